@@ -1,0 +1,1 @@
+"""Count tables, file reading and the shipped data sets."""

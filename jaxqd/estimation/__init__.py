@@ -1,0 +1,1 @@
+"""Estimators, the solver and fit results."""

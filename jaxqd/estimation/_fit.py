@@ -1,0 +1,127 @@
+"""`fit`: the checks around one traced estimation."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxqd._runtime import compiled, is_traced, warn_if_float32
+from jaxqd.data._counts import Counts, as_counts
+from jaxqd.estimation._estimate import Estimate
+from jaxqd.estimation._parameters import Parameters
+from jaxqd.estimation._qde import QDE
+from jaxqd.estimation._result import Fit
+from jaxqd.model._distribution import Distribution
+from jaxqd.model._family import Family
+from jaxqd.model._faults import find_fault
+from jaxqd.model._law import Fault
+
+DEFAULT_ESTIMATOR = QDE()
+
+
+def fit(
+    family: Family,
+    data: Any,
+    estimator: QDE = DEFAULT_ESTIMATOR,
+    init: Mapping[str, ArrayLike] | None = None,
+    fixed: Mapping[str, ArrayLike] | None = None,
+) -> Fit:
+    """Estimate a family's parameters from count data.
+
+    It works under `jit` and `vmap`, and the estimates are differentiable with respect to the
+    frequencies. There, failure is only a `status`. Elsewhere bad input raises `ValueError`,
+    and a fit that did not converge warns.
+
+    Args:
+        data: A `Counts`, a dict from value to frequency, or a list or array of observations.
+        init: Starting values for some or all parameters. None are needed.
+        fixed: Values for parameters that are not to be estimated.
+
+    >>> import jaxqd as qd
+    >>> result = qd.fit(qd.families.poisson, qd.datasets.load("horse_kicks"))
+    >>> print(f"{result.params['lam']:.3f} ± {result.stderr['lam']:.3f}", result.status)
+    0.612 ± 0.056 converged
+    """
+    warn_if_float32()
+    parameters, given = specify(family, estimator, init, fixed)
+    data = as_counts(data)
+    check_support(family, data)
+    width = estimator._width(family, data)
+    estimate = _estimate(estimator, parameters, width, data, given)
+    result = Fit(family, estimator, parameters.fixed, width, data, estimate)
+    if not is_traced(estimate):
+        estimator._check_range(parameters, data, *map(int, jax.device_get(result.range)))
+        _report(result, np.asarray(given))
+    return result
+
+
+@compiled(static=3)
+def _estimate(
+    estimator: QDE, parameters: Parameters, width: int, data: Counts, given: Array
+) -> Estimate:
+    return estimator._estimate(parameters, data, given, width)
+
+
+def specify(
+    family: Family,
+    estimator: QDE,
+    init: Mapping[str, ArrayLike] | None,
+    fixed: Mapping[str, ArrayLike] | None,
+) -> tuple[Parameters, Any]:
+    """Check a model, and return its parameters with the vector of given values."""
+    if not isinstance(family, Family):
+        hint = "Decorate φ with @qd.family, or call a constructor, as in binomial(12)."
+        if isinstance(family, Distribution):
+            hint = "Pass the family itself, without parameters."
+        raise TypeError(f"Expected a family, not {family!r}. {hint}")
+    if not isinstance(estimator, QDE):
+        raise TypeError(f"estimator must be an object such as qd.QDE(), not {estimator!r}.")
+    estimator._check_family(family)
+    starts, constants = family._checked(init or {}), family._checked(fixed or {})
+    if len(constants) == len(family.params):
+        raise ValueError("Every parameter is fixed. To test one distribution, use qd.gof.")
+    given = starts | constants
+    for name, value in given.items():
+        domain = family.params[name]
+        if value.ndim:
+            raise ValueError(f"{name} must be one number, but has shape {value.shape}.")
+        if name not in constants and not is_traced(value) and value in (domain.lo, domain.hi):
+            raise ValueError(f"The starting value of {name} must be strictly inside {domain}.")
+    vector = [given.get(name, np.nan) for name in family.params]
+    return Parameters(family, frozenset(constants)), (jnp if is_traced(given) else np).array(vector)
+
+
+def check_support(family: Family, data: Counts) -> None:
+    if data._frequencies.ndim != 1:
+        raise ValueError("The data are a stack of tables. Use jax.vmap to take them one by one.")
+    if is_traced(data):
+        return
+    values = np.asarray(data._values)[np.asarray(data._frequencies) > 0]
+    outside = values[((values < family.start) & (values < data._open_from)) | (values > family._stop)]
+    if outside.size:
+        end = "and above" if family.stop is None else f"to {family.stop}"
+        raise ValueError(
+            f"The value {outside[0]:.0f} is outside the support of {family.name}, which is "
+            f"{family.start} {end}."
+        )
+
+
+def _report(result: Fit, given: np.ndarray) -> None:
+    if result.status == "not_finite":
+        # The likeliest cause is a φ that is no distribution anywhere the search looked.
+        trial = _first_trial(result._parameters, result._estimate.point, given)
+        fault, message = find_fault(Distribution(result.family, tuple(np.asarray(trial))))
+        if fault in (Fault.NEGATIVE, Fault.NOT_FINITE):
+            raise ValueError(f"No starting point gives valid probabilities. For example, {message}")
+    if result.status != "converged":
+        warnings.warn(result.message, RuntimeWarning, stacklevel=3)
+
+
+@compiled(static=1)
+def _first_trial(parameters: Parameters, point: Array, given: Array) -> Array:
+    return parameters.theta(point, given)

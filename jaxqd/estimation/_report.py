@@ -1,0 +1,110 @@
+"""A fit in words."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqd._runtime import compiled
+from jaxqd.estimation._solver import MAX_ITERATIONS
+from jaxqd.model._family import Family
+
+if TYPE_CHECKING:
+    from jaxqd.estimation._result import Fit
+
+_PROBE_CELLS = 8
+
+
+class Text(str):
+    """A string that shows without quotes at a prompt."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def explain(fit: "Fit") -> str:
+    name = fit.family.name
+    edges = dict(zip(fit.family.params, np.asarray(fit._estimate.edges), strict=True))
+    lost = [param for param, edge in edges.items() if edge]
+    if fit.status == "converged":
+        return f"The fit of {name} converged."
+    if fit.status == "boundary" and not lost:
+        return (
+            f"The fit of {name} stopped on a boundary: beyond {fit.distribution!r} its "
+            "probabilities are not valid. Standard errors do not apply there."
+        )
+    if fit.status == "boundary":
+        domains = fit.family.params
+        runs = [f"{p} → {domains[p].hi if edges[p] > 0 else domains[p].lo:g}" for p in lost]
+        return (
+            f"The fit of {name} ran to the boundary of its domain: {', '.join(runs)}"
+            f"{_limit(fit)}. The value shown is where the search stopped, and has no standard "
+            "error. Consider the simpler family."
+        )
+    if fit.status == "not_identified":
+        return (
+            f"The fit of {name} is not identified: these data cannot determine "
+            f"{' and '.join(lost)}. Fix a parameter with fixed=."
+        )
+    if fit.status == "iteration_limit":
+        return (
+            f"The fit of {name} did not converge within the iteration limit of {MAX_ITERATIONS}. "
+            "Try starting values with init=, or another estimator."
+        )
+    return (
+        f"The fit of {name} is not finite: the probabilities or weights are undefined, or zero "
+        "at an observed value. Check φ, or try init= or a narrower range."
+    )
+
+
+def _limit(fit: "Fit") -> str:
+    """The name of the simpler distribution that the fitted one has become, if it has one."""
+    cells = fit.family.start + np.arange(_PROBE_CELLS, dtype=float)
+    if cells[-1] > fit.family._stop:
+        return ""
+    steps = np.diff(np.asarray(_log_weights(fit.family, fit._estimate.values, cells)))[1:]
+    i = cells[2:]
+    shapes = {"Poisson": 1 / i, "geometric": i**0, "logarithmic": (i - 1) / i}
+    for name, shape in shapes.items():
+        if np.ptp(steps - np.log(shape)) < 1e-4:
+            return f", the {name} limit"
+    return ""
+
+
+@compiled(static=1)
+def _log_weights(family: Family, values: tuple[Array, ...], cells: Array) -> Array:
+    return family._log_weights(jnp.stack(values), cells)
+
+
+def table(rows: list[list[str]]) -> list[str]:
+    """Lines with the first column flush left and the others flush right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+        for row in rows
+    ]
+
+
+def summarise(fit: "Fit", test: Any) -> Text:
+    lower, upper = (int(cell) for cell in fit.range)
+    values, frequencies = fit.data.values, fit.data.frequencies
+    unused = frequencies[(values < lower) | (values > upper)].sum()
+    left_out = f" ({unused:,.10g} observations outside)" if unused else ""
+    rows = [["", "estimate", "stderr", "95% low", "95% high"]]
+    for name, bounds in fit.confint().items():
+        numbers = [f"{float(x):.5g}" for x in (fit.params[name], fit.stderr[name], *bounds)]
+        rows.append([name, numbers[0], "fixed", "", ""] if name in fit._fixed else [name, *numbers])
+    likelihood = "no log-likelihood: over its whole range, the family has no distribution here"
+    if not np.isnan(fit.loglik):
+        likelihood = f"log-likelihood {fit.loglik:.3f}, AIC {fit.aic:.3f}, BIC {fit.bic:.3f}"
+    lines = [
+        f"{fit.family.name} fitted by {fit.estimator!r}: {fit.status}",
+        f"n = {float(fit.data.n):,.10g}, range {lower} to {upper}{left_out}",
+        "",
+        *table(rows),
+        "",
+        likelihood,
+        repr(test),
+    ]
+    return Text("\n".join(lines if fit.converged else [*lines, fit.message]))

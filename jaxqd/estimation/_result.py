@@ -1,0 +1,180 @@
+"""The result of `fit`."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtri
+
+from jaxqd._runtime import compiled, is_traced
+from jaxqd.data._counts import Counts
+from jaxqd.estimation import _status
+from jaxqd.estimation._equations import Equations, equations
+from jaxqd.estimation._estimate import Estimate
+from jaxqd.estimation._likelihood import log_likelihood
+from jaxqd.estimation._parameters import Parameters
+from jaxqd.estimation._qde import QDE
+from jaxqd.estimation._report import Text, explain, summarise
+from jaxqd.model._distribution import Distribution
+from jaxqd.model._family import Family
+
+if TYPE_CHECKING:
+    from jaxqd.inference._test_result import TestResult
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A fitted family. It is a pytree, so `jit` and `vmap` can return it."""
+
+    family: Family = field(metadata={"static": True})
+    estimator: QDE = field(metadata={"static": True})
+    _fixed: frozenset[str] = field(metadata={"static": True})
+    _width: int = field(metadata={"static": True})
+    data: Counts
+    _estimate: Estimate
+
+    @property
+    def params(self) -> dict[str, Array]:
+        """Estimates and fixed values by name."""
+        return dict(zip(self.family.params, self._estimate.values, strict=True))
+
+    @property
+    def stderr(self) -> dict[str, Array]:
+        """Standard errors: 0 if fixed, and NaN for a parameter on an edge or not identified."""
+        return dict(zip(self.family.params, self._estimate.stderr, strict=True))
+
+    @property
+    def cov(self) -> Array:
+        """The covariance matrix, in the order of `params`."""
+        return self._estimate.cov
+
+    @property
+    def status(self) -> str | _status.Status:
+        """`converged`, `boundary`, `not_identified`, `iteration_limit` or `not_finite`."""
+        return _status.status_of(self._estimate.status)
+
+    @property
+    def converged(self) -> Array:
+        return self._estimate.status == _status.CONVERGED
+
+    @property
+    def message(self) -> str:
+        """The status in words, with advice."""
+        self._require_single("message")
+        return explain(self)
+
+    @property
+    def range(self) -> tuple[Array, Array]:
+        """The first and last cell that the estimator used."""
+        return self._estimate.lower, self._estimate.upper
+
+    @property
+    def distribution(self) -> Distribution:
+        return Distribution(self.family, self._estimate.values)
+
+    @property
+    def loglik(self) -> Array:
+        """The log-likelihood of all the data under `distribution`, constants included."""
+        return _loglik(self)
+
+    @property
+    def aic(self) -> Array:
+        return 2 * len(self._parameters.free) - 2 * self.loglik
+
+    @property
+    def bic(self) -> Array:
+        return jnp.log(self.data.n) * len(self._parameters.free) - 2 * self.loglik
+
+    def confint(self, level: float = 0.95) -> dict[str, tuple[Array, Array]]:
+        """Wald intervals on the log or logit scale, so that they stay inside each domain.
+
+        A parameter without a standard error gets its whole domain.
+        """
+        if not is_traced(level) and not 0 < level < 1:
+            raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+        bounds = intervals(self._parameters, self._estimate.values, self._estimate.stderr, level)
+        return dict(zip(self.family.params, bounds, strict=True))
+
+    def gof(
+        self,
+        cells: Literal["expected", "fit"] = "expected",
+        *,
+        bootstrap: int | None = None,
+        key: Array | None = None,
+    ) -> "TestResult":
+        """The D² test that the data come from this family.
+
+        Args:
+            cells: `"expected"` minimises the distance again on the cells with an expected count
+                of at least 5, which keeps the test's size. `"fit"` is Luong & Doray's statistic
+                on the estimation range, and rejects too often when cells are sparse.
+            bootstrap: Take the p-value from this many tables drawn from the fitted
+                distribution with `key`. With `cells="fit"` that suits sparse tables.
+        """
+        from jaxqd.inference._gof import composite_test
+        from jaxqd.simulation._bootstrap import bootstrap_test
+
+        if bootstrap is None and key is None:
+            return composite_test(self, cells)
+        self._require_single("The bootstrap")
+        return bootstrap_test(self, cells, bootstrap, key)
+
+    def equations(self) -> Equations:
+        """The residuals, S and Σ* at the estimate."""
+        return equations(self.estimator, self._parameters, self._width, self.data, self._estimate)
+
+    def summary(self) -> Text:
+        """Estimates, intervals, the range used, the likelihood and the test of fit, as text."""
+        from jaxqd.inference._gof import distance_test
+
+        self._require_single("summary()")
+        return summarise(self, distance_test(self, "expected"))
+
+    def __repr__(self) -> str:
+        if not self._is_single:
+            return f"<Fit of {self.family.name}, traced or batched>"
+        return f"<Fit {self.distribution!r} by {self.estimator!r}: {self.status}>"
+
+    @property
+    def _parameters(self) -> Parameters:
+        return Parameters(self.family, self._fixed)
+
+    @property
+    def _is_single(self) -> bool:
+        status = self._estimate.status
+        return isinstance(status, Array | np.ndarray) and not is_traced(status) and not status.ndim
+
+    def _require_single(self, what: str) -> None:
+        if not self._is_single:
+            raise ValueError(f"{what} needs one concrete fit, not a traced or batched one.")
+
+
+def over_batch(function: Any, fit: Fit) -> Any:
+    """`function(fit)`, mapped over any leading axes that `vmap` left on the fit."""
+    for _ in range(fit._estimate.status.ndim):
+        function = jax.vmap(function)
+    return function(fit)
+
+
+@compiled()
+def _loglik(fit: Fit) -> Array:
+    return over_batch(
+        lambda one: log_likelihood(one.family, jnp.stack(one._estimate.values), one.data), fit
+    )
+
+
+@compiled(static=1)
+def intervals(
+    parameters: Parameters, values: tuple[Array, ...], stderr: tuple[Array, ...], level: float
+) -> list[tuple[Array, Array]]:
+    quantile = -ndtri((1 - level) / 2)
+    bounds = [(value, value) for value in values]
+    for j, domain in parameters.free.items():
+        low, high = domain.wald_interval(values[j], quantile * stderr[j])
+        unknown = jnp.isnan(stderr[j])
+        bounds[j] = jnp.where(unknown, domain.lo, low), jnp.where(unknown, domain.hi, high)
+    return bounds

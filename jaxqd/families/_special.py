@@ -1,0 +1,59 @@
+"""Log-gamma combinations that keep their digits, and their derivatives, at large arguments.
+
+The densities use the saddle-point form of Loader (2000): small Stirling corrections and a
+deviance, so that no two large terms are subtracted.
+"""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln
+
+_LOG_2PI = math.log(2 * math.pi)
+
+
+def stirling_error(x: Array) -> Array:
+    """log Γ(x) − [(x − ½) log x − x + ½ log 2π], for x > 0."""
+    large = x > 15
+    small_x, inverse = jnp.where(large, 1.0, x), 1 / jnp.where(large, x, 16.0)
+    direct = gammaln(small_x + 1) - (small_x + 0.5) * jnp.log(small_x) + small_x - _LOG_2PI / 2
+    series = 0.0 * inverse
+    for coefficient in (-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12):
+        series = series * inverse**2 + coefficient
+    return jnp.where(large, series * inverse, direct)
+
+
+def deviance(x: Array, mean: Array, gap: Array) -> Array:
+    """x log(x / mean) − gap, for x > 0, where the caller has gap = x − mean to full precision."""
+    ratio = gap / (x + mean)
+    series = 0.0 * ratio
+    for power in range(17, 1, -2):
+        series = (series + 1 / power) * ratio**2
+    near = gap * ratio + 2 * x * ratio * series
+    return jnp.where(jnp.abs(ratio) < 0.1, near, x * jnp.log(x / mean) - gap)
+
+
+def log_poisson(k: Array, mean: Array) -> Array:
+    """log(e^−mean mean^k / k!) for real k ≥ 0."""
+    x = jnp.where(k > 0, k, 1.0)
+    saddle = -stirling_error(x) - deviance(x, mean, x - mean) - (_LOG_2PI + jnp.log(x)) / 2
+    return jnp.where(k > 0, saddle, -mean)
+
+
+def log_binomial(successes: Array, failures: Array, p: Array, q: Array) -> Array:
+    """log(C(s + f, s) p^s q^f) for real s, f ≥ 0, with q = 1 − p to full precision."""
+    mixed = (successes > 0) & (failures > 0)
+    s, f = jnp.where(mixed, successes, 1.0), jnp.where(mixed, failures, 1.0)
+    n, gap = s + f, s * q - f * p
+    stirling = stirling_error(n) - stirling_error(s) - stirling_error(f)
+    spread = (jnp.log(1 / s + 1 / f) - _LOG_2PI) / 2
+    saddle = stirling - deviance(s, n * p, gap) - deviance(f, n * q, -gap) + spread
+    pure = successes * log_share(p, q) + failures * log_share(q, p)
+    return jnp.where(mixed, saddle, pure)
+
+
+def log_share(p: Array, q: Array) -> Array:
+    """log p, taken from q = 1 − p when p is near 1."""
+    near_one = q < 0.5
+    return jnp.where(near_one, jnp.log1p(-jnp.where(near_one, q, 0.0)), jnp.log(p))

@@ -1,0 +1,1 @@
+"""Hypothesis tests and comparisons of fits."""

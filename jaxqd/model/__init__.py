@@ -1,0 +1,1 @@
+"""Families, parameter domains and distributions."""

@@ -1,0 +1,35 @@
+"""Forward-mode helpers. Parameter vectors are short, so forward mode is the cheap direction."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+def value_and_partials(function: Callable[[Array], Any], point: Array) -> tuple[Any, Any]:
+    """The value, and its partial derivatives stacked on a new first axis."""
+    basis = jnp.eye(point.size, dtype=point.dtype)
+    return jax.vmap(lambda tangent: jax.jvp(function, (point,), (tangent,)), out_axes=(None, 0))(
+        basis
+    )
+
+
+def reversible(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Let `jax.grad` pass through the `while_loop`s of `function(theta, *constants)`.
+
+    JAX cannot reverse a loop of unknown length. The rule here takes the whole Jacobian in
+    forward mode, which leaves only a product to reverse. It nests to any order.
+    """
+    wrapped = jax.custom_jvp(function)
+
+    def with_partials(theta: Array, *constants: Any) -> tuple[Any, Any]:
+        return value_and_partials(lambda point: function(point, *constants), theta)
+
+    @wrapped.defjvp
+    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+        value, partials = reversible(with_partials)(*primals)
+        return value, jax.tree.map(lambda rows: jnp.tensordot(tangents[0], rows, 1), partials)
+
+    return wrapped

@@ -1,0 +1,185 @@
+"""The `family` decorator: from a user's functions to a checked `Family`."""
+
+import inspect
+import math
+from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxqd._runtime import whole_number
+from jaxqd.model._domains import Domain
+from jaxqd.model._family import Family
+from jaxqd.model._law import Law
+from jaxqd.model._recurrence import Recurrence
+from jaxqd.model._smooth_law import SmoothLaw
+from jaxqd.model._swept_law import SweptLaw
+
+Phi = Callable[..., ArrayLike | Sequence[ArrayLike]]
+"""`phi(i, **params)`: one coefficient, or a tuple of r."""
+Initial = Callable[..., ArrayLike | Sequence[ArrayLike]] | Sequence[float]
+"""`initial(**params)`, or constants: the first r probabilities up to a constant."""
+CellFunction = Callable[..., ArrayLike]
+"""`function(i, **params)`: one number."""
+Guess = Callable[[Array, Array], Mapping[str, ArrayLike]]
+"""`guess(mean, variance)`: starting values by name, from the sample's moments."""
+
+
+def family(
+    *,
+    params: Mapping[str, Domain],
+    start: int = 0,
+    stop: int | None = None,
+    initial: Initial | None = None,
+    logpmf: CellFunction | None = None,
+    guess: Guess | None = None,
+) -> Callable[[Phi], Family]:
+    """Turn φ into the family with p_i = φ_1(i) p_{i−1} + … + φ_r(i) p_{i−r}.
+
+    The decorated function takes the cell `i`, a float scalar, and then the parameters by name.
+    It returns φ_1, or a tuple (φ_1, ..., φ_r), and is written with `jax.numpy`.
+
+    Args:
+        params: The domain of each parameter: `real`, `positive`, `unit` or an `interval`.
+        start, stop: The first and last cell. By default the range is 0, 1, 2, ...
+        initial: `initial(**params)` gives the first r probabilities up to a constant, and the
+            recursion holds from `start + r`. Without it, p is 0 below `start` and the
+            recursion holds from `start + 1`.
+        logpmf: `logpmf(k, **params)`, a normalised closed form, used in place of the recursion
+            for probabilities. It must be smooth in real k, as `gammaln` is.
+        guess: `guess(mean, variance)` returns starting values by name. It competes with the
+            automatic search, so it need not suit every sample.
+
+    Raises:
+        TypeError: If a function has the wrong arguments or cannot be traced.
+        ValueError: If a function returns the wrong shape.
+
+    >>> import jaxqd as qd
+    >>> @qd.family(params={"q": qd.unit})
+    ... def geometric(i, q):
+    ...     return q
+    >>> print(f"{geometric(q=0.5).pmf(2):.4f}")
+    0.1250
+    """
+    names = _check_params(params)
+    start = whole_number("start", start)
+    stop = None if stop is None else whole_number("stop", stop, minimum=start + 1)
+    last = math.inf if stop is None else stop
+
+    def decorate(phi: Phi) -> Family:
+        name = getattr(phi, "__name__", "family")
+        coefficients, order = vector_function(f"φ of {name}", phi, names, takes_cell=True)
+        first_weights = None if initial is None else _initial(name, initial, names, order)
+        recurrence = Recurrence(coefficients, order, start, last, first_weights)
+        law: Law = SweptLaw(recurrence)
+        if logpmf is not None:
+            law = SmoothLaw(scalar_function(f"logpmf of {name}", logpmf, names), start, last)
+        starts = None if guess is None else _guess(name, guess, names)
+        result = Family(name, MappingProxyType(dict(params)), start, stop, law, recurrence, starts)
+        result.__doc__ = phi.__doc__
+        return result
+
+    return decorate
+
+
+def vector_function(
+    label: str, function: Callable[..., Any], names: Sequence[str], takes_cell: bool
+) -> tuple[Callable[..., Array], int]:
+    """`function` as a map from (theta[, cell]) to a vector, and that vector's length."""
+    _check_arguments(label, function, names, takes_cell)
+
+    def call(theta: Array, *cell: Array) -> Array:
+        result = function(*cell, **{name: theta[j] for j, name in enumerate(names)})
+        terms = list(result) if isinstance(result, tuple | list) else [result]
+        if not terms or any(term is None for term in terms):
+            raise ValueError(f"{label} returned {result!r}; it must return one or more numbers.")
+        shapes = [jnp.shape(term) for term in terms]
+        if not takes_cell and len(shapes) == 1 and len(shapes[0]) == 1:
+            return jnp.asarray(terms[0], float)
+        if any(shapes):
+            raise ValueError(
+                f"{label} returned shape {max(shapes, key=len)} for a single cell. It must return "
+                "a scalar, or a tuple of scalars for a recursion of higher order."
+            )
+        return jnp.stack([jnp.asarray(term, float) for term in terms])
+
+    arguments = [jnp.zeros(len(names))] + [jnp.zeros(())] * takes_cell
+    return call, _result_shape(label, call, *arguments)[0]
+
+
+def scalar_function(
+    label: str, function: CellFunction, names: Sequence[str]
+) -> Callable[[Array, Array], Array]:
+    call, length = vector_function(label, function, names, takes_cell=True)
+    if length != 1:
+        raise ValueError(f"{label} must return one number for a cell, not {length}.")
+    return lambda theta, cell: call(theta, cell)[0]
+
+
+def _result_shape(label: str, function: Callable[..., Array], *arguments: Array) -> tuple[int, ...]:
+    try:
+        return jax.eval_shape(function, *arguments).shape
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise TypeError(
+            f"{label} cannot be traced by JAX. Use jax.numpy in place of math or numpy, and "
+            "jnp.where in place of if."
+        ) from error
+
+
+def _check_params(params: Mapping[str, Domain]) -> tuple[str, ...]:
+    if not isinstance(params, Mapping) or not params:
+        raise TypeError("params must map each parameter's name to a domain: {'lam': qd.positive}.")
+    for name, domain in params.items():
+        if not isinstance(domain, Domain):
+            raise TypeError(
+                f"The domain of {name!r} must be qd.real, qd.positive, qd.unit or "
+                f"qd.interval(lo, hi), not {domain!r}."
+            )
+    return tuple(params)
+
+
+def _check_arguments(
+    label: str, function: Callable[..., Any], names: Sequence[str], takes_cell: bool
+) -> None:
+    signature = inspect.signature(function)
+    cell = ["i"] * takes_cell
+    try:
+        signature.bind(*cell, **dict.fromkeys(names))
+    except TypeError as error:
+        raise TypeError(
+            f"{label} must take the arguments ({', '.join([*cell, *names])}), named as in params, "
+            f"but takes ({', '.join(signature.parameters)}): {error}."
+        ) from None
+
+
+def _initial(
+    name: str, initial: Initial, names: Sequence[str], order: int
+) -> Callable[[Array], Array]:
+    function = initial if callable(initial) else lambda **_: initial
+    call, length = vector_function(f"initial of {name}", function, names, takes_cell=False)
+    if length != order:
+        raise ValueError(
+            f"initial of {name} gives {length} probabilities, but φ has order {order}."
+        )
+    return call
+
+
+def _guess(name: str, guess: Guess, names: Sequence[str]) -> Callable[[Array, Array], Array]:
+    label = f"guess of {name}"
+    try:
+        inspect.signature(guess).bind(0.0, 0.0)
+    except TypeError:
+        raise TypeError(f"{label} must take the arguments (mean, variance).") from None
+
+    def call(mean: Array, variance: Array) -> Array:
+        values = guess(mean, variance)
+        if not isinstance(values, Mapping) or set(values) != set(names):
+            raise ValueError(f"{label} must return a dict with the keys {', '.join(names)}.")
+        return jnp.stack([jnp.asarray(values[key], float) for key in names])
+
+    _result_shape(label, call, jnp.zeros(()), jnp.zeros(()))
+    return call

@@ -1,0 +1,96 @@
+"""A parametric family of count distributions."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxqd._runtime import is_traced, warn_if_float32
+from jaxqd.model._autodiff import reversible
+from jaxqd.model._distribution import Distribution
+from jaxqd.model._domains import Domain
+from jaxqd.model._faults import check_distribution
+from jaxqd.model._law import Law
+from jaxqd.model._recurrence import Recurrence
+
+
+@dataclass(eq=False, repr=False)
+class Family:
+    """What `@family` returns. Call it with parameters by name to get a `Distribution`.
+
+    Attributes:
+        name: The name of the decorated function.
+        params: The domain of each parameter, in order.
+        start, stop: The first and last cell of the support; `stop` is None if there is no last.
+    """
+
+    name: str
+    params: Mapping[str, Domain]
+    start: int
+    stop: int | None
+    _law: Law
+    _recurrence: Recurrence
+    _guess: Callable[[Array, Array], Array] | None = None
+
+    @property
+    def order(self) -> int:
+        """The number of earlier probabilities that the recursion uses."""
+        return self._recurrence.order
+
+    def __call__(self, *positional: Any, **params: ArrayLike) -> Distribution:
+        if positional or params.keys() != self.params.keys():
+            example = ", ".join(f"{name}=..." for name in self.params)
+            given = "positional arguments" if positional else ", ".join(params) or "none"
+            raise TypeError(f"Call {self.name}({example}); the parameters given were: {given}.")
+        warn_if_float32()
+        checked = self._checked(params)
+        distribution = Distribution(self, tuple(checked[name] for name in self.params))
+        if not is_traced(checked):
+            check_distribution(distribution)
+        return distribution
+
+    def __repr__(self) -> str:
+        domains = ", ".join(f"{name} in {domain}" for name, domain in self.params.items())
+        return f"<family {self.name}: {domains}>"
+
+    @property
+    def _stop(self) -> float:
+        return math.inf if self.stop is None else self.stop
+
+    def _checked(self, params: Mapping[str, Any]) -> dict[str, Any]:
+        """Some or all parameters as float arrays, once their names and domains are right."""
+        checked = {}
+        for name, value in params.items():
+            if name not in self.params:
+                known = ", ".join(self.params)
+                raise ValueError(f"{self.name} has no parameter {name!r}. It has: {known}.")
+            if is_traced(value):
+                checked[name] = jnp.asarray(value, float)
+                continue
+            checked[name] = np.asarray(value, float)
+            outside = checked[name][~self.params[name].contains(checked[name])]
+            if outside.size:
+                raise ValueError(
+                    f"{self.name}: {name} = {outside[0]:g} is outside its domain "
+                    f"{self.params[name]}."
+                )
+        return checked
+
+    def _contains(self, theta: Array) -> Array:
+        domains = self.params.values()
+        return jnp.stack([d.contains(theta[j]) for j, d in enumerate(domains)]).all()
+
+    def _centre(self) -> Array:
+        """Parameters that are inside their domains."""
+        return jnp.stack([domain.constrain(jnp.zeros(())) for domain in self.params.values()])
+
+    def _log_weights(self, theta: Array, cells: Array) -> Array:
+        """Log probabilities of a run of cells, up to a constant. The last cell may repeat."""
+        if self.order == 1:
+            return self._recurrence.log_products(theta, cells)
+        return reversible(self._law.log_weights)(theta, cells)

@@ -1,0 +1,75 @@
+"""What every method of computing probabilities provides.
+
+A law takes the parameters as one vector, `theta`. Cells are floats, which hold whole numbers
+exactly up to 2⁵³ and cannot overflow inside a formula. Logarithms use `LOG_ZERO`.
+"""
+
+from enum import IntEnum
+from typing import Any, NamedTuple, Protocol
+
+from jax import Array
+
+
+class Fault(IntEnum):
+    NONE = 0
+    NEGATIVE = 1
+    NOT_FINITE = 2
+    UNSTABLE = 3
+    DIVERGES = 4
+    TOO_LONG = 5
+    NOT_UNIT_MASS = 6
+
+
+class Diagnosis(NamedTuple):
+    """The first thing wrong with a distribution, and the cell where it shows."""
+
+    fault: Array
+    cell: Array
+
+
+class Block(NamedTuple):
+    """Log weights of consecutive cells. A cell with a fault is NaN."""
+
+    log_weights: Array
+    faults: Array
+
+
+class Source(Protocol):
+    """Produces weights, which are probabilities up to a constant, from `start` upwards."""
+
+    @property
+    def start(self) -> int: ...
+
+    @property
+    def stop(self) -> float: ...
+
+    def begin(self, theta: Array) -> Any:
+        """The state before the first cell."""
+
+    def advance(self, theta: Array, state: Any, cells: Array) -> tuple[Any, Block]: ...
+
+    def last_rise(self, theta: Array) -> Array:
+        """A cell at which the weights are known to be growing, as far out as possible, or 0."""
+
+
+class Law(Protocol):
+    """Queries take a vector of cells inside the support."""
+
+    @property
+    def source(self) -> Source: ...
+
+    def log_weights(self, theta: Array, cells: Array) -> Array:
+        """Log probabilities of a run of cells, up to a constant. The last cell may repeat."""
+
+    def logpmf(self, theta: Array, cells: Array) -> Array: ...
+
+    def log_tails(self, theta: Array, cells: Array) -> tuple[Array, Array]:
+        """log P(X ≤ k) and log P(X > k), each with a small relative error."""
+
+    def moments(self, theta: Array) -> tuple[Array, Array]:
+        """The mean and the variance."""
+
+    def invert(self, theta: Array, uniforms: Array) -> Array:
+        """Quantiles of many levels in [0, 1) at once, for sampling."""
+
+    def diagnose(self, theta: Array) -> Diagnosis: ...

@@ -1,0 +1,121 @@
+"""The recursion p_i = φ_1 p_{i−1} + … + φ_r p_{i−r}, run forwards as a rescaled scan."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxqd.model._law import Block, Fault
+from jaxqd.model._logspace import LOG_ZERO, floored, safe_log
+
+# A probability whose estimated relative rounding error passes this is not reported.
+ERROR_LIMIT = 1e-8
+_RISE_PROBES = np.floor(2.0 ** np.arange(4, 40.5, 0.5))
+
+
+class _State(NamedTuple):
+    """The last r weights, newest first, in units of 2^exponent, and their rounding errors."""
+
+    recent: Array
+    errors: Array
+    exponent: Array
+    initial: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Recurrence:
+    """A family's recursion, as a source of weights.
+
+    `phi(theta, i)` has shape (order,) for one cell. `initial(theta)` gives the first weights;
+    without it there is one, and the weights below `start` are zero.
+    """
+
+    phi: Callable[[Array, Array], Array]
+    order: int
+    start: int
+    stop: float
+    initial: Callable[[Array], Array] | None = None
+
+    @property
+    def first_row(self) -> int:
+        """The first cell at which the recursion holds."""
+        return self.start + (1 if self.initial is None else self.order)
+
+    def coefficients(self, theta: Array, cells: Array) -> Array:
+        """φ with shape (order, cells). It is only ever called where the recursion holds."""
+        rows = jnp.clip(cells, self.first_row, max(self.stop, self.first_row))
+        phi = jax.vmap(self.phi, in_axes=(None, 0), out_axes=1)(theta, rows)
+        if self.order == 1:
+            return phi
+        lags = np.arange(1, self.order + 1)[:, None]
+        return jnp.where(rows[None] - lags >= self.start, phi, 0.0)
+
+    def begin(self, theta: Array) -> _State:
+        initial = jnp.ones(1) if self.initial is None else self.initial(theta)
+        zeros = jnp.zeros(self.order)
+        return _State(zeros, zeros, jnp.zeros(()), initial)
+
+    def advance(self, theta: Array, state: _State, cells: Array) -> tuple[_State, Block]:
+        is_row = (cells >= self.first_row) & (cells <= self.stop)
+        phi = jnp.where(is_row[None], self.coefficients(theta, cells), 0.0)
+        index = jnp.clip(cells - self.start, 0, state.initial.size - 1).astype(int)
+        given = jnp.where(cells < min(self.first_row, self.stop + 1), state.initial[index], 0.0)
+        # Rounding is imitated by errors of one unit with signs that follow no pattern.
+        noise = jnp.finfo(cells.dtype).eps * jnp.where(jnp.sin(cells * cells) > 0, 1.0, -1.0)
+        state, (weights, errors, exponents) = lax.scan(_step, state, (phi.T, given, noise))
+
+        faults = jnp.select(
+            [~jnp.isfinite(weights), jnp.abs(errors) > ERROR_LIMIT * jnp.abs(weights), weights < 0],
+            [Fault.NOT_FINITE, Fault.UNSTABLE, Fault.NEGATIVE],
+            Fault.NONE,
+        )
+        log_weights = floored(safe_log(jnp.abs(weights)) + exponents * math.log(2))
+        return state, Block(jnp.where(faults == Fault.NONE, log_weights, jnp.nan), faults)
+
+    def last_rise(self, theta: Array) -> Array:
+        probes = jnp.asarray(_RISE_PROBES)
+        phi = self.coefficients(theta, probes)
+        rising = jnp.all(phi >= 0, axis=0) & (jnp.sum(phi, axis=0) > 1 + 1e-14)
+        return jnp.max(jnp.where(rising & (probes <= self.stop), probes, 0.0))
+
+    def log_products(self, theta: Array, cells: Array) -> Array:
+        """For order 1, log(p_i / p_first) on a run of cells: no earlier cell is needed."""
+        phi = self.coefficients(theta, cells)[0]
+        steps = jnp.where(cells > cells[0], safe_log(phi), 0.0)
+
+        def add(total: Array, step: Array) -> tuple[Array, Array]:
+            total = jnp.where(total < LOG_ZERO / 2, LOG_ZERO, total + step)
+            return total, total
+
+        return lax.scan(add, jnp.zeros(()), steps)[1]
+
+
+def _step(
+    state: _State, inputs: tuple[Array, Array, Array]
+) -> tuple[_State, tuple[Array, Array, Array]]:
+    phi, given, noise = inputs
+    # Once the support has ended, φ may be anything.
+    phi = jnp.where((state.recent == 0) & ~jnp.isfinite(phi), 0.0, phi)
+    terms = phi * state.recent
+    added = given * jnp.exp2(-jnp.where(given == 0, 0.0, state.exponent))
+    weight = jnp.sum(terms) + added
+    error = jnp.sum(phi * state.errors) + noise * (jnp.sum(jnp.abs(terms)) + jnp.abs(added))
+    recent = jnp.concatenate([weight[None], state.recent[:-1]])
+    errors = lax.stop_gradient(jnp.concatenate([error[None], state.errors[:-1]]))
+
+    # Powers of two rescale without rounding.
+    shift = jnp.frexp(lax.stop_gradient(jnp.max(jnp.abs(recent))))[1]
+    factor = _power_of_two(-shift, weight.dtype)
+    following = _State(recent * factor, errors * factor, state.exponent + shift, state.initial)
+    return following, (weight, errors[0], state.exponent)
+
+
+def _power_of_two(exponent: Array, dtype: np.dtype) -> Array:
+    info = jnp.finfo(dtype)
+    biased = jnp.clip(exponent + info.maxexp - 1, 1, 2 * info.maxexp - 2)
+    return lax.bitcast_convert_type(biased.astype(f"int{info.bits}") << info.nmant, dtype)

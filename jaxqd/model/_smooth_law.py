@@ -1,0 +1,251 @@
+"""Probabilities from a closed form that is smooth in the cell, summed outwards from the mode.
+
+The cost grows with the logarithm of the range, so a mean of 1e15 is as cheap as a mean of 1e3.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxqd.model._law import Block, Diagnosis, Fault
+from jaxqd.model._logspace import LOG_ZERO, floored, log_complement, log_sum
+from jaxqd.model._moments import Moments, no_moments
+from jaxqd.model._panels import Panel, log_run_sum, panel, walk
+from jaxqd.model._power_tail import (
+    ANCHORS,
+    FIRST_OCTAVE,
+    PowerTail,
+    fit_tail,
+    no_tail,
+    tail_or_none,
+)
+
+_OCTAVES = 2.0 ** np.arange(FIRST_OCTAVE - ANCHORS + 1, 45)
+_QUERIES_AT_ONCE = 1024
+_SIDES = np.array([-1.0, 1.0])
+
+
+class _Outline(NamedTuple):
+    """Panels cover the cells up to `last`, and `tail` the rest."""
+
+    mode: Array
+    last: Array
+    tail: PowerTail
+
+
+@dataclass(frozen=True, eq=False)
+class SmoothLaw:
+    """`formula(theta, k)` is the log weight of one cell, and must accept any real k."""
+
+    formula: Callable[[Array, Array], Array]
+    start: int
+    stop: float
+    normalised: bool = True
+
+    @property
+    def source(self) -> "SmoothLaw":
+        return self
+
+    def begin(self, theta: Array) -> None:
+        return None
+
+    def advance(self, theta: Array, state: None, cells: Array) -> tuple[None, Block]:
+        log_weights = self.log_weights(theta, jnp.minimum(cells, self.stop))
+        log_weights = jnp.where(cells <= self.stop, log_weights, LOG_ZERO)
+        return None, Block(log_weights, jnp.where(jnp.isnan(log_weights), Fault.NOT_FINITE, 0))
+
+    def last_rise(self, theta: Array) -> Array:
+        return self._mode(theta)
+
+    def log_weights(self, theta: Array, cells: Array) -> Array:
+        return floored(jax.vmap(self.formula, in_axes=(None, 0))(theta, cells))
+
+    def logpmf(self, theta: Array, cells: Array) -> Array:
+        return self.log_weights(theta, cells) - self._log_total(theta)
+
+    def log_tails(self, theta: Array, cells: Array) -> tuple[Array, Array]:
+        mode, last, tail = self._outline(theta)
+        log_total = self._log_total(theta)
+
+        def away_from_mode(cell: Array) -> Array:
+            upwards = cell >= mode
+            near = log_run_sum(
+                partial(self.log_weights, theta),
+                jnp.where(upwards, cell + 1, cell),
+                jnp.where(upwards, last - cell, cell - self.start + 1),
+                jnp.where(upwards, 1.0, -1.0),
+            )
+            return jnp.logaddexp(near, jnp.where(upwards, tail.log_mass_above(cell), LOG_ZERO))
+
+        if cells.size > _QUERIES_AT_ONCE:
+            outer = lax.map(away_from_mode, cells, batch_size=_QUERIES_AT_ONCE) - log_total
+        else:
+            outer = jax.vmap(away_from_mode)(cells) - log_total
+        inner = log_complement(outer)
+        return jnp.where(cells >= mode, inner, outer), jnp.where(cells >= mode, outer, inner)
+
+    def moments(self, theta: Array) -> tuple[Array, Array]:
+        outline = self._outline(theta)
+
+        def add_panel(moments: Moments, piece: Panel) -> Moments:
+            return moments.add_cells(piece.nodes, piece.log_terms)
+
+        def side(first: Array, count: Array, direction: Array) -> tuple[Array, Moments]:
+            log_weights = partial(self.log_weights, theta)
+            return walk(log_weights, first, count, direction, add_panel, no_moments())
+
+        log_masses, sides = jax.vmap(side)(*self._runs(outline), _SIDES)
+        below, above = (Moments(*(field[index] for field in sides)) for index in range(2))
+        mean, variance = below.merge(above).with_tail(outline.tail, outline.last)
+        failed = jnp.isnan(jnp.sum(log_masses)) | outline.tail.diverges()
+        return jnp.where(failed, jnp.nan, mean), jnp.where(failed, jnp.nan, variance)
+
+    def invert(self, theta: Array, uniforms: Array) -> Array:
+        outline = self._outline(theta)
+        log_total = self._log_total(theta)
+
+        def logpmf(cells: Array) -> Array:
+            return self.log_weights(theta, cells) - log_total
+
+        draws, mass = _invert_panels(logpmf, self.start, outline, uniforms)
+        in_tail = outline.tail.present & (uniforms >= mass)
+        far = outline.tail.invert(log_total + jnp.log1p(-uniforms), in_tail)
+        return jnp.where(jnp.isnan(mass), jnp.nan, jnp.where(in_tail, far, draws))
+
+    def diagnose(self, theta: Array) -> Diagnosis:
+        first = jnp.asarray(self.start, float)
+        if self.normalised:
+            failed = jnp.isnan(self.formula(theta, first))
+            return Diagnosis(jnp.where(failed, Fault.NOT_FINITE, Fault.NONE), first)
+        failed = ~jnp.isfinite(self._log_total(theta))
+        return Diagnosis(jnp.where(failed, Fault.DIVERGES, Fault.NONE), first)
+
+    def log_mass(self, theta: Array) -> Array:
+        """The log of the summed weights."""
+        outline = self._outline(theta)
+        sum_side = partial(log_run_sum, partial(self.log_weights, theta))
+        sides = jax.vmap(sum_side)(*self._runs(outline), _SIDES)
+        total = jnp.logaddexp(log_sum(sides), outline.tail.log_mass_above(outline.last))
+        return jnp.where(outline.tail.diverges(), jnp.nan, total)
+
+    def _log_total(self, theta: Array) -> Array:
+        return jnp.zeros(()) if self.normalised else self.log_mass(theta)
+
+    def _runs(self, outline: _Outline) -> tuple[Array, Array]:
+        """First cells and lengths of the runs down and up from the mode."""
+        mode, last, _ = outline
+        return jnp.stack([mode - 1, mode]), jnp.stack([mode - self.start, last - mode + 1])
+
+    def _outline(self, theta: Array) -> _Outline:
+        mode = self._mode(theta)
+        tail = self._power_tail(theta, mode) if math.isinf(self.stop) else no_tail()
+        return _Outline(mode, jnp.where(tail.present, tail.knot, self.stop), tail)
+
+    def _mode(self, theta: Array) -> Array:
+        """The best cell of a geometric grid, refined on ever finer even grids."""
+        theta = lax.stop_gradient(theta)
+        points = 32
+
+        def zoom(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            grid = carry[0]
+            log_weights = self.log_weights(theta, grid)
+            best = jnp.argmax(jnp.nan_to_num(log_weights, nan=LOG_ZERO))
+            low = jnp.max(jnp.where(grid < grid[best], grid, grid[0]))
+            high = jnp.min(jnp.where(grid > grid[best], grid, grid[-1]))
+            finer = jnp.round(jnp.linspace(low, high, points))
+            return finer, grid[best], high - low
+
+        # Differences of log-gamma functions, usual in closed forms, are noise past 1e13 or
+        # so. The grid only goes that far while the weights are still rising.
+        offsets = np.concatenate([[0.0], 2.0 ** np.linspace(0, 40, points - 1)])
+        near = jnp.minimum(self.start + jnp.round(offsets), self.stop)
+        far = jnp.minimum(near * 2.0**22, self.stop).at[0].set(near[-2])
+        far = jnp.maximum(far, near[-2])
+        rising = jnp.argmax(jnp.nan_to_num(self.log_weights(theta, near), nan=LOG_ZERO))
+        grid = jnp.where(rising == points - 1, far, near)
+        return lax.while_loop(
+            lambda carry: carry[2] > jnp.maximum(2.0, 8 * jnp.finfo(float).eps * carry[1]),
+            zoom,
+            (grid, grid[0], jnp.asarray(jnp.inf, float)),
+        )[1]
+
+    def _power_tail(self, theta: Array, mode: Array) -> PowerTail:
+        """The nearest power law that fits to rounding error, or else the best that nearly does."""
+        octaves = jnp.asarray(_OCTAVES)
+        anchors = self.log_weights(theta, jnp.maximum(octaves, self.start))
+        anchors = jnp.where(octaves >= jnp.maximum(self.start, mode), anchors, LOG_ZERO)
+        windows = np.arange(_OCTAVES.size - ANCHORS + 1)[:, None] + np.arange(ANCHORS)
+        tails, errors = jax.vmap(fit_tail)(anchors[windows], octaves[ANCHORS - 1 :])
+        best = jnp.argmin(jnp.maximum(errors, 1e-13))
+        tail = PowerTail(*(field[best] for field in tails))
+        # A very late exponential cut-off shows only at the farthest anchor.
+        persists = ~(anchors[-1] < tail.log_weight(octaves[-1]) - 0.5)
+        return tail_or_none((errors[best] < 1e-8) & persists, tail)
+
+
+class _Location(NamedTuple):
+    """For each level: its panel, and the probability between the panel's start and the level."""
+
+    first: Array
+    length: Array
+    excess: Array
+    mass_so_far: Array
+
+
+def _invert_panels(
+    logpmf: Callable[[Array], Array], start: int, outline: _Outline, uniforms: Array
+) -> tuple[Array, Array]:
+    """Quantiles among the cells up to `outline.last`, and the probability of those cells."""
+
+    def locate(found: _Location, piece: Panel) -> _Location:
+        shares = jnp.exp(piece.log_terms)
+        excess = uniforms - found.mass_so_far
+        reached = (excess >= 0) & (jnp.sum(shares) > 0)
+        # A panel of single cells settles the draw at once.
+        exact = piece.length <= shares.size
+        highest = jnp.max(jnp.where(shares > 0, jnp.arange(shares.size), 0))
+        step = jnp.searchsorted(jnp.cumsum(shares), excess, side="right", method="compare_all")
+        first = piece.first + jnp.where(exact, jnp.minimum(step, highest), 0)
+        return _Location(
+            jnp.where(reached, first, found.first),
+            jnp.where(reached, jnp.where(exact, 1.0, piece.length), found.length),
+            jnp.where(reached, excess, found.excess),
+            found.mass_so_far + jnp.sum(shares),
+        )
+
+    def cover(found: _Location, run: tuple[Array, Array]) -> tuple[_Location, Array]:
+        log_mass, found = walk(logpmf, *run, 1.0, locate, found, log_scale=0.0)
+        return found, log_mass
+
+    mode, last, tail = outline
+    runs = (jnp.stack([start, mode]), jnp.stack([mode - start, last - mode + 1]))
+    found = _Location(
+        jnp.full_like(uniforms, start), jnp.ones_like(uniforms), uniforms, jnp.zeros(())
+    )
+    found, log_masses = lax.scan(cover, found, runs)
+
+    def bisect(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        first, length, excess = carry
+        half = jnp.floor(length / 2)
+        lower_half = jnp.exp(log_sum(panel(logpmf, first, half)[0].log_terms))
+        upper = excess >= lower_half
+        return first + upper * half, half, excess - upper * lower_half
+
+    def descend(first: Array, length: Array, excess: Array) -> Array:
+        return lax.while_loop(lambda carry: carry[1] > 1, bisect, (first, length, excess))[0]
+
+    # Sorted by panel length, most batches have nothing left to do.
+    in_tail = tail.present & (uniforms >= found.mass_so_far)
+    lengths = jnp.where(in_tail, 1.0, found.length)
+    order = jnp.argsort(lengths)
+    pending = (found.first[order], lengths[order], found.excess[order])
+    draws = lax.map(lambda one: descend(*one), pending, batch_size=min(256, uniforms.size))
+    mass = jnp.where(jnp.isnan(jnp.sum(log_masses)), jnp.nan, found.mass_so_far)
+    return jnp.zeros_like(uniforms).at[order].set(draws), mass

@@ -1,0 +1,131 @@
+"""Probabilities from weights that can only be produced in order, as by a recursion."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqd.model._law import Diagnosis, Fault, Source
+from jaxqd.model._logspace import LOG_ZERO, is_zero, log_complement, running_log_sum
+from jaxqd.model._moments import Moments, no_moments
+from jaxqd.model._sweep import MAX_CELLS, TOLERATED_LOSS, Summary, Sweep, pick, sweep
+
+_UNDERFLOW = -746.0
+
+
+def _block_for(queries: int) -> int:
+    """Blocks as long as the query keep the cost linear in cells plus queries."""
+    return min(max(64, 1 << (queries - 1).bit_length()), 2**16)
+
+
+@dataclass(frozen=True, eq=False)
+class SweptLaw:
+    source: Source
+    normalised: bool = False
+    max_cells: int = MAX_CELLS
+
+    def log_weights(self, theta: Array, cells: Array) -> Array:
+        def next_block(carry: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
+            first, state, found = carry
+            block = first + jnp.arange(cells.size, dtype=float)
+            state, (log_weights, _) = self.source.advance(theta, state, block)
+            return first + cells.size, state, pick(log_weights, block, cells, found)
+
+        end = jnp.minimum(cells[-1], self.source.start + self.max_cells)
+        first = jnp.asarray(self.source.start, float)
+        carry = (first, self.source.begin(theta), jnp.full(cells.shape, jnp.nan))
+        return lax.while_loop(lambda carry: carry[0] <= end, next_block, carry)[2]
+
+    def logpmf(self, theta: Array, cells: Array) -> Array:
+        result, found = self._sweep(
+            theta,
+            lambda found, block, log_weights: pick(log_weights, block, cells, found),
+            jnp.full(cells.shape, LOG_ZERO, float),
+            cells,
+        )
+        log_weights = jnp.where(cells > result.last, result.tail.log_weight(cells), found)
+        unknown = (cells > result.last) & _has_unknown_rest(result)
+        return jnp.where(unknown, jnp.nan, log_weights - result.log_total)
+
+    def log_tails(self, theta: Array, cells: Array) -> tuple[Array, Array]:
+        def add_block(
+            sums: tuple[Array, Array], block: Array, log_weights: Array
+        ) -> tuple[Array, Array]:
+            zero = jnp.full(1, LOG_ZERO)
+            split = jnp.clip(cells - block[0] + 1, 0, block.size).astype(int)
+            below = jnp.concatenate([zero, running_log_sum(log_weights)])
+            above = jnp.concatenate([running_log_sum(log_weights, reverse=True), zero])
+            return jnp.logaddexp(sums[0], below[split]), jnp.logaddexp(sums[1], above[split])
+
+        nothing = jnp.full(cells.shape, LOG_ZERO, float)
+        result, (below, above) = self._sweep(theta, add_block, (nothing, nothing), cells)
+        above = jnp.logaddexp(above, result.tail.log_mass_above(jnp.maximum(cells, result.last)))
+        unknown = _has_unknown_rest(result) & (result.log_lost > above + TOLERATED_LOSS)
+        below, above = below - result.log_total, above - result.log_total
+        from_below = (below < above) & (cells <= result.last)
+        return (
+            jnp.where(from_below, below, log_complement(above)),
+            jnp.where(unknown, jnp.nan, jnp.where(from_below, log_complement(below), above)),
+        )
+
+    def moments(self, theta: Array) -> tuple[Array, Array]:
+        result, moments = self._sweep(theta, Moments.add_cells, no_moments())
+        mean, variance = moments.with_tail(result.tail, result.last)
+        failed = jnp.isnan(result.log_total)
+        return jnp.where(failed, jnp.nan, mean), jnp.where(failed, jnp.nan, variance)
+
+    def invert(self, theta: Array, uniforms: Array) -> Array:
+        log_total = self._sweep(theta, lambda *_: None, None)[0].log_total
+
+        def count_below(
+            carry: tuple[Array, Array, Array], block: Array, log_weights: Array
+        ) -> tuple[Array, Array, Array]:
+            mass, draws, highest = carry
+            shares = jnp.exp(log_weights - log_total)
+            cdf = mass + jnp.cumsum(shares)
+            draws += jnp.searchsorted(cdf, uniforms, side="right")
+            return cdf[-1], draws, jnp.max(jnp.where(shares > 0, block, highest))
+
+        first = jnp.asarray(self.source.start, float)
+        carry = (jnp.zeros(()), jnp.full_like(uniforms, first), first)
+        result, (_, draws, highest) = self._sweep(
+            theta, count_below, carry, queries=uniforms.size // 64
+        )
+        in_tail = result.tail.present & (draws > result.last)
+        far = result.tail.invert(log_total + jnp.log1p(-uniforms), in_tail)
+        draws = jnp.where(in_tail, far, jnp.minimum(draws, highest))
+        return jnp.where(jnp.isnan(log_total), jnp.nan, draws)
+
+    def diagnose(self, theta: Array) -> Diagnosis:
+        result = self._sweep(theta, lambda *_: None, None)[0]
+        fault, cell = result.diagnosis
+        if self.normalised:
+            wrong = (fault == Fault.NONE) & (jnp.abs(result.log_total) > 1e-8)
+            fault = jnp.where(wrong, Fault.NOT_UNIT_MASS, fault)
+        return Diagnosis(fault, cell)
+
+    def _sweep(
+        self,
+        theta: Array,
+        visit: Callable[[Summary, Array, Array], Summary],
+        summary: Summary,
+        cells: Array | None = None,
+        queries: int = 1,
+    ) -> tuple[Sweep, Summary]:
+        return sweep(
+            self.source,
+            theta,
+            visit,
+            summary,
+            block=min(_block_for(queries if cells is None else cells.size), self.max_cells),
+            reach=-1.0 if cells is None else jnp.max(cells),
+            normalised=self.normalised,
+            max_cells=self.max_cells,
+        )
+
+
+def _has_unknown_rest(result: Sweep) -> Array:
+    """Whether the sweep stopped short of mass that a float could hold."""
+    return ~is_zero(result.log_lost) & (result.log_lost - result.log_visited > _UNDERFLOW)

@@ -1,0 +1,1 @@
+"""Sampled frequency tables and simulation studies."""
