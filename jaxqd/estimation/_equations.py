@@ -53,10 +53,8 @@ def equations(
     if is_traced(padded):
         return padded
     rows, residuals, slopes, bands = jax.device_get(jax.tree.leaves(padded))
-    active = np.asarray(active)
-    return Equations(
-        *map(jnp.asarray, (rows[active], residuals[active], slopes[active], bands[:, active]))
-    )
+    kept = np.asarray(active)
+    return Equations(*map(jnp.asarray, (rows[kept], residuals[kept], slopes[kept], bands[:, kept])))
 
 
 @compiled(static=3)

@@ -102,7 +102,9 @@ def check_support(family: Family, data: Counts) -> None:
     if is_traced(data):
         return
     values = np.asarray(data._values)[np.asarray(data._frequencies) > 0]
-    outside = values[((values < family.start) & (values < data._open_from)) | (values > family._stop)]
+    outside = values[
+        ((values < family.start) & (values < data._open_from)) | (values > family._stop)
+    ]
     if outside.size:
         end = "and above" if family.stop is None else f"to {family.stop}"
         raise ValueError(
@@ -123,5 +125,5 @@ def _report(result: Fit, given: np.ndarray) -> None:
 
 
 @compiled(static=1)
-def _first_trial(parameters: Parameters, point: Array, given: Array) -> Array:
+def _first_trial(parameters: Parameters, point: Array, given: Any) -> Array:
     return parameters.theta(point, given)

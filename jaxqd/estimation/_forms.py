@@ -61,7 +61,7 @@ class Rows:
             band = jnp.stack([root, *earlier])
         else:
             # The derivative of the link with respect to the log of the ratio.
-            slope = {"ratio": phi[0], "log_ratio": 1.0, "inverse_ratio": 1 / phi[0]}[self.form]
+            slope = phi[0] ** {"ratio": 1, "log_ratio": 0, "inverse_ratio": -1}[self.form]
             spread = 1 / jnp.where(window.used, root, 1.0)
             band = jnp.stack([slope * spread, -slope * lagged(spread, 1)])
         return outer_bands(jnp.where(self.active(window)[None], band, 0.0))

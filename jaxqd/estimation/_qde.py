@@ -16,7 +16,7 @@ from jaxqd.estimation._distance import Distance
 from jaxqd.estimation._estimate import Estimate, conclude
 from jaxqd.estimation._forms import FORMS, Rows
 from jaxqd.estimation._parameters import Parameters
-from jaxqd.estimation._small_matrices import factor, stacked
+from jaxqd.estimation._small_matrices import entries, factor, stacked
 from jaxqd.estimation._solver import Solution, solve
 from jaxqd.estimation._window import Window, lay_out
 from jaxqd.model._family import Family
@@ -83,6 +83,11 @@ class QDE:
         return None if isinstance(self.upper, str) else self.upper
 
     @property
+    def _named_cells(self) -> list[int]:
+        """Cells that a simulated table must hold, however rare they are."""
+        return [cell for cell in (self.lower, self._last_cell) if cell is not None]
+
+    @property
     def _stops_at_gap(self) -> bool:
         needs_positive = self.form != "residual" or self.weights in ("continuous", "empirical")
         return needs_positive or self.upper == "first_gap"
@@ -106,7 +111,7 @@ class QDE:
     def _width(self, family: Family, data: Counts) -> int:
         """The static number of cells to lay the table out on."""
         if is_traced(data._values):
-            cells = data._span * (1 if self.lower is None else 4)
+            cells: float = data._span * (1 if self.lower is None else 4)
             if self._last_cell is not None:
                 cells = self._last_cell - (self.lower or family.start) + 1
         else:
@@ -114,7 +119,9 @@ class QDE:
             if not is_traced(data._frequencies):
                 values = values[np.asarray(data._frequencies) > 0]
             last = values.max() if self._last_cell is None else self._last_cell
-            cells = min(last, family._stop) - (values.min() if self.lower is None else self.lower) + 1
+            cells = (
+                min(last, family._stop) - (values.min() if self.lower is None else self.lower) + 1
+            )
         if self._stops_at_gap:
             cells = min(cells, data._values.size + 1)
         if cells > MAX_CELLS:
@@ -133,11 +140,12 @@ class QDE:
         start = _conditional.starting_point(parameters, sample)
         solution = self._minimise(parameters, sample, start)[0]
         if self._is_conditional(parameters.family):
-            information = _conditional.local_model(parameters, solution.point, sample).curvature
-            covariance = stacked(factor(information, solution.held).inverse())
+            covariance = stacked(factor(entries(solution.curvature), solution.held).inverse())
             covariance /= jnp.sum(window.kept)
         else:
-            covariance = self._distance(parameters).covariance(solution.point, sample, solution.held)
+            covariance = self._distance(parameters).covariance(
+                solution.point, sample, solution.held
+            )
         return conclude(
             parameters, solution, covariance / window.n, given, window.lower, window.upper
         )

@@ -73,7 +73,7 @@ def _limit(fit: "Fit") -> str:
 
 
 @compiled(static=1)
-def _log_weights(family: Family, values: tuple[Array, ...], cells: Array) -> Array:
+def _log_weights(family: Family, values: tuple[Array, ...], cells: Any) -> Array:
     return family._log_weights(jnp.stack(values), cells)
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
+from jax.typing import ArrayLike
 
 from jaxqd._runtime import compiled, is_traced
 from jaxqd.data._counts import Counts
@@ -19,6 +20,7 @@ from jaxqd.estimation._parameters import Parameters
 from jaxqd.estimation._qde import QDE
 from jaxqd.estimation._report import Text, explain, summarise
 from jaxqd.model._distribution import Distribution
+from jaxqd.model._domains import Domain
 from jaxqd.model._family import Family
 
 if TYPE_CHECKING:
@@ -94,10 +96,13 @@ class Fit:
 
         A parameter without a standard error gets its whole domain.
         """
-        if not is_traced(level) and not 0 < level < 1:
-            raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
-        bounds = intervals(self._parameters, self._estimate.values, self._estimate.stderr, level)
-        return dict(zip(self.family.params, bounds, strict=True))
+        check_level(level)
+        return {
+            name: (value, value)
+            if name in self._fixed
+            else wald_intervals(self.family.params[name], value, self.stderr[name], level)
+            for name, value in self.params.items()
+        }
 
     def gof(
         self,
@@ -167,14 +172,15 @@ def _loglik(fit: Fit) -> Array:
     )
 
 
+def check_level(level: float) -> None:
+    if not is_traced(level) and not 0 < level < 1:
+        raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+
+
 @compiled(static=1)
-def intervals(
-    parameters: Parameters, values: tuple[Array, ...], stderr: tuple[Array, ...], level: float
-) -> list[tuple[Array, Array]]:
-    quantile = -ndtri((1 - level) / 2)
-    bounds = [(value, value) for value in values]
-    for j, domain in parameters.free.items():
-        low, high = domain.wald_interval(values[j], quantile * stderr[j])
-        unknown = jnp.isnan(stderr[j])
-        bounds[j] = jnp.where(unknown, domain.lo, low), jnp.where(unknown, domain.hi, high)
-    return bounds
+def wald_intervals(
+    domain: Domain, values: ArrayLike, stderr: ArrayLike, level: float
+) -> tuple[Array, Array]:
+    low, high = domain.wald_interval(jnp.asarray(values), -ndtri((1 - level) / 2) * stderr)
+    unknown = jnp.isnan(stderr)
+    return jnp.where(unknown, domain.lo, low), jnp.where(unknown, domain.hi, high)

@@ -24,12 +24,14 @@ from jaxqd.estimation._small_matrices import (
     dot,
     factor,
     solve_unsymmetric,
+    stacked,
     times,
 )
 
 with warnings.catch_warnings():
     warnings.filterwarnings("ignore", "JAXopt is no longer maintained", DeprecationWarning)
     import jaxopt
+    import jaxopt.loop
 
 MAX_ITERATIONS = 200
 _LONGEST_STEP = 4.0
@@ -53,6 +55,7 @@ class Solution(NamedTuple):
     """`held` parameters were left out of the last step. `lost` ones carry no information."""
 
     point: Array
+    curvature: Array
     status: Array
     held: Vector
     lost: Vector
@@ -66,6 +69,7 @@ class _State(NamedTuple):
     error: Array
     status: Array
     model: LocalModel
+    plain_curvature: Matrix
     step: Vector
     radius: Array
     was_regular: Array
@@ -87,8 +91,15 @@ class SafeguardedGaussNewton(jaxopt.GaussNewton):
         zero, no = jnp.zeros(()), jnp.asarray(False)
         zeros = [zero] * len(init_params)
         model = LocalModel(zero, zeros, [zeros] * len(zeros))
-        status = jnp.asarray(_status.ITERATION_LIMIT, int)
-        return _State(jnp.asarray(0, int), zero + 1, status, model, zeros, zero + 1, no, no)
+        count, status = jnp.asarray(0, int), jnp.asarray(_status.ITERATION_LIMIT, int)
+        return _State(count, zero + 1, status, model, model.curvature, zeros, zero + 1, no, no)
+
+    def _run(self, init_params: Vector) -> jaxopt.OptStep:
+        """jaxopt's loop without its unrolled first update, which doubles the compile time."""
+        carry: Any = (jaxopt.OptStep(init_params, self.init_state(init_params)), ((), {}))
+        return jaxopt.loop.while_loop(
+            self._cond_fun, self._body_fun, carry, self.maxiter, jit=True
+        )[0]
 
     def update(self, params: Vector, state: _State) -> jaxopt.OptStep:
         trial_point = [z + d for z, d in zip(params, state.step, strict=True)]
@@ -99,9 +110,11 @@ class SafeguardedGaussNewton(jaxopt.GaussNewton):
 
         curvature = trial.curvature if self.exact else _secant_corrected(trial, state)
         value = state.model.value if trial.value is None else trial.value
-        trial = LocalModel(value, list(trial.gradient), [list(row) for row in curvature])
-        point, model = jax.tree.map(
-            partial(jnp.where, accept), (trial_point, trial), (list(params), state.model)
+        corrected = LocalModel(value, trial.gradient, curvature)
+        point, model, plain = jax.tree.map(
+            partial(jnp.where, accept),
+            (trial_point, corrected, trial.curvature),
+            (params, state.model, state.plain_curvature),
         )
         radius = jnp.where(
             accept, jnp.minimum(2 * state.radius, _LONGEST_STEP), _norm(state.step) / 4
@@ -130,9 +143,9 @@ class SafeguardedGaussNewton(jaxopt.GaussNewton):
             _status.ITERATION_LIMIT,
         )
         error = jnp.where(settled | stalled | (first & ~finite), 0.0, 1.0)
+        count = state.iter_num + 1
         return jaxopt.OptStep(
-            point,
-            _State(state.iter_num + 1, error, status, model, step, radius, was_regular, hit_wall),
+            point, _State(count, error, status, model, plain, step, radius, was_regular, hit_wall)
         )
 
     def analyse(self, point: Vector, model: LocalModel) -> tuple[Factors, list[Array]]:
@@ -145,7 +158,9 @@ class SafeguardedGaussNewton(jaxopt.GaussNewton):
         weak = []
         for j, position in enumerate(point):
             multipliers = elimination.factors.lower[j]
-            slope = model.gradient[j] - sum(m * g for m, g in zip(multipliers, gradient, strict=True))
+            slope = model.gradient[j] - sum(
+                m * g for m, g in zip(multipliers, gradient, strict=True)
+            )
             gradient.append(slope)
             floor = self.resolution * (1 + 100 * jnp.abs(model.curvature[j][j]))
             weak.append(jnp.abs(elimination.pivot) < floor)
@@ -239,13 +254,15 @@ def solve(
     def run_jvp(primals: tuple[Array, Any], tangents: tuple[Array, Any]) -> tuple[Solution, Any]:
         solution, data = run(*primals), primals[1]
 
-        def gradient(point: Array, data: Any) -> Array:
-            return jnp.stack(local_model(point, data).gradient)
+        def derivatives(point: Array, data: Any) -> tuple[Array, Array]:
+            model = local_model(point, data)
+            return jnp.stack(model.gradient), stacked(model.curvature)
 
-        jacobian = jax.jacfwd(gradient)(solution.point, data)
-        pushed = jax.jvp(partial(gradient, solution.point), (data,), (tangents[1],))[1]
+        jacobian, bending = jax.jacfwd(derivatives)(solution.point, data)
+        pushed, bent = jax.jvp(partial(derivatives, solution.point), (data,), (tangents[1],))[1]
+        shift = -solve_unsymmetric(jacobian, pushed, solution.held)
         still = jax.tree.map(jax.custom_derivatives.zero_from_primal, solution)
-        return solution, still._replace(point=-solve_unsymmetric(jacobian, pushed, solution.held))
+        return solution, still._replace(point=shift, curvature=bent + bending @ shift)
 
     return run(lax.stop_gradient(start), data)
 
@@ -266,4 +283,5 @@ def _conclude(solver: SafeguardedGaussNewton, point: Vector, state: _State) -> S
     # The last step is known to be tiny, and costs nothing to take.
     converged = state.status == _status.CONVERGED
     final = [z + jnp.where(converged, d, 0.0) for z, d in zip(point, state.step, strict=True)]
-    return Solution(jnp.stack(final), state.status, factors.held, lost, state.iter_num)
+    curvature = stacked(state.plain_curvature)
+    return Solution(jnp.stack(final), curvature, state.status, factors.held, lost, state.iter_num)

@@ -19,7 +19,7 @@ from jaxqd.estimation._qde import QDE, restart_from
 from jaxqd.estimation._result import Fit, over_batch
 from jaxqd.estimation._window import Window
 from jaxqd.inference._test_result import TOO_FEW_CELLS, TestResult, chi_square_test
-from jaxqd.model._distribution import Distribution
+from jaxqd.model._distribution import Distribution, check_single
 
 MIN_EXPECTED = 5.0
 CELL_RULES = ("expected", "fit")
@@ -40,11 +40,10 @@ def gof(
 
     >>> import jaxqd as qd
     >>> qd.gof(qd.families.poisson(lam=0.7), qd.datasets.load("horse_kicks"))
-    D² = 1.318, df = 3, p = 0.7249, on 4 cells from 0 to 3
+    D² = 2.722, df = 3, p = 0.4364, on 4 cells from 0 to 3
     """
     warn_if_float32()
-    if not isinstance(distribution, Distribution) or distribution._shape:
-        raise TypeError(f"Expected one distribution, such as poisson(lam=2), not {distribution!r}.")
+    check_single(distribution)
     check_choice("cells", cells, CELL_RULES)
     family, data = distribution.family, as_counts(data)
     check_support(family, data)

@@ -42,24 +42,24 @@ class Distribution:
 
     def pmf(self, k: Values) -> Array:
         """P(X = k). It is 0 outside the support and between whole numbers."""
-        return jnp.exp(self.logpmf(k))
+        return self._ask(logpmf, k, exp=True)
 
     def logpmf(self, k: Values) -> Array:
         return self._ask(logpmf, k)
 
     def cdf(self, k: Values) -> Array:
         """P(X ≤ k)."""
-        return jnp.exp(self.logcdf(k))
+        return self._ask(log_tails, k, column=0, exp=True)
 
     def logcdf(self, k: Values) -> Array:
-        return self._ask(log_tails, k)[..., 0]
+        return self._ask(log_tails, k, column=0)
 
     def sf(self, k: Values) -> Array:
         """P(X > k), summed directly, so it keeps its digits far into the tail."""
-        return jnp.exp(self.logsf(k))
+        return self._ask(log_tails, k, column=1, exp=True)
 
     def logsf(self, k: Values) -> Array:
-        return self._ask(log_tails, k)[..., 1]
+        return self._ask(log_tails, k, column=1)
 
     def ppf(self, q: Values) -> Array:
         """The smallest k with cdf(k) ≥ q, as a float. As in SciPy, ppf(0) is `start` − 1."""
@@ -67,11 +67,11 @@ class Distribution:
 
     def mean(self) -> Array:
         """The mean, or inf if there is none."""
-        return self._ask(_moments, 0.0)[..., 0]
+        return self._ask(_moments, 0.0, column=0)
 
     def var(self) -> Array:
         """The variance, or inf if there is none."""
-        return self._ask(_moments, 0.0)[..., 1]
+        return self._ask(_moments, 0.0, column=1)
 
     def sample(self, key: Array, shape: int | Sequence[int] | None = None) -> Array:
         """Independent integer draws by inversion. `shape` defaults to that of the parameters.
@@ -104,10 +104,13 @@ class Distribution:
     def _shape(self) -> tuple[int, ...]:
         return np.broadcast_shapes(*(jnp.shape(value) for value in self._values))
 
-    def _ask(self, query: Query, points: Values) -> Array:
+    def _ask(
+        self, query: Query, points: Values, column: int | None = None, exp: bool = False
+    ) -> Array:
+        """Concrete answers are finished in NumPy, where a new shape costs no compilation."""
         points = jnp.asarray(points, float) if is_traced(points) else np.asarray(points, float)
         if self._shape:
-            answers = _ask_elementwise(query, self, points)
+            answers: Any = _ask_elementwise(query, self, points)
         else:
             # Queries are padded so that a new length seldom compiles again.
             size = math.prod(points.shape)
@@ -117,21 +120,21 @@ class Distribution:
             answers = _ask_many(query, self, xp.pad(flat, (0, length - flat.size), mode="edge"))
             answers = answers if is_traced(answers) else np.asarray(answers)
             answers = answers[:size].reshape(points.shape + answers.shape[1:])
-        if not is_traced(answers):
-            _explain_nan(self, query, np.asarray(points), np.asarray(answers))
-        return jnp.asarray(answers)
+        if column is not None:
+            answers = answers[..., column]
+        if is_traced(answers):
+            return jnp.exp(answers) if exp else answers
+        answers = np.asarray(answers)
+        askable = (points >= 0) & (points <= 1) if query is _ppf else ~np.isnan(points)
+        if np.any(np.isnan(answers) & askable):
+            warn_of_nan(self)
+        with jax.core.eval_context():
+            return jax.device_put(np.exp(answers) if exp else answers)
 
 
-def _explain_nan(
-    distribution: Distribution, query: Query, points: np.ndarray, answers: np.ndarray
-) -> None:
-    """Warn of any NaN that the argument does not account for."""
-    askable = (points >= 0) & (points <= 1) if query is _ppf else ~np.isnan(points)
-    missing = np.isnan(answers)
-    if query in (log_tails, _moments):
-        missing = missing.any(axis=-1)
-    if np.any(missing & askable):
-        warn_of_nan(distribution)
+def check_single(distribution: Distribution) -> None:
+    if not isinstance(distribution, Distribution) or distribution._shape:
+        raise TypeError(f"Expected one distribution, such as poisson(lam=2), not {distribution!r}.")
 
 
 def _padded_length(size: int) -> int:
@@ -148,7 +151,7 @@ def _ask_many(query: Query, distribution: Distribution, points: Array) -> Array:
 
 
 @compiled(static=1)
-def _ask_elementwise(query: Query, distribution: Distribution, points: Array) -> Array:
+def _ask_elementwise(query: Query, distribution: Distribution, points: ArrayLike) -> Array:
     def ask_one(point: Array, *values: Array) -> Array:
         return _ask_many(query, Distribution(distribution.family, values), point[None])[0]
 
@@ -181,16 +184,12 @@ def _ppf(family: "Family", theta: Array, q: Array) -> Array:
     # Rounding must not push ppf(cdf(k)) on to k + 1.
     slack = 1e-12 * jnp.minimum(q, 1 - q) + jnp.where(q > 0.5, jnp.finfo(float).eps / 2, 0.0)
 
-    def reached(k: Array) -> Array:
+    def margin(k: Array) -> Array:
         below, above = jnp.exp(log_tails(family, theta, k)).T
-        return ~(interior & jnp.where(q > 0.5, above > 1 - q + slack, below < q - slack))
+        return jnp.where(interior, jnp.where(q > 0.5, 1 - q - above, below - q) + slack, 0.0)
 
-    k = first_true(reached, jnp.full_like(q, family.start))
-    # The search stops wherever the tails are NaN, and that is no quantile.
-    known = ~jnp.isnan(log_tails(family, theta, k)[:, 1])
-    return jnp.select(
-        [interior & known, q == 0, q == 1], [k, family.start - 1.0, family._stop], jnp.nan
-    )
+    k = first_true(margin, jnp.full_like(q, family.start))
+    return jnp.select([interior, q == 0, q == 1], [k, family.start - 1.0, family._stop], jnp.nan)
 
 
 def _moments(family: "Family", theta: Array, points: Array) -> Array:

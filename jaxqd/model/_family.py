@@ -64,7 +64,7 @@ class Family:
 
     def _checked(self, params: Mapping[str, Any]) -> dict[str, Any]:
         """Some or all parameters as float arrays, once their names and domains are right."""
-        checked = {}
+        checked: dict[str, Any] = {}
         for name, value in params.items():
             if name not in self.params:
                 known = ", ".join(self.params)

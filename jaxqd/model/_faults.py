@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
-from jax import Array
+from jax.typing import ArrayLike
 
 from jaxqd._runtime import compiled
 from jaxqd.model._law import Diagnosis, Fault
@@ -38,7 +38,7 @@ _MESSAGES = {
 
 
 @compiled(static=1)
-def _diagnose(family: "Family", thetas: Array) -> Diagnosis:
+def _diagnose(family: "Family", thetas: ArrayLike) -> Diagnosis:
     return jax.lax.map(family._law.diagnose, thetas)
 
 
@@ -69,4 +69,4 @@ def warn_of_nan(distribution: "Distribution") -> None:
         f"{distribution!r}: some results are NaN. Either a parameter is invalid, or they lie where "
         f"the recursion is numerically unstable or beyond its reach of {MAX_CELLS:,} cells."
     )
-    warnings.warn(message, RuntimeWarning, stacklevel=5)
+    warnings.warn(message, RuntimeWarning, stacklevel=4)

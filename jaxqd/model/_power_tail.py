@@ -65,7 +65,7 @@ class PowerTail(NamedTuple):
     def invert(self, log_mass: Array, wanted: Array) -> Array:
         """For the `wanted` entries, the first cell with at most `log_mass` above it."""
         return first_true(
-            lambda cells: ~(wanted & (self.log_mass_above(cells) > log_mass)),
+            lambda cells: jnp.where(wanted, log_mass - self.log_mass_above(cells), 0.0),
             jnp.full_like(log_mass, self.knot),
         )
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -95,9 +95,7 @@ class Recurrence:
         return lax.scan(add, jnp.zeros(()), steps)[1]
 
 
-def _step(
-    state: _State, inputs: tuple[Array, Array, Array]
-) -> tuple[_State, tuple[Array, Array, Array]]:
+def _step(state: _State, inputs: tuple[Array, ...]) -> tuple[_State, Any]:
     phi, given, noise = inputs
     # Once the support has ended, φ may be anything.
     phi = jnp.where((state.recent == 0) & ~jnp.isfinite(phi), 0.0, phi)

@@ -6,10 +6,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 
-def first_true(holds: Callable[[Array], Array], lowest: Array) -> Array:
-    """Elementwise, the smallest whole number from `lowest` on that satisfies `holds`.
+def first_true(margin: Callable[[Array], Array], lowest: Array) -> Array:
+    """Elementwise, the smallest whole number from `lowest` on whose `margin` is at least 0.
 
-    It strides outwards and then bisects. The result is inf if no float is large enough.
+    It strides outwards and then bisects. The result is inf if no float is large enough, and
+    NaN if the margin was.
     """
 
     def next_trial(below: Array, above: Array) -> Array:
@@ -27,11 +28,14 @@ def first_true(holds: Callable[[Array], Array], lowest: Array) -> Array:
     def narrow(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         below, above = bracket
         trial, searching = next_trial(below, above), is_open(below, above)
-        found = holds(jnp.where(searching, trial, lowest))
+        excess = margin(jnp.where(searching, trial, lowest))
+        found = excess >= 0
+        trial = jnp.where(jnp.isnan(excess), jnp.nan, trial)
         return (
             jnp.where(searching & ~found, trial, below),
             jnp.where(searching & found, trial, above),
         )
 
     bracket = (lowest - 1, jnp.full_like(lowest, jnp.inf))
-    return lax.while_loop(lambda pair: jnp.any(is_open(*pair)), narrow, bracket)[1]
+    below, above = lax.while_loop(lambda pair: jnp.any(is_open(*pair)), narrow, bracket)
+    return jnp.where(jnp.isnan(below), jnp.nan, above)

@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +29,7 @@ from jaxqd.model._power_tail import (
 
 _OCTAVES = 2.0 ** np.arange(FIRST_OCTAVE - ANCHORS + 1, 45)
 _QUERIES_AT_ONCE = 1024
-_SIDES = np.array([-1.0, 1.0])
+_SIDES: Any = np.array([-1.0, 1.0])
 
 
 class _Outline(NamedTuple):

@@ -1,0 +1,16 @@
+"""Settings shared by the tests and the examples in the docs."""
+
+import jax
+import pytest
+from hypothesis import settings
+
+jax.config.update("jax_numpy_rank_promotion", "raise")
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_code():
+    """Each compiled kernel maps memory, and a process may hold only so many mappings."""
+    yield
+    jax.clear_caches()

@@ -1,0 +1,5 @@
+"""The `jaxqd` command."""
+
+from jaxqd.cli._main import main
+
+__all__ = ["main"]

@@ -1,0 +1,128 @@
+"""The result of `simulate`."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxqd._runtime import is_traced
+from jaxqd.estimation import _status
+from jaxqd.estimation._result import check_level, wald_intervals
+from jaxqd.model._domains import Domain
+from jaxqd.simulation._engine import Outcomes
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What was simulated, without the functions. `truth` is None for an unknown parameter."""
+
+    drawn_from: str
+    fitted: str
+    estimator: str
+    n: int
+    names: tuple[str, ...]
+    domains: tuple[Domain, ...]
+    truth: tuple[float | None, ...]
+    fixed: frozenset[str]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Study:
+    """The outcome of every replicate, failed ones included, as arrays in replicate order."""
+
+    _setting: Setting = field(metadata={"static": True})
+    _outcomes: Outcomes
+
+    @property
+    def params(self) -> dict[str, Array]:
+        return dict(zip(self._setting.names, self._outcomes.values.T, strict=True))
+
+    @property
+    def stderr(self) -> dict[str, Array]:
+        return dict(zip(self._setting.names, self._outcomes.stderr.T, strict=True))
+
+    @property
+    def status(self) -> _status.Status:
+        """Each fit's status, for comparison with a name: `study.status == "boundary"`."""
+        return _status.Status(self._outcomes.status)
+
+    @property
+    def converged(self) -> Array:
+        return self._outcomes.status == _status.CONVERGED
+
+    @property
+    def pvalue(self) -> Array:
+        """The p-value of `fit.gof()`, or NaN where there was no test."""
+        return self._outcomes.pvalue
+
+    @property
+    def failures(self) -> dict[str, int]:
+        """The number of fits with each status other than `converged`."""
+        counts = np.bincount(self._outcomes.status, minlength=len(_status.NAMES))
+        return dict(zip(_status.NAMES[1:], counts[1:].tolist(), strict=True))
+
+    def summary(self, level: float = 0.95) -> "pd.DataFrame":
+        """One row for each free parameter. A column ending in `_mcse` is a Monte Carlo error.
+
+        `mean`, `bias`, `rmse` and the `coverage` of intervals at `level` are over the fits that
+        converged; `failures` counts the others. `rejection` is the size or power of the test of
+        fit at 1 − `level`, and `untested` counts the replicates without a test.
+        """
+        import pandas as pd
+
+        check_level(level)
+        setting, good = self._setting, np.asarray(self.converged)
+        pvalues = np.asarray(self.pvalue)
+        tested = ~np.isnan(pvalues)
+        shared = {
+            **_with_error("rejection", pvalues[tested] < 1 - level),
+            "failures": int(np.sum(~good)),
+            "untested": int(np.sum(~tested)),
+        }
+        rows = {}
+        for name, domain, truth in zip(setting.names, setting.domains, setting.truth, strict=True):
+            if name not in setting.fixed:
+                values, stderr = (np.asarray(x[name])[good] for x in (self.params, self.stderr))
+                rows[name] = _accuracy(values, stderr, domain, truth, level) | shared
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("parameter")
+
+    def __repr__(self) -> str:
+        setting = self._setting
+        if is_traced(self) or np.ndim(self._outcomes.status) != 1:
+            return f"<Study of {setting.fitted}, traced or batched>"
+        failed = [f"{count:,} {name}" for name, count in self.failures.items() if count]
+        return (
+            f"<Study: {len(self.pvalue):,} samples of {setting.n:,} from {setting.drawn_from}, "
+            f"{setting.fitted} fitted by {setting.estimator}; "
+            f"failures: {', '.join(failed) or 'none'}>"
+        )
+
+
+def _with_error(name: str, draws: np.ndarray) -> dict[str, float]:
+    mean = draws.mean() if draws.size else np.nan
+    error = draws.std(ddof=1) / np.sqrt(draws.size) if draws.size > 1 else np.nan
+    return {name: float(mean), f"{name}_mcse": float(error)}
+
+
+def _accuracy(
+    values: np.ndarray, stderr: np.ndarray, domain: Domain, truth: float | None, level: float
+) -> dict[str, float]:
+    true = np.nan if truth is None else truth
+    square, square_error = _with_error("", (values - true) ** 2).values()
+    rmse = np.sqrt(square)
+    low, high = map(np.asarray, wald_intervals(domain, values, stderr, level))
+    covered = np.empty(0) if truth is None else (low <= true) & (true <= high)
+    return {
+        "true": true,
+        "mean": _with_error("mean", values)["mean"],
+        **_with_error("bias", values - true),
+        "rmse": rmse,
+        "rmse_mcse": square_error / (2 * rmse) if rmse else 0.0,
+        **_with_error("coverage", covered),
+    }
