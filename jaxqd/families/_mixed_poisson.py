@@ -1,0 +1,115 @@
+"""The `mixed_poisson` decorator: from a mixing density's log-derivative to a `Family`."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxqd.families._mixing_equation import Polynomials, Support, read_equation
+from jaxqd.families._mixing_law import MixedLaw
+from jaxqd.families._mixing_polynomials import Equation, Pattern, evaluate, is_literal_zero
+from jaxqd.families._mixing_quadrature import Density
+from jaxqd.model._autodiff import reversible
+from jaxqd.model._decorator import Guess, _check_params, family
+from jaxqd.model._domains import Domain
+from jaxqd.model._family import Family
+
+
+def mixed_poisson(
+    *,
+    params: Mapping[str, Domain],
+    support: Support = (0.0, math.inf),
+    guess: Guess | None = None,
+) -> Callable[[Polynomials], Family]:
+    """The family of Poisson counts whose mean has a density u with u′(x)/u(x) = η(x)/ϑ(x).
+
+    The decorated function takes the parameters by name and returns the coefficients of the
+    polynomials η and ϑ, constant term first. They must have no common factor, and ϑ no root
+    inside the support. ϑ is given a root at each finite end that lacks one, and then
+
+        Σ_{j ≥ −1} (η_j − ϑ_j + (n + j + 1) ϑ_{j+1}) (n + j)! p_{n+j} = 0
+
+    is the family's recursion (Willmot, 1993). Run forwards it can lose every digit, so
+    probabilities come from quadrature. They are NaN where that does not settle.
+
+    Args:
+        params: The domain of each parameter, as for `family`.
+        support: The ends (lower, upper) of the mixing density, with 0 ≤ lower < upper ≤ inf,
+            or a function of the parameters, by name, that returns them.
+        guess: `guess(mean, variance)` returns starting values by name, as for `family`.
+
+    Raises:
+        TypeError: If a function has the wrong arguments or cannot be traced.
+        ValueError: If the polynomials or the support are not as described.
+
+    A gamma density has u′/u = (shape − 1 − rate x) / x, and gives the negative binomial:
+
+    >>> import jaxqd as qd
+    >>> @mixed_poisson(params={"shape": qd.positive, "rate": qd.positive})
+    ... def poisson_gamma(shape, rate):
+    ...     return (shape - 1, -rate), (0, 1)
+    >>> print(poisson_gamma.order, f"{poisson_gamma(shape=2, rate=1).pmf(3):.4f}")
+    1 0.1250
+    """
+    names = _check_params(params)
+
+    def decorate(polynomials: Polynomials) -> Family:
+        name = getattr(polynomials, "__name__", "mixed_poisson")
+        equation, probed = read_equation(name, polynomials, support, params)
+        terms, slope = Pattern.of(probed.recursion()), Pattern.of(probed.slope())
+        order = len(terms.span) - 1
+        if order < 1:
+            raise ValueError(f"η/ϑ of {name} is not the log-derivative of a density.")
+        # By Descartes' rule, a slope with three terms that falls through zero does so once.
+        unimodal = sum(slope.present[0]) <= 3
+        law = MixedLaw(lambda theta: _density(equation(list(theta)), slope), unimodal)
+
+        def phi(i: Array, /, **values: Array) -> list[ArrayLike]:
+            return _coefficients(equation([values[key] for key in names]), terms, i)
+
+        def first_weights(theta: Array) -> Array:
+            logs = reversible(law.log_weights)(theta, jnp.arange(order, dtype=float))
+            return jnp.exp(logs - jnp.max(logs))
+
+        phi.__name__ = name
+        bare = family(params=params, guess=guess)(phi)
+        recurrence = replace(bare._recursion, initial=first_weights if order > 1 else None)
+        result = replace(bare, _law=law, _recurrence=recurrence)
+        result.__doc__ = polynomials.__doc__
+        return result
+
+    return decorate
+
+
+def _coefficients(equation: Equation, pattern: Pattern, i: Array) -> list[ArrayLike]:
+    """φ_1, ..., φ_r at the cell i."""
+    constants, slopes = pattern.select(equation.recursion())
+    terms = [
+        constant + (i + (1 - lag)) * slope
+        for lag, (constant, slope) in enumerate(zip(constants[::-1], slopes[::-1], strict=True))
+    ]
+    phi: list[ArrayLike] = []
+    divisor = -terms[0]
+    for lag, term in enumerate(terms[1:]):
+        divisor = divisor * (i - lag)
+        phi.append(term / divisor)
+    return phi
+
+
+def _density(equation: Equation, pattern: Pattern) -> Density:
+    """The coefficients are NaN if the support is not an interval of positive numbers."""
+    numerator, denominator = pattern.select(equation.slope())
+    lower, upper = equation.lower, equation.upper
+    valid = (lower >= 0) & (lower < (math.inf if upper is None else upper))
+    sign = jnp.where(valid, jnp.sign(evaluate(denominator, 1.0)), jnp.nan)
+
+    # Zeros stay +0, so that a slope that overflows keeps its sign.
+    return Density(
+        sign * jnp.stack([jnp.asarray(c, float) for c in numerator]),
+        jnp.stack([0.0 if is_literal_zero(c) else sign * c for c in denominator]),
+        None if is_literal_zero(lower) else jnp.asarray(lower, float),
+        None if upper is None else jnp.asarray(upper - lower, float),
+    )

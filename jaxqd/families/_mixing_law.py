@@ -1,0 +1,103 @@
+"""The probabilities of a mixed Poisson family, by quadrature."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxqd.families._mixing_quadrature import Density, find_mode, log_integrals
+from jaxqd.families._special import log_poisson
+from jaxqd.model._law import Diagnosis, Fault
+from jaxqd.model._smooth_law import SmoothLaw
+
+# Cells that share their nodes.
+_BLOCK = 64
+# Past this cell the Poisson kernel is too narrow to be located in float64.
+_LAST_CELL = 2.0**80
+
+
+class _SeparateCells(SmoothLaw):
+    """A `SmoothLaw` whose formula takes all the cells at once."""
+
+    def log_weights(self, theta: Array, cells: Array) -> Array:
+        return self.formula(theta, cells)
+
+
+@dataclass(frozen=True, eq=False)
+class MixedLaw:
+    """Any cell by a quadrature of its own, and runs of cells more cheaply on shared nodes.
+
+    Sums over cells stop where the terms fade. Unless the mixing law is known to be `unimodal`,
+    they are NaN if that loses mass.
+    """
+
+    density: Callable[[Array], Density]
+    unimodal: bool
+
+    @cached_property
+    def source(self) -> SmoothLaw:
+        return _SeparateCells(jax.jit(self.logpmf), 0, math.inf)
+
+    def logpmf(self, theta: Array, cells: Array) -> Array:
+        density = self.density(theta)
+        # The first lane has no Poisson factor, and gives the normalising constant.
+        lanes = jnp.concatenate([jnp.zeros(1), lax.stop_gradient(cells)])
+        rates = jnp.asarray(np.arange(lanes.size) > 0, float)
+        modes = find_mode(density, lanes, rates)
+        logs = jax.vmap(log_integrals, in_axes=(None, 0, 0, 0, None))(
+            density, lanes[:, None], rates, modes, modes[0]
+        )[:, 0]
+        logpmf = log_poisson(cells, density.position(modes[1:])) + (logs[1:] - logs[0])
+        return jnp.where(cells <= _LAST_CELL, logpmf, jnp.nan)
+
+    def log_weights(self, theta: Array, cells: Array) -> Array:
+        density, rate = self.density(theta), jnp.ones(())
+
+        def log_ratios(block: Array) -> Array:
+            mode = find_mode(density, block[0], rate)
+            ratios = jnp.diff(log_integrals(density, block, rate, mode))
+            ratios += jnp.log(density.position(mode) / jnp.maximum(block[1:], 1.0))
+            return jnp.where(jnp.diff(block) > 0, ratios, 0.0)
+
+        if cells.size <= _BLOCK + 1:
+            ratios = log_ratios(cells)
+        else:
+            # Each block begins with the last cell of the one before.
+            index = np.arange(0, cells.size - 1, _BLOCK)[:, None] + np.arange(_BLOCK + 1)
+            blocks = cells[np.minimum(index, cells.size - 1)]
+            ratios = lax.map(log_ratios, blocks).ravel()[: cells.size - 1]
+        return jnp.cumsum(jnp.concatenate([jnp.zeros(1), ratios]))
+
+    def log_tails(self, theta: Array, cells: Array) -> tuple[Array, Array]:
+        return self._if_complete(theta, self.source.log_tails(theta, cells))
+
+    def moments(self, theta: Array) -> tuple[Array, Array]:
+        return self._if_complete(theta, self.source.moments(theta))
+
+    def invert(self, theta: Array, uniforms: Array) -> Array:
+        return self._if_complete(theta, self.source.invert(theta, uniforms))
+
+    def diagnose(self, theta: Array) -> Diagnosis:
+        """Whether the density falls away at both ends, which is when it has a finite integral."""
+        density = self.density(theta)
+        signs = jnp.sign(density.numerator)
+        present = signs != 0
+        at_lower, at_upper = signs[jnp.argmax(present)], signs[::-1][jnp.argmax(present[::-1])]
+        # A slope that tends to zero leaves the density flat.
+        flat = ~present & (density.denominator != 0)
+        proper = (at_lower > 0) & (at_upper < 0) & ~flat[0] & ~flat[-1]
+        finite = jnp.all(jnp.isfinite(density.numerator) & jnp.isfinite(density.denominator))
+        fault = jnp.where(finite, jnp.where(proper, Fault.NONE, Fault.DIVERGES), Fault.NOT_FINITE)
+        return Diagnosis(fault, jnp.zeros(()))
+
+    def _if_complete(self, theta: Array, result: Any) -> Any:
+        if self.unimodal:
+            return result
+        complete = jnp.abs(self.source.log_mass(lax.stop_gradient(theta))) < 1e-9
+        return jax.tree.map(lambda leaf: leaf * jnp.where(complete, 1.0, jnp.nan), result)
