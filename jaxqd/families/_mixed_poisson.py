@@ -10,7 +10,13 @@ from jax.typing import ArrayLike
 
 from jaxqd.families._mixing_equation import Polynomials, Support, read_equation
 from jaxqd.families._mixing_law import MixedLaw
-from jaxqd.families._mixing_polynomials import Equation, Pattern, evaluate, is_literal_zero
+from jaxqd.families._mixing_polynomials import (
+    Equation,
+    Pattern,
+    Polynomial,
+    evaluate,
+    is_literal_zero,
+)
 from jaxqd.families._mixing_quadrature import Density
 from jaxqd.model._autodiff import reversible
 from jaxqd.model._decorator import Guess, _check_params, family
@@ -54,18 +60,39 @@ def mixed_poisson(
     >>> print(poisson_gamma.order, f"{poisson_gamma(shape=2, rate=1).pmf(3):.4f}")
     1 0.1250
     """
+    return with_slope(None, params=params, support=support, guess=guess)
+
+
+def with_slope(
+    slope: Polynomials | None,
+    *,
+    params: Mapping[str, Domain],
+    support: Support = (0.0, math.inf),
+    guess: Guess | None = None,
+) -> Callable[[Polynomials], Family]:
+    """`mixed_poisson`, with `slope(**params)` as a closed form for `Equation.slope`.
+
+    η holds a shape as shape − 1, which rounds a tiny one. The closed form keeps its digits.
+    """
     names = _check_params(params)
 
     def decorate(polynomials: Polynomials) -> Family:
         name = getattr(polynomials, "__name__", "mixed_poisson")
         equation, probed = read_equation(name, polynomials, support, params)
-        terms, slope = Pattern.of(probed.recursion()), Pattern.of(probed.slope())
+        terms, derived = Pattern.of(probed.recursion()), Pattern.of(probed.slope())
         order = len(terms.span) - 1
         if order < 1:
             raise ValueError(f"η/ϑ of {name} is not the log-derivative of a density.")
         # By Descartes' rule, a slope with three terms that falls through zero does so once.
-        unimodal = sum(slope.present[0]) <= 3
-        law = MixedLaw(lambda theta: _density(equation(list(theta)), slope), unimodal)
+        unimodal = sum(derived.present[0]) <= 3
+
+        def density(theta: Array) -> Density:
+            current = equation(list(theta))
+            if slope is None:
+                return _density(current, *derived.select(current.slope()))
+            return _density(current, *map(list, slope(**dict(zip(names, theta, strict=True)))))
+
+        law = MixedLaw(density, unimodal)
 
         def phi(i: Array, /, **values: Array) -> list[ArrayLike]:
             return _coefficients(equation([values[key] for key in names]), terms, i)
@@ -99,9 +126,8 @@ def _coefficients(equation: Equation, pattern: Pattern, i: Array) -> list[ArrayL
     return phi
 
 
-def _density(equation: Equation, pattern: Pattern) -> Density:
+def _density(equation: Equation, numerator: Polynomial, denominator: Polynomial) -> Density:
     """The coefficients are NaN if the support is not an interval of positive numbers."""
-    numerator, denominator = pattern.select(equation.slope())
     lower, upper = equation.lower, equation.upper
     valid = (lower >= 0) & (lower < (math.inf if upper is None else upper))
     sign = jnp.where(valid, jnp.sign(evaluate(denominator, 1.0)), jnp.nan)

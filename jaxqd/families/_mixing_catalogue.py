@@ -9,8 +9,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqd._runtime import whole_number
-from jaxqd.families._mixed_poisson import mixed_poisson
+from jaxqd.families._mixed_poisson import mixed_poisson, with_slope
 from jaxqd.families._mixing_equation import Polynomials
+from jaxqd.families._mixing_polynomials import add, multiply
 from jaxqd.families._panjer import excess_variance
 from jaxqd.model._decorator import Guess
 from jaxqd.model._domains import positive, real
@@ -31,7 +32,8 @@ def _beta_guess(mean: Array, variance: Array) -> dict[str, Array]:
     return {"a": a, "b": a * ratio, "scale": mean * (1 + ratio)}
 
 
-@mixed_poisson(
+@with_slope(
+    lambda a, b, scale: ((a, -b), (1, 1)),
     params={"a": positive, "b": positive, "scale": positive},
     support=lambda a, b, scale: (0.0, scale),
     guess=_beta_guess,
@@ -50,7 +52,11 @@ def _pareto_guess(mean: Array, variance: Array) -> dict[str, Array]:
     return {"shape": shape, "scale": mean * (shape - 1)}
 
 
-@mixed_poisson(params={"shape": positive, "scale": positive}, guess=_pareto_guess)
+@with_slope(
+    lambda shape, scale: ((scale, -shape), (scale, 1)),
+    params={"shape": positive, "scale": positive},
+    guess=_pareto_guess,
+)
 def poisson_pareto(shape: Array, scale: Array) -> Pair:
     """Poisson mixed with u(x) ∝ (scale + x)^−(shape+1) on x > 0; shape, scale > 0.
 
@@ -66,7 +72,11 @@ def _inverse_gamma_guess(mean: Array, variance: Array) -> dict[str, Array]:
     return {"shape": shape, "scale": mean * (shape - 1)}
 
 
-@mixed_poisson(params={"shape": positive, "scale": positive}, guess=_inverse_gamma_guess)
+@with_slope(
+    lambda shape, scale: ((scale, -shape), (0, 1)),
+    params={"shape": positive, "scale": positive},
+    guess=_inverse_gamma_guess,
+)
 def poisson_inverse_gamma(shape: Array, scale: Array) -> Pair:
     """Poisson mixed with u(x) ∝ x^−(shape+1) exp(−scale/x) on x > 0; shape, scale > 0.
 
@@ -96,7 +106,8 @@ def _truncated_gamma_guess(mean: Array, variance: Array) -> dict[str, Array]:
     return {"shape": 0.8 * precision, "scale": 1.4 * mean / precision, "upper": upper}
 
 
-@mixed_poisson(
+@with_slope(
+    lambda shape, scale, upper: ((shape, shape - 1 - upper / scale, -1), (1, 2, 1)),
     params={"shape": positive, "scale": positive, "upper": positive},
     support=lambda shape, scale, upper: (0.0, upper),
     guess=_truncated_gamma_guess,
@@ -184,25 +195,31 @@ def poisson_loglogistic(power: int) -> Family:
     return _loglogistic(whole_number("power", power, minimum=1))
 
 
-def _gamma_polynomials(power: int, shape: ArrayLike, scale: Array) -> Pair:
-    return (shape * power - 1, *[0] * (power - 1), -power / scale**power), (0, 1)
+def _gamma_slope(power: int, shape: Array | float, scale: Array) -> Pair:
+    return (shape * power, *[0] * (power - 1), -power / scale**power), (1, *[0] * power)
 
 
-def _beta_polynomials(power: int, a: ArrayLike, b: ArrayLike, scale: Array) -> Pair:
+def _beta_slope(power: int, a: Array | float, b: Array | float, scale: Array) -> Pair:
     gap, knee = [0] * (power - 1), scale**power
-    return ((a * power - 1) * knee, *gap, -b * power - 1), (0, knee, *gap, 1)
+    return (a * power * knee, *gap, -b * power), (knee, *gap, 1)
 
 
 def _with_power(
     constructor: Callable[[int], Family],
     power: int,
     names: Sequence[str],
-    polynomials: Polynomials,
+    slope: Polynomials,
     guess: Guess,
 ) -> Family:
+    """`slope` gives 1 + x u′/u as a ratio of polynomials in x."""
+
+    def polynomials(**params: Array) -> Pair:
+        top, bottom = slope(**params)
+        return add(list(top), multiply(list(bottom), [-1])), (0, *bottom)
+
     polynomials.__name__ = f"{constructor.__name__}({power})"
     polynomials.__doc__ = constructor.__doc__
-    return mixed_poisson(params=dict.fromkeys(names, positive), guess=guess)(polynomials)
+    return with_slope(slope, params=dict.fromkeys(names, positive), guess=guess)(polynomials)
 
 
 @cache
@@ -215,7 +232,7 @@ def _transformed_gamma(power: int) -> Family:
         poisson_transformed_gamma,
         power,
         ("shape", "scale"),
-        lambda shape, scale: _gamma_polynomials(power, shape, scale),
+        lambda shape, scale: _gamma_slope(power, shape, scale),
         guess,
     )
 
@@ -226,7 +243,7 @@ def _weibull(power: int) -> Family:
         poisson_weibull,
         power,
         ("scale",),
-        lambda scale: _gamma_polynomials(power, 1, scale),
+        lambda scale: _gamma_slope(power, 1, scale),
         lambda mean, variance: {"scale": mean / math.gamma(1 + 1 / power)},
     )
 
@@ -241,7 +258,7 @@ def _transformed_beta(power: int) -> Family:
         poisson_transformed_beta,
         power,
         ("a", "b", "scale"),
-        lambda a, b, scale: _beta_polynomials(power, a, b, scale),
+        lambda a, b, scale: _beta_slope(power, a, b, scale),
         guess,
     )
 
@@ -252,7 +269,7 @@ def _burr(power: int) -> Family:
         poisson_burr,
         power,
         ("shape", "scale"),
-        lambda shape, scale: _beta_polynomials(power, 1, shape, scale),
+        lambda shape, scale: _beta_slope(power, 1, shape, scale),
         lambda mean, variance: {"shape": 1 + 1 / power, "scale": mean},
     )
 
@@ -263,6 +280,6 @@ def _loglogistic(power: int) -> Family:
         poisson_loglogistic,
         power,
         ("scale",),
-        lambda scale: _beta_polynomials(power, 1, 1, scale),
+        lambda scale: _beta_slope(power, 1, 1, scale),
         lambda mean, variance: {"scale": mean},
     )

@@ -71,7 +71,12 @@ class MixedLaw:
             # Each block begins with the last cell of the one before.
             index = np.arange(0, cells.size - 1, _BLOCK)[:, None] + np.arange(_BLOCK + 1)
             blocks = cells[np.minimum(index, cells.size - 1)]
-            ratios = lax.map(log_ratios, blocks).ravel()[: cells.size - 1]
+            ratios = lax.fori_loop(
+                0,
+                jnp.sum(blocks[:, 0] < blocks[:, -1]),  # The rest only repeat the last cell.
+                lambda j, done: done.at[j].set(log_ratios(blocks[j])),
+                jnp.zeros((len(blocks), _BLOCK)),
+            ).ravel()[: cells.size - 1]
         return jnp.cumsum(jnp.concatenate([jnp.zeros(1), ratios]))
 
     def log_tails(self, theta: Array, cells: Array) -> tuple[Array, Array]:

@@ -124,6 +124,9 @@ def log_integrals(
     nodes, summary, running = _rule()
     centre = rate * density.position(mode)
     first_width, reach_up, reach_down = _survey(lax.stop_gradient(density), cells, rate, mode)
+    # A density that flattens out at an end can hold much mass at a low level.
+    end_slopes = jnp.abs(density.numerator / density.denominator)[np.array([0, -1])]
+    negligible = _NEGLIGIBLE + jnp.log(jnp.min(end_slopes, initial=1.0))
 
     def next_panel(walk: _Walk) -> _Walk:
         approaching, upwards = walk.stage == _APPROACH, walk.stage == _UPWARDS
@@ -137,10 +140,13 @@ def log_integrals(
         log_ratio = density.log_ratio(mode, offsets)
         first = walk.level + rise[:_NODES] + (cells[0] - centre) * log_ratio
         first -= jnp.where(rate > 0, centre * _exp_remainder(rate * log_ratio), 0.0)
-        logs = first[None] + (cells - cells[0])[:, None] * log_ratio[None]
+        # The derivatives of `first` ride on the weights, where they are shared by all cells.
+        plain = lax.stop_gradient(first)
+        logs = plain[None] + (cells - cells[0])[:, None] * log_ratio[None]
         peaks = lax.stop_gradient(jnp.max(logs, axis=1))
-        sums = jnp.exp(logs - peaks[:, None]) @ summary
-        log_masses = peaks + jnp.log(width * sums[:, 0])
+        terms = jnp.exp(logs - peaks[:, None])
+        masses = terms @ (summary[:, 0] * jnp.exp(first - plain))
+        log_masses = peaks + jnp.log(width * masses)
         log_totals = jnp.logaddexp(walk.log_totals, log_masses)
 
         # A later cell that is still climbing has its mass further on. A climb in the first cell
@@ -148,13 +154,13 @@ def log_integrals(
         climbing = logs[:, -1] >= logs[:, -2]
         shares = jnp.where(climbing & upwards, 0.0, jnp.exp(log_masses - log_totals))
         shares = jnp.where((cells == cells[0]) & jnp.any(first[1:] > first[:-1]), 1.0, shares)
-        roughness = jnp.max(shares * (jnp.abs(sums[:, 1]) + jnp.abs(sums[:, 2])) / sums[:, 0])
+        roughness = jnp.max(shares * jnp.sum(jnp.abs(terms @ summary[:, 1:]), axis=1) / masses)
         roughness = jnp.where(approaching, 0.0, roughness)
         roughness += 100 * (jnp.abs(rise[-1]) + jnp.abs(rise[-2]))
         tolerance = _ROUGHNESS + 1e-12 * jnp.abs(rise[_NODES])
         accept = roughness < tolerance
 
-        faded = jnp.all(~climbing & (logs[:, -1] + jnp.log(width) < log_totals + _NEGLIGIBLE))
+        faded = jnp.all(~climbing & (logs[:, -1] + jnp.log(width) < log_totals + negligible))
         beyond = jnp.abs(edge) >= jnp.where(upwards, reach_up, reach_down)
         ended = accept & jnp.where(approaching, edge == 0, faded & beyond)
         level = walk.level + rise[_NODES]

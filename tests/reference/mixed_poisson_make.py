@@ -12,20 +12,20 @@ import mpmath as mp
 GRID = {
     "poisson_beta": [
         (2, 3, 12), (1e-3, 2, 5), (2, 1e-3, 40), (0.01, 0.02, 300), (3, 2, 1e5), (2e3, 5e3, 30),
-        (2, 1e6, 1e7), (1.5, 0.5, 1e-4),
+        (2, 1e6, 1e7), (1.5, 0.5, 1e-4), (1e-12, 2, 5), (2, 1e-12, 55),
     ],
     "poisson_pareto": [
-        (3, 8), (0.01, 1), (0.5, 1e-6), (3, 1e-5), (1.5, 1e6), (1e6, 3e6), (40, 300),
+        (3, 8), (0.01, 1), (0.5, 1e-6), (3, 1e-5), (1.5, 1e6), (1e6, 3e6), (40, 300), (1e-12, 3),
     ],
     "poisson_inverse_gamma": [
-        (4, 12), (0.01, 1), (3, 1e-6), (0.7, 1e-3), (2.5, 1e6), (1e6, 5e6), (300, 2),
+        (4, 12), (0.01, 1), (3, 1e-6), (0.7, 1e-3), (2.5, 1e6), (1e6, 5e6), (300, 2), (1e-12, 3),
     ],
     "poisson_truncated_normal": [
         (4, 3), (-50, 2), (-1e4, 300), (1e5, 30), (5, 1e-3), (0, 1e5), (0, 1e-5), (200, 50),
     ],
     "poisson_truncated_gamma": [
         (2, 6, 14), (1e-3, 2, 5), (500, 1, 20), (2, 1e6, 10), (3, 2, 1e6), (4, 1e4, 5e4),
-        (2, 1, 1e-4), (0.5, 1e-4, 3),
+        (2, 1, 1e-4), (0.5, 1e-4, 3), (1e-12, 2, 5),
     ],
     "sichel": [
         (-0.7, 1, 5), (2, 1e-6, 1e-6), (-3, 1e-6, 1e6), (0, 1e-5, 1), (1, 1e6, 7), (-200, 3, 500),
@@ -37,7 +37,7 @@ GRID = {
     "poisson_transformed_gamma(2)": [(1.5, 5), (1e-3, 5), (1e5, 0.1), (2, 1e5), (0.3, 1e-5)],
     "poisson_transformed_beta(2)": [
         (1.5, 2.5, 8), (1e-3, 2, 5), (2, 0.01, 5), (0.01, 0.01, 1e3), (1e4, 2e4, 9), (2, 3, 1e6),
-        (2, 1, 1e-5), (1e5, 2, 0.01),
+        (2, 1, 1e-5), (1e5, 2, 0.01), (1e-12, 1e-10, 4),
     ],
     "poisson_burr(2)": [(2, 6), (0.01, 1), (1e6, 4e3), (1.2, 1e5), (3, 1e-5)],
     "poisson_burr(7)": [(1, 20), (0.05, 1e-3), (0.3, 1e4)],
@@ -75,7 +75,7 @@ def log_density(name, theta):
 
 
 def log_integral(f):
-    """log ∫ exp f over the line, for unimodal f, by the trapezoid rule after t = mode + w sinh v."""
+    """log ∫ exp f over the line, for unimodal f: the trapezoid rule after t = mode + w sinh v."""
     mode, step = mp.mpf(0), mp.mpf(32)
     for _ in range(45):
         mode += step if f(mode + 1e-14) > f(mode) else -step
@@ -86,7 +86,7 @@ def log_integral(f):
 
     def outwards(first, stride):
         total, v = mp.mpf(0), mp.mpf(first)
-        while (fall := f(mode + width * mp.sinh(v)) - top) > -60:
+        while (fall := f(mode + width * mp.sinh(v)) - top) > -90:
             total, v = total + mp.exp(fall) * mp.cosh(v), v + stride
         return total
 
@@ -100,7 +100,7 @@ def log_integral(f):
 
 
 def logpmf(name, theta, cells):
-    with mp.workdps(45):
+    with mp.workdps(60):
         log_u, upper = log_density(name, theta)
 
         def integrand(k, rate):
