@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxqd.families._mixing_quadrature import Density, find_mode, log_integrals
 from jaxqd.families._special import log_poisson
-from jaxqd.model._law import Diagnosis, Fault
+from jaxqd.model._law import Diagnosis, Fault, Source
 from jaxqd.model._smooth_law import SmoothLaw
 
 # Cells that share their nodes.
@@ -40,8 +40,12 @@ class MixedLaw:
     density: Callable[[Array], Density]
     unimodal: bool
 
+    @property
+    def source(self) -> Source:
+        return self._sums.source
+
     @cached_property
-    def source(self) -> SmoothLaw:
+    def _sums(self) -> SmoothLaw:
         return _SeparateCells(jax.jit(self.logpmf), 0, math.inf)
 
     def logpmf(self, theta: Array, cells: Array) -> Array:
@@ -80,13 +84,13 @@ class MixedLaw:
         return jnp.cumsum(jnp.concatenate([jnp.zeros(1), ratios]))
 
     def log_tails(self, theta: Array, cells: Array) -> tuple[Array, Array]:
-        return self._if_complete(theta, self.source.log_tails(theta, cells))
+        return self._if_complete(theta, self._sums.log_tails(theta, cells))
 
     def moments(self, theta: Array) -> tuple[Array, Array]:
-        return self._if_complete(theta, self.source.moments(theta))
+        return self._if_complete(theta, self._sums.moments(theta))
 
     def invert(self, theta: Array, uniforms: Array) -> Array:
-        return self._if_complete(theta, self.source.invert(theta, uniforms))
+        return self._if_complete(theta, self._sums.invert(theta, uniforms))
 
     def diagnose(self, theta: Array) -> Diagnosis:
         """Whether the density falls away at both ends, which is when it has a finite integral."""
@@ -104,5 +108,5 @@ class MixedLaw:
     def _if_complete(self, theta: Array, result: Any) -> Any:
         if self.unimodal:
             return result
-        complete = jnp.abs(self.source.log_mass(lax.stop_gradient(theta))) < 1e-9
+        complete = jnp.abs(self._sums.log_mass(lax.stop_gradient(theta))) < 1e-9
         return jax.tree.map(lambda leaf: leaf * jnp.where(complete, 1.0, jnp.nan), result)
