@@ -10,13 +10,15 @@ from jaxqd.data._reading import read_counts
 from jaxqd.model._family import Family
 
 _FAMILY = re.compile(r"(\w+)(?:\(\s*(\d+)\s*\))?")
+# The other two constructors take functions.
+_NAMES = sorted(set(families.__all__) - {"exponential_family", "mixed_poisson"})
 
 
 def find_family(text: str) -> Family:
     """`name`, or `name(12)` for a family that is built from a whole number."""
     match = _FAMILY.fullmatch(text.strip().lower().replace("-", "_"))
-    if match is None or match[1] not in families.__all__:
-        raise ValueError(f"there is no family {text!r}. There are: {', '.join(families.__all__)}.")
+    if match is None or match[1] not in _NAMES:
+        raise ValueError(f"there is no family {text!r}. There are: {', '.join(_NAMES)}.")
     name, argument = match.groups()
     entry = getattr(families, name)
     if isinstance(entry, Family):

@@ -10,6 +10,8 @@ from typing import Any
 
 from jaxqd.cli._lookup import find_data, find_family
 from jaxqd.estimation._fit import fit
+from jaxqd.estimation._mle import MLE
+from jaxqd.estimation._qde import QDE
 from jaxqd.estimation._result import Fit
 
 _EXAMPLES = """examples:
@@ -22,10 +24,11 @@ _EXAMPLES = """examples:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command. The exit code is 0 if a fit was made, whatever its status, and else 2."""
     options = _parser().parse_args(arguments)
+    estimator = MLE() if options.estimator == "mle" else QDE()
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", RuntimeWarning)
-            result = fit(find_family(options.family), find_data(options.data))
+            result = fit(find_family(options.family), find_data(options.data), estimator)
             print(json.dumps(_record(result), indent=2) if options.json else result.summary())
     except (ValueError, OSError) as error:
         print(f"jaxqd: error: {error}", file=sys.stderr)
@@ -48,6 +51,7 @@ def _parser() -> argparse.ArgumentParser:
         "data", metavar="DATA", help="a shipped data set's name, or a count,frequency CSV file"
     )
     command.add_argument("--family", required=True, metavar="NAME", help="a family's name")
+    command.add_argument("--estimator", choices=["qde", "mle"], default="qde", help="default: qde")
     command.add_argument("--json", action="store_true", help="print JSON in place of a table")
     return parser
 
@@ -61,6 +65,7 @@ def _record(result: Fit) -> dict[str, Any]:
     test = result.gof()
     return {
         "family": result.family.name,
+        "estimator": repr(result.estimator),
         "n": _number(result.data.n),
         "range": [int(cell) for cell in result.range],
         "params": {name: _number(value) for name, value in result.params.items()},

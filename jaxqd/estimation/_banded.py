@@ -1,5 +1,7 @@
 """Symmetric band matrices, stored as `bands[l, i] = Σ[i, i − l]`. Time and memory are O(k r²)."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -19,7 +21,7 @@ def outer_bands(root: Array) -> Array:
     )
 
 
-def multiply(bands: Array, vector: Array) -> Array:
+def _multiply(bands: Array, vector: Array) -> Array:
     product = bands[0] * vector
     for lag in range(1, len(bands)):
         ahead = lagged((bands[lag] * vector)[::-1], lag)[::-1]
@@ -27,7 +29,7 @@ def multiply(bands: Array, vector: Array) -> Array:
     return product
 
 
-def whiten(bands: Array, vectors: Array) -> Array:
+def _whiten(bands: Array, vectors: Array) -> Array:
     """L⁻¹v for each row v of `vectors`, where L Lᵀ = Σ, factored in the same scan.
 
     A row with no variance is skipped if its entry is 0, and is infinitely far otherwise.
@@ -54,6 +56,25 @@ def whiten(bands: Array, vectors: Array) -> Array:
 
     carry = ([[jnp.zeros(())] * (order + 1)] * order, [jnp.zeros(len(vectors))] * order)
     return lax.scan(row, carry, (bands.T, vectors.T))[1].T
+
+
+class Covariance(NamedTuple):
+    """Σ = band − offset offsetᵀ. The offset comes from a recursion's constant term."""
+
+    bands: Array
+    offset: Array | None = None
+
+    def whiten(self, vectors: Array) -> Array:
+        """Rows whose inner products are those of `vectors` under Σ⁻¹ (Sherman-Morrison)."""
+        if self.offset is None:
+            return _whiten(self.bands, vectors)
+        white = _whiten(self.bands, jnp.concatenate([vectors, self.offset[None]]))
+        extra = white[:-1] @ white[-1] * lax.rsqrt(1 - white[-1] @ white[-1])
+        return jnp.concatenate([white[:-1], extra[:, None]], axis=1)
+
+    def multiply(self, vector: Array) -> Array:
+        product = _multiply(self.bands, vector)
+        return product if self.offset is None else product - self.offset * (self.offset @ vector)
 
 
 def to_dense(bands: Array) -> Array:

@@ -28,12 +28,14 @@ class Equations:
         residuals: u = p̂ − Φ, or its counterpart in a ratio form.
         S: ∂Φ/∂θ at the model pmf, with a column for each free parameter.
         sigma_bands: Σ* = n Cov(u) at the model pmf, as `sigma_bands[l, i] = Σ*[i, i − l]`.
+        constant: φ₀ for each row, usually 0. Σ* is the band less φ₀ φ₀ᵀ.
     """
 
     rows: Array
     residuals: Array
     S: Array
     sigma_bands: Array
+    constant: Array
 
     @property
     def sigma(self) -> Array:
@@ -43,7 +45,7 @@ class Equations:
                 f"Σ* has {self.rows.size:,} rows, and the dense form is limited to "
                 f"{MAX_DENSE_ROWS:,}. Use sigma_bands."
             )
-        return to_dense(self.sigma_bands)
+        return to_dense(self.sigma_bands) - jnp.outer(self.constant, self.constant)
 
 
 def equations(
@@ -52,9 +54,10 @@ def equations(
     padded, active = _padded_equations(estimator, parameters, width, data, estimate)
     if is_traced(padded):
         return padded
-    rows, residuals, slopes, bands = jax.device_get(jax.tree.leaves(padded))
+    rows, residuals, slopes, bands, constant = jax.device_get(jax.tree.leaves(padded))
     kept = np.asarray(active)
-    return Equations(*map(jnp.asarray, (rows[kept], residuals[kept], slopes[kept], bands[:, kept])))
+    trimmed = rows[kept], residuals[kept], slopes[kept], bands[:, kept], constant[kept]
+    return Equations(*map(jnp.asarray, trimmed))
 
 
 @compiled(static=3)
@@ -63,9 +66,12 @@ def _padded_equations(
 ) -> tuple[Equations, Array]:
     window = estimator._window(parameters.family, data, width)
     distance = estimator._distance(parameters)
-    residuals, slopes, bands = distance.linearise(
+    residuals, slopes, sigma = distance.linearise(
         estimate.point, Sample(window, jnp.stack(estimate.values))
     )
     natural = slopes / parameters.slopes(estimate.point)[:, None]
     rows = window.cells.astype(int)
-    return Equations(rows, residuals, natural.T, bands), distance.rows.active(window)
+    constant = jnp.zeros_like(residuals) if sigma.offset is None else sigma.offset
+    return Equations(rows, residuals, natural.T, sigma.bands, constant), distance.rows.active(
+        window
+    )

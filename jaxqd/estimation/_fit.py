@@ -13,12 +13,13 @@ from jax.typing import ArrayLike
 from jaxqd._runtime import compiled, is_traced, warn_if_float32
 from jaxqd.data._counts import Counts, as_counts
 from jaxqd.estimation._estimate import Estimate
+from jaxqd.estimation._mle import Estimator
 from jaxqd.estimation._parameters import Parameters
 from jaxqd.estimation._qde import QDE
 from jaxqd.estimation._result import Fit
 from jaxqd.model._distribution import Distribution
-from jaxqd.model._family import Family
-from jaxqd.model._faults import find_fault
+from jaxqd.model._family import Family, check_is_family
+from jaxqd.model._faults import check_closed_form, find_fault
 from jaxqd.model._law import Fault
 
 DEFAULT_ESTIMATOR = QDE()
@@ -27,7 +28,7 @@ DEFAULT_ESTIMATOR = QDE()
 def fit(
     family: Family,
     data: Any,
-    estimator: QDE = DEFAULT_ESTIMATOR,
+    estimator: Estimator = DEFAULT_ESTIMATOR,
     init: Mapping[str, ArrayLike] | None = None,
     fixed: Mapping[str, ArrayLike] | None = None,
 ) -> Fit:
@@ -55,32 +56,30 @@ def fit(
     estimate = _estimate(estimator, parameters, width, data, given)
     result = Fit(family, estimator, parameters.fixed, width, data, estimate)
     if not is_traced(estimate):
-        estimator._check_range(parameters, data, *map(int, jax.device_get(result.range)))
+        estimator._check_range(
+            parameters, data, *map(int, np.nan_to_num(jax.device_get(result.range)))
+        )
         _report(result, np.asarray(given))
     return result
 
 
 @compiled(static=3)
 def _estimate(
-    estimator: QDE, parameters: Parameters, width: int, data: Counts, given: Array
+    estimator: Estimator, parameters: Parameters, width: int, data: Counts, given: Array
 ) -> Estimate:
     return estimator._estimate(parameters, data, given, width)
 
 
 def specify(
     family: Family,
-    estimator: QDE,
+    estimator: Estimator,
     init: Mapping[str, ArrayLike] | None,
     fixed: Mapping[str, ArrayLike] | None,
 ) -> tuple[Parameters, Any]:
     """Check a model, and return its parameters with the vector of given values."""
-    if not isinstance(family, Family):
-        hint = "Decorate φ with @qd.family, or call a constructor, as in binomial(12)."
-        if isinstance(family, Distribution):
-            hint = "Pass the family itself, without parameters."
-        raise TypeError(f"Expected a family, not {family!r}. {hint}")
-    if not isinstance(estimator, QDE):
-        raise TypeError(f"estimator must be an object such as qd.QDE(), not {estimator!r}.")
+    check_is_family(family)
+    if not isinstance(estimator, Estimator):
+        raise TypeError(f"estimator must be qd.QDE(...) or qd.MLE(), not {estimator!r}.")
     estimator._check_family(family)
     starts, constants = family._checked(init or {}), family._checked(fixed or {})
     if len(constants) == len(family.params):
@@ -118,8 +117,10 @@ def _report(result: Fit, given: np.ndarray) -> None:
         # The likeliest cause is a φ that is no distribution anywhere the search looked.
         trial = _first_trial(result._parameters, result._estimate.point, given)
         fault, message = find_fault(Distribution(result.family, tuple(np.asarray(trial))))
-        if fault in (Fault.NEGATIVE, Fault.NOT_FINITE):
+        if fault != Fault.NONE:
             raise ValueError(f"No starting point gives valid probabilities. For example, {message}")
+    else:
+        check_closed_form(result.distribution)
     if result.status != "converged":
         warnings.warn(result.message, RuntimeWarning, stacklevel=3)
 

@@ -6,14 +6,21 @@ from jax import Array
 from jaxqd.data._counts import Counts
 from jaxqd.model._distribution import log_tails, logpmf
 from jaxqd.model._family import Family
+from jaxqd.model._logspace import floored, log_complement, log_sum, unfloored
 
 
 def log_likelihood(family: Family, theta: Array, data: Counts) -> Array:
     """An open last cell counts with the probability of its value or more."""
     frequencies = data._frequencies
     seen = frequencies != 0
-    terms = logpmf(family, theta, jnp.where(seen, data._values, family.start))
+    cells = data._values if data._dense else jnp.where(seen, data._values, family.start)
+    terms = logpmf(family, theta, cells)
     if data.open_last:
-        above = log_tails(family, theta, jnp.reshape(data._open_from - 1, 1))[0, 1]
-        terms = jnp.where(data._values >= data._open_from, above, terms)
+        is_open = data._values >= data._open_from
+        if data._dense:
+            # A simulated table holds all the mass below its open cell, so no tail sum is needed.
+            above = log_complement(log_sum(floored(terms[:-1])))
+        else:
+            above = log_tails(family, theta, jnp.reshape(data._open_from - 1, 1))[0, 1]
+        terms = jnp.where(is_open, unfloored(above), terms)
     return jnp.sum(frequencies * jnp.where(seen, terms, 0.0))

@@ -1,6 +1,6 @@
 """The split of a family's parameters into free and fixed, and the search for a start."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import product
@@ -62,12 +62,13 @@ class Parameters:
         cost: int,
         given: Array,
         moments: tuple[Array, Array],
-        *proposals: Array,
+        proposals: Sequence[Array] = (),
+        search: bool = True,
     ) -> Array:
-        """The point with the least `loss` among a grid, the family's guess and any proposals.
+        """The point with the least `loss` among the family's guess, `proposals` and a grid.
 
         Starting values in `given` override the matching coordinate of every candidate.
-        `cost` is the number of cells in one evaluation.
+        `cost` is the number of cells in one evaluation. Without `search` there is no grid.
         """
         chosen = self.point(given)
 
@@ -76,18 +77,22 @@ class Parameters:
             value = loss(point) + 1e-9 * jnp.sum(point**2)  # Ties go to the middle.
             return point, jnp.where(jnp.isfinite(value), value, jnp.inf)
 
-        grid = jnp.asarray(_grid(len(self.free)))
-        if len(grid) * cost <= _GRID_BUDGET:
-            points, losses = jax.vmap(score)(grid)
-        else:
-            points, losses = lax.map(score, grid)
-        best, least = points[jnp.argmin(losses)], jnp.min(losses)
+        def best_of(candidates: Array) -> tuple[Array, Array]:
+            if len(candidates) * cost <= _GRID_BUDGET:
+                points, losses = jax.vmap(score)(candidates)
+            else:
+                points, losses = lax.map(score, candidates)
+            return points[jnp.argmin(losses)], jnp.min(losses)
 
+        # The grid is kept apart because, unlike the others, it is the same for every table.
+        groups = [jnp.asarray(_grid(len(self.free)))] if search else []
         if self.family._guess is not None:
-            proposals += (self.point(self.family._guess(*moments)),)
-        for proposal in proposals:
-            point, value = score(proposal)
-            best, least = jnp.where(value < least, point, best), jnp.minimum(value, least)
+            proposals = [*proposals, self.point(self.family._guess(*moments))]
+        if proposals:
+            groups.append(jnp.stack(proposals))
+        (best, least), *others = map(best_of, groups)
+        for point, value in others:
+            best = jnp.where(value < least, point, best)
         return lax.stop_gradient(best)
 
 

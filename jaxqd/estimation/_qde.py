@@ -1,6 +1,6 @@
 """The quadratic distance estimator: its options, and the route that each takes."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any, Literal
 
@@ -16,7 +16,6 @@ from jaxqd.estimation._distance import Distance
 from jaxqd.estimation._estimate import Estimate, conclude
 from jaxqd.estimation._forms import FORMS, Rows
 from jaxqd.estimation._parameters import Parameters
-from jaxqd.estimation._small_matrices import entries, factor, stacked
 from jaxqd.estimation._solver import Solution, solve
 from jaxqd.estimation._window import Window, lay_out
 from jaxqd.model._family import Family
@@ -88,6 +87,12 @@ class QDE:
         return [cell for cell in (self.lower, self._last_cell) if cell is not None]
 
     @property
+    def _for_distance_test(self) -> "QDE":
+        """Only weights that estimate Σ*⁻¹ give a chi-square statistic."""
+        efficient = self.weights in ("iterated", "continuous", "empirical")
+        return self if efficient else replace(self, weights="iterated")
+
+    @property
     def _stops_at_gap(self) -> bool:
         needs_positive = self.form != "residual" or self.weights in ("continuous", "empirical")
         return needs_positive or self.upper == "first_gap"
@@ -95,13 +100,22 @@ class QDE:
     def _is_conditional(self, family: Family) -> bool:
         """Whether this estimator is the conditional MLE, for which there is a closed form."""
         plain = (self.form, self.weights, self.jacobian) == ("residual", "iterated", "expected")
-        return plain and (self.boundary_rows or family.order == 1)
+        return plain and not family._has_constant and (self.boundary_rows or family.order == 1)
+
+    def _skipped_cells(self, family: Family) -> int:
+        return Rows(family, self.form, self.boundary_rows).skipped_cells
 
     def _distance(self, parameters: Parameters) -> Distance:
         rows = Rows(parameters.family, self.form, self.boundary_rows)
         return Distance(parameters, rows, self.weights, self.jacobian)
 
     def _check_family(self, family: Family) -> None:
+        if family.order is None:
+            raise ValueError(
+                f"The QDE cannot fit {family.name}: {family._why_no_recursion}. Use qd.MLE()."
+            )
+        if self.form != "residual" and family._has_constant:
+            raise ValueError(f"{family.name} has a constant term, which needs form='residual'.")
         if self.form != "residual" and family.order > 1:
             raise ValueError(
                 f"form={self.form!r} needs a recursion of order 1, but {family.name} has order "
@@ -127,7 +141,7 @@ class QDE:
         if cells > MAX_CELLS:
             raise ValueError(
                 f"The range has {cells:,.0f} cells, and the QDE takes at most {MAX_CELLS:,}. "
-                "Narrow it with QDE(lower=, upper=)."
+                "Use qd.MLE(), or narrow the range with QDE(lower=, upper=)."
             )
         return bucket(cells)
 
@@ -140,8 +154,7 @@ class QDE:
         start = _conditional.starting_point(parameters, sample)
         solution = self._minimise(parameters, sample, start)[0]
         if self._is_conditional(parameters.family):
-            covariance = stacked(factor(entries(solution.curvature), solution.held).inverse())
-            covariance /= jnp.sum(window.kept)
+            covariance = solution.inverse_curvature() / jnp.sum(window.kept)
         else:
             covariance = self._distance(parameters).covariance(
                 solution.point, sample, solution.held
@@ -163,23 +176,26 @@ class QDE:
         solution = solve(distance.local_model, restart, staged)
         return solution, distance.value(solution.point, staged)
 
-    def _check_range(self, parameters: Parameters, data: Counts, lower: int, upper: int) -> None:
-        """Explain a range that cannot carry the fit."""
-        rows = max(upper - lower + 1 - self._distance(parameters).rows.skipped_cells, 0)
+    def _check_rows(self, parameters: Parameters, lower: int, upper: int) -> None:
+        rows = max(upper - lower + 1 - self._skipped_cells(parameters.family), 0)
         gap = ", which stops at the first empty cell," if self._stops_at_gap else ""
         if rows < len(parameters.free):
             raise ValueError(
                 f"There are fewer rows than parameters: the range {lower} to {upper}{gap} gives "
                 f"{rows} rows, and {parameters.family.name} has {len(parameters.free)} free. "
-                "The QDE needs more distinct values, a wider range or a fixed parameter."
+                "The QDE needs more distinct values or a fixed parameter; or try qd.MLE()."
             )
-        if not data.frequencies[(data.values >= lower) & (data.values <= upper)].any():
-            raise ValueError(f"The range {lower} to {upper} is empty: it has no observations.")
         if not isinstance(self.weights, str) and len(self.weights) != rows:
             raise ValueError(
                 f"The weight matrix has {len(self.weights)} rows, but the range {lower} to "
                 f"{upper}{gap} gives {rows}."
             )
+
+    def _check_range(self, parameters: Parameters, data: Counts, lower: int, upper: int) -> None:
+        """Explain a range that cannot carry the fit."""
+        self._check_rows(parameters, lower, upper)
+        if not data.frequencies[(data.values >= lower) & (data.values <= upper)].any():
+            raise ValueError(f"The range {lower} to {upper} is empty: it has no observations.")
 
 
 def restart_from(point: Array, status: Array) -> Array:

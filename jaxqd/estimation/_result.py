@@ -1,7 +1,7 @@
 """The result of `fit`."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jaxqd.estimation import _status
 from jaxqd.estimation._equations import Equations, equations
 from jaxqd.estimation._estimate import Estimate
 from jaxqd.estimation._likelihood import log_likelihood
+from jaxqd.estimation._mle import Estimator
 from jaxqd.estimation._parameters import Parameters
 from jaxqd.estimation._qde import QDE
 from jaxqd.estimation._report import Text, explain, summarise
@@ -24,6 +25,7 @@ from jaxqd.model._domains import Domain
 from jaxqd.model._family import Family
 
 if TYPE_CHECKING:
+    from jaxqd.inference._gof import Cells, Method
     from jaxqd.inference._test_result import TestResult
 
 
@@ -33,7 +35,7 @@ class Fit:
     """A fitted family. It is a pytree, so `jit` and `vmap` can return it."""
 
     family: Family = field(metadata={"static": True})
-    estimator: QDE = field(metadata={"static": True})
+    estimator: Estimator = field(metadata={"static": True})
     _fixed: frozenset[str] = field(metadata={"static": True})
     _width: int = field(metadata={"static": True})
     data: Counts
@@ -106,38 +108,46 @@ class Fit:
 
     def gof(
         self,
-        cells: Literal["expected", "fit"] = "expected",
+        cells: "Cells" = "expected",
         *,
+        method: "Method" = "distance",
         bootstrap: int | None = None,
         key: Array | None = None,
     ) -> "TestResult":
-        """The D² test that the data come from this family.
+        """Test that the data come from this family.
 
         Args:
-            cells: `"expected"` minimises the distance again on the cells with an expected count
-                of at least 5, which keeps the test's size. `"fit"` is Luong & Doray's statistic
-                on the estimation range, and rejects too often when cells are sparse.
+            cells: `"expected"` keeps the test's size: D² is minimised again on the cells with
+                an expected count of at least 5, and the other methods pool cells until each
+                class has that many. For D², `"fit"` is Luong & Doray's statistic on the
+                estimation range, which rejects too often when cells are sparse. For the other
+                methods, a list gives the first value of each class: `[0, 1, 2, 5]`.
+            method: `"distance"` is D², which ignores truncation. `"pearson"` and
+                `"likelihood_ratio"` compare classes that cover the whole support.
             bootstrap: Take the p-value from this many tables drawn from the fitted
                 distribution with `key`. With `cells="fit"` that suits sparse tables.
         """
-        from jaxqd.inference._gof import composite_test
+        from jaxqd.inference._gof import FitTest, composite_test
         from jaxqd.simulation._bootstrap import bootstrap_test
 
+        test = FitTest.checked(method, cells, self.family, self.data)
         if bootstrap is None and key is None:
-            return composite_test(self, cells)
+            return composite_test(test, self)
         self._require_single("The bootstrap")
-        return bootstrap_test(self, cells, bootstrap, key)
+        return bootstrap_test(test, self, bootstrap, key)
 
     def equations(self) -> Equations:
         """The residuals, S and Σ* at the estimate."""
+        if not isinstance(self.estimator, QDE):
+            raise ValueError("Only a fit by the QDE has these equations.")
         return equations(self.estimator, self._parameters, self._width, self.data, self._estimate)
 
     def summary(self) -> Text:
         """Estimates, intervals, the range used, the likelihood and the test of fit, as text."""
-        from jaxqd.inference._gof import distance_test
+        from jaxqd.inference._gof import FitTest, quiet_test
 
         self._require_single("summary()")
-        return summarise(self, distance_test(self, "expected"))
+        return summarise(self, quiet_test(FitTest(), self))
 
     def __repr__(self) -> str:
         if not self._is_single:

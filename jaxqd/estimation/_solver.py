@@ -22,6 +22,7 @@ from jaxqd.estimation._small_matrices import (
     Matrix,
     Vector,
     dot,
+    entries,
     factor,
     solve_unsymmetric,
     stacked,
@@ -60,6 +61,9 @@ class Solution(NamedTuple):
     held: Vector
     lost: Vector
     iterations: Array
+
+    def inverse_curvature(self) -> Array:
+        return stacked(factor(entries(self.curvature), self.held).inverse())
 
 
 class _State(NamedTuple):

@@ -54,8 +54,9 @@ def lay_out(
     lower: int | None,
     upper: int | None,
     stop_at_gap: bool,
+    crop: bool = False,
 ) -> Window:
-    """`n` is NaN if the data are invalid or the range does not fit in `width` cells."""
+    """`n` is NaN if the data are invalid, or the range overflows `width` and may not be cropped."""
     values, frequencies = data._values, data._frequencies
     seen = frequencies > 0
     smallest = jnp.min(jnp.where(seen, values, jnp.max(values)))
@@ -72,7 +73,7 @@ def lay_out(
     if stop_at_gap:
         gaps = jnp.where((cells >= first) & ~(counts > 0), cells, jnp.inf)
         last = jnp.minimum(last, jnp.min(gaps) - 1)
-    last = jnp.maximum(last, first)
+    last = jnp.maximum(jnp.minimum(last, cells[-1]) if crop else last, first)
 
     n = jnp.where(is_valid(family, data) & (last <= cells[-1]), data.n, jnp.nan)
     return Window(cells, counts / n, n, first, last, (cells >= first) & (cells <= last))

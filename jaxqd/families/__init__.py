@@ -1,17 +1,72 @@
-"""The catalogue of families. Each is written with the public `family` decorator."""
+"""The catalogue. Each docstring gives the recursion, the domain and the SciPy or R equivalent."""
 
 from jaxqd.families._clustered import hermite, polya_aeppli
+from jaxqd.families._delaporte import delaporte
+from jaxqd.families._dispersed import beta_binomial, com_poisson, generalized_poisson, hyper_poisson
+from jaxqd.families._exponential import exponential_family
+from jaxqd.families._infinite_order import hofmann, neyman_type_a
 from jaxqd.families._inverse_gaussian import poisson_inverse_gaussian
-from jaxqd.families._panjer import binomial, logarithmic, negative_binomial, poisson
-from jaxqd.families._power_laws import zeta
+from jaxqd.families._mixed_poisson import mixed_poisson
+from jaxqd.families._mixing_catalogue import (
+    poisson_beta,
+    poisson_burr,
+    poisson_inverse_gamma,
+    poisson_loglogistic,
+    poisson_pareto,
+    poisson_transformed_beta,
+    poisson_transformed_gamma,
+    poisson_truncated_gamma,
+    poisson_truncated_normal,
+    poisson_weibull,
+    sichel,
+)
+from jaxqd.families._panjer import (
+    binomial,
+    etnb,
+    geometric,
+    logarithmic,
+    negative_binomial,
+    panjer_ab0,
+    panjer_ab1,
+    poisson,
+)
+from jaxqd.families._power_laws import generalized_waring, generalized_yule, good, yule, zeta
 
 __all__ = [
+    "beta_binomial",
     "binomial",
+    "com_poisson",
+    "delaporte",
+    "etnb",
+    "exponential_family",
+    "generalized_poisson",
+    "generalized_waring",
+    "generalized_yule",
+    "geometric",
+    "good",
     "hermite",
+    "hofmann",
+    "hyper_poisson",
     "logarithmic",
+    "mixed_poisson",
     "negative_binomial",
+    "neyman_type_a",
+    "panjer_ab0",
+    "panjer_ab1",
     "poisson",
+    "poisson_beta",
+    "poisson_burr",
+    "poisson_inverse_gamma",
     "poisson_inverse_gaussian",
+    "poisson_loglogistic",
+    "poisson_pareto",
+    "poisson_transformed_beta",
+    "poisson_transformed_gamma",
+    "poisson_truncated_gamma",
+    "poisson_truncated_normal",
+    "poisson_weibull",
     "polya_aeppli",
+    "sichel",
+    "yule",
     "zeta",
 ]

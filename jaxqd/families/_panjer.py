@@ -1,15 +1,18 @@
 """Families with φ(i) = a + b/i."""
 
+import math
+from dataclasses import replace
 from functools import cache
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxqd._runtime import whole_number
-from jaxqd.families._special import log_binomial, log_poisson
+from jaxqd.families._special import log_binomial, log_exprel, log_poisson
 from jaxqd.model._decorator import family
-from jaxqd.model._domains import positive, unit
+from jaxqd.model._domains import interval, positive, real, unit
 from jaxqd.model._family import Family
+from jaxqd.model._transforms import zero_modified
 
 
 def excess_variance(mean: Array, variance: Array) -> Array:
@@ -84,3 +87,72 @@ def logarithmic(i: Array, p: Array) -> Array:
     SciPy: `logser(p)`. R: `actuar::dlogarithmic(prob = p)`.
     """
     return p * (i - 1) / i
+
+
+@family(
+    params={"p": unit},
+    logpmf=lambda k, p: jnp.log(p) + k * jnp.log1p(-p),
+    guess=lambda mean, variance: {"p": 1 / (1 + mean)},
+)
+def geometric(i: Array, p: Array) -> Array:
+    """Geometric, the failures before a success: p_i = (1 − p) p_{i−1} on 0, 1, ..., 0 < p < 1.
+
+    SciPy: `geom(p, loc=-1)`. R: `dgeom(prob = p)`.
+    """
+    return 1 - p
+
+
+def _etnb_logpmf(k: Array, size: Array, p: Array) -> Array:
+    # P(k) of a negative binomial with size + 1, which is always positive, times a simple factor.
+    shifted = log_binomial(size + 1, k - 1, p, 1 - p) + jnp.log((size + 1) / (size + k))
+    rate = -jnp.log(p)
+    return shifted + jnp.log((1 - p) / (p * k * rate)) - log_exprel(-size * rate)
+
+
+@family(params={"size": interval(-1, math.inf), "p": unit}, start=1, logpmf=_etnb_logpmf)
+def etnb(i: Array, size: Array, p: Array) -> Array:
+    """Extended truncated negative binomial: p_i = (1 − p)(size + i − 1)/i p_{i−1} on 1, 2, ...
+
+    size > −1 and 0 < p < 1. At size = 0 it is `logarithmic(p=1 - p)`. For size > 0 it is R's
+    `actuar::dztnbinom(size, prob = p)`, and SciPy's `nbinom(size, p)` given X > 0.
+    """
+    return (1 - p) * (size + (i - 1)) / i
+
+
+_PANJER_DOMAINS = {"a": interval(-math.inf, 1), "b": real}
+
+
+def _panjer_ratio(i: Array, a: Array, b: Array, first_row: int) -> Array:
+    """a + b/i, cut off where it turns negative. A negative first row stays, to be refused."""
+    ratio = a + b / i
+    return jnp.where((ratio > 1e-14 * jnp.abs(a)) | (i == first_row), ratio, 0.0)
+
+
+def _panjer_guess(mean: Array, variance: Array) -> dict[str, Array]:
+    a = 1 - mean / variance
+    return {"a": a, "b": mean * (1 - a) - a}
+
+
+@family(params=_PANJER_DOMAINS, guess=_panjer_guess)
+def panjer_ab0(i: Array, a: Array, b: Array) -> Array:
+    """Panjer's (a, b, 0) class: p_i = (a + b/i) p_{i−1} on 0, 1, ..., with a < 1 and a + b ≥ 0.
+
+    a = 0 is SciPy's `poisson(b)`, a > 0 is `nbinom(1 + b/a, 1 - a)`, and a < 0 is
+    `binom(-1 - b/a, a/(a - 1))`. So that a and b can be estimated freely, −b/a need not be
+    whole: the support then ends before the first negative ratio.
+    """
+    return _panjer_ratio(i, a, b, 1)
+
+
+@family(params=_PANJER_DOMAINS, start=1, guess=_panjer_guess)
+def _panjer_positive(i: Array, a: Array, b: Array) -> Array:
+    return _panjer_ratio(i, a, b, 2)
+
+
+panjer_ab1 = replace(zero_modified(_panjer_positive), name="panjer_ab1")
+panjer_ab1.__doc__ = """Panjer's (a, b, 1) class: p_0 = p0, and p_i = (a + b/i) p_{i−1} from i = 2.
+
+    a < 1, a + b/2 ≥ 0 and 0 ≤ p0 < 1. It holds the zero-modified members of `panjer_ab0`, of
+    `etnb` (a = 1 − p, b = a (size − 1)) and of `logarithmic` (a = p, b = −p). R: actuar's
+    `dzmpois`, `dzmnbinom`, `dzmbinom` and `dzmlogarithmic`, with the same p0. SciPy has none.
+    """

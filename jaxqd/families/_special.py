@@ -57,3 +57,35 @@ def log_share(p: Array, q: Array) -> Array:
     """log p, taken from q = 1 − p when p is near 1."""
     near_one = q < 0.5
     return jnp.where(near_one, jnp.log1p(-jnp.where(near_one, q, 0.0)), jnp.log(p))
+
+
+def log_beta(a: Array, b: Array) -> Array:
+    """log B(a, b)."""
+    p, q = a / (a + b), b / (a + b)
+    errors = stirling_error(jnp.stack([a, b, a + b]))
+    spread = (_LOG_2PI + jnp.log(1 / a + 1 / b)) / 2
+    return errors[0] + errors[1] - errors[2] + a * log_share(p, q) + b * log_share(q, p) + spread
+
+
+def log_beta_mixture(a: Array, b: Array, successes: Array, failures: Array) -> Array:
+    """log(C(s + f, s) B(a + s, b + f) / B(a, b)), for real s, f ≥ 0.
+
+    By Bayes' rule it is likelihood times prior over posterior at any p. At the posterior mean,
+    none of the three is extreme unless the result is.
+    """
+    firsts, seconds = (
+        jnp.stack([successes, a, a + successes]),
+        jnp.stack([failures, b, b + failures]),
+    )
+    total = firsts[2] + seconds[2]
+    terms = log_binomial(firsts, seconds, firsts[2] / total, seconds[2] / total)
+    scales = jnp.log(1 / firsts[1:] + 1 / seconds[1:])
+    return terms[0] + (terms[1] - scales[0]) - (terms[2] - scales[1])
+
+
+def log_exprel(x: Array) -> Array:
+    """log((e^x − 1) / x), smooth through 0."""
+    small = jnp.abs(x) < 0.05
+    size = jnp.abs(jnp.where(small, 1.0, x))
+    series = x / 2 + x**2 / 24 - x**4 / 2880 + x**6 / 181440
+    return jnp.where(small, series, jnp.maximum(x, 0.0) + jnp.log(-jnp.expm1(-size) / size))

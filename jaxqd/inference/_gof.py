@@ -1,42 +1,70 @@
-"""Luong & Doray's D² tests of fit, D² = n uᵀ Σ*⁻¹ u."""
+"""Tests of fit: the checks around the D², Pearson and likelihood-ratio statistics."""
 
 import warnings
-from dataclasses import replace
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxqd._runtime import check_choice, compiled, is_traced, warn_if_float32
 from jaxqd.data._counts import Counts, as_counts
-from jaxqd.estimation import _conditional, _status
-from jaxqd.estimation._conditional import Sample
 from jaxqd.estimation._fit import DEFAULT_ESTIMATOR, check_support
-from jaxqd.estimation._parameters import Parameters
-from jaxqd.estimation._qde import QDE, restart_from
+from jaxqd.estimation._qde import QDE
 from jaxqd.estimation._result import Fit, over_batch
-from jaxqd.estimation._window import Window
-from jaxqd.inference._test_result import TOO_FEW_CELLS, TestResult, chi_square_test
+from jaxqd.inference import _pooled
+from jaxqd.inference._distance_test import composite_distance_test, simple_distance_test
+from jaxqd.inference._test_result import TOO_FEW_CELLS, TestResult
 from jaxqd.model._distribution import Distribution, check_single
+from jaxqd.model._family import Family
 
-MIN_EXPECTED = 5.0
-CELL_RULES = ("expected", "fit")
+Cells = Literal["expected", "fit"] | Sequence[int]
+Method = Literal["distance", "pearson", "likelihood_ratio"]
+
+
+@dataclass(frozen=True)
+class FitTest:
+    """A choice of statistic and cells."""
+
+    method: str = "distance"
+    cells: str | tuple[int, ...] = "expected"
+
+    @classmethod
+    def checked(cls, method: str, cells: Cells, family: Family, data: Counts) -> "FitTest":
+        check_choice("method", method, ("distance", *_pooled.NAMES))
+        if isinstance(cells, str):
+            rules = ("expected", "fit") if method == "distance" else ("expected",)
+            check_choice(f"With method={method!r}, a rule for cells", cells, rules)
+            return cls(method, cells)
+        if method == "distance":
+            raise ValueError("Classes of your own need method='pearson' or 'likelihood_ratio'.")
+        return cls(method, _pooled.checked_edges(family, data, cells))
+
+    def of_one(self, fit: Fit) -> TestResult:
+        """The traced test of one fit."""
+        if self.method == "distance":
+            return composite_distance_test(self.cells == "expected", fit)
+        return self.pooled(fit.distribution, fit.data, len(fit._parameters.free))
+
+    def pooled(self, distribution: Distribution, data: Counts, free: int) -> TestResult:
+        edges = None if isinstance(self.cells, str) else self.cells
+        theta = jnp.stack(distribution._values)
+        return _pooled.pooled_test(self.method, edges, distribution.family, theta, data, free)
 
 
 def gof(
     distribution: Distribution,
     data: Any,
-    cells: Literal["expected", "fit"] = "expected",
+    cells: Cells = "expected",
     *,
+    method: Method = "distance",
     estimator: QDE = DEFAULT_ESTIMATOR,
 ) -> TestResult:
-    """The D² test that `data` come from `distribution`, with no parameter estimated.
+    """Test that `data` come from `distribution`, with no parameter estimated.
 
-    `estimator` gives the form, the rows and the range, by default the observed one, so that
-    truncation is no evidence against the distribution. `cells="expected"` keeps those cells
-    with an expected count of at least 5, and `"fit"` keeps them all.
+    `cells` and `method` are as in `Fit.gof`. For D², `estimator` gives the form, the rows and
+    the range: by default the observed one, so that truncation is no evidence against the model.
 
     >>> import jaxqd as qd
     >>> qd.gof(qd.families.poisson(lam=0.7), qd.datasets.load("horse_kicks"))
@@ -44,96 +72,40 @@ def gof(
     """
     warn_if_float32()
     check_single(distribution)
-    check_choice("cells", cells, CELL_RULES)
     family, data = distribution.family, as_counts(data)
     check_support(family, data)
-    estimator._check_family(family)
-    width = estimator._width(family, data)
-    result = _simple_test(estimator, cells, width, distribution, data)
+    test = FitTest.checked(method, cells, family, data)
+    if not isinstance(estimator, QDE):
+        raise TypeError(f"estimator must be a qd.QDE, not {estimator!r}.")
+    if estimator != DEFAULT_ESTIMATOR:
+        estimator._check_family(family)
+    width = estimator._width(family, data) if method == "distance" else 0
+    result = _simple_test(test, estimator, width, distribution, data)
     _warn_if_too_few_cells(result, "too few cells have an expected count of at least 5", 3)
     return result
 
 
-def composite_test(fit: Fit, cells: str) -> TestResult:
-    result = distance_test(fit, cells)
+@compiled(static=3)
+def _simple_test(
+    test: FitTest, estimator: QDE, width: int, distribution: Distribution, data: Counts
+) -> TestResult:
+    if test.method == "distance":
+        return simple_distance_test(test.cells == "expected", estimator, width, distribution, data)
+    return test.pooled(distribution, data, 0)
+
+
+@compiled(static=1)
+def quiet_test(test: FitTest, fit: Fit) -> TestResult:
+    """The composite test of a fit or a batch of them, without warnings."""
+    return over_batch(test.of_one, fit)
+
+
+def composite_test(test: FitTest, fit: Fit) -> TestResult:
+    result = quiet_test(test, fit)
     _warn_if_too_few_cells(result, TOO_FEW_CELLS, 4)
     return result
-
-
-def distance_test(fit: Fit, cells: str) -> TestResult:
-    check_choice("cells", cells, CELL_RULES)
-    return _batched_test(cells, fit)
 
 
 def _warn_if_too_few_cells(result: TestResult, reason: str, stacklevel: int) -> None:
     if not is_traced(result) and np.ndim(result.df) == 0 and int(result.df) < 1:
         warnings.warn(f"There is no test of fit: {reason}.", RuntimeWarning, stacklevel=stacklevel)
-
-
-@compiled(static=1)
-def _batched_test(cells: str, fit: Fit) -> TestResult:
-    return over_batch(partial(minimised_test, cells), fit)
-
-
-def minimised_test(cells: str, fit: Fit) -> TestResult:
-    """The traced composite test of one fit."""
-    parameters, estimate = fit._parameters, fit._estimate
-    estimator = _with_efficient_weights(fit.estimator)
-    window = estimator._window(fit.family, fit.data, fit._width)
-    sample = Sample(window, jnp.stack(estimate.values))
-    if cells == "expected":
-        sample = _well_filled(estimator, parameters, estimate.point, sample)
-    df = _count_rows(estimator, parameters, sample.window) - len(parameters.free)
-
-    # A test that cannot be made ends at once, so that it does not hold up a batch.
-    possible = (df > 0) & (estimate.status != _status.NOT_FINITE)
-    start = jnp.where(possible, restart_from(estimate.point, estimate.status), jnp.nan)
-    solution, distance = estimator._minimise(parameters, sample, start)
-    minimised = (solution.status != _status.NOT_FINITE) & (
-        solution.status != _status.ITERATION_LIMIT
-    )
-    return _result(jnp.where(minimised, distance, jnp.nan), df, sample.window)
-
-
-@compiled(static=3)
-def _simple_test(
-    estimator: QDE, cells: str, width: int, distribution: Distribution, data: Counts
-) -> TestResult:
-    family = distribution.family
-    parameters, point = Parameters(family, frozenset(family.params)), jnp.zeros(0)
-    estimator = _with_efficient_weights(estimator)
-    sample = Sample(estimator._window(family, data, width), jnp.stack(distribution._values))
-    if cells == "expected":
-        sample = _well_filled(estimator, parameters, point, sample)
-    if estimator._is_conditional(family):
-        distance = _conditional.pearson_distance(parameters, point, sample)
-    else:
-        general = estimator._distance(parameters)
-        distance = general.value(point, general.stage(point, sample))
-    return _result(distance, _count_rows(estimator, parameters, sample.window), sample.window)
-
-
-def _with_efficient_weights(estimator: QDE) -> QDE:
-    """Only weights that estimate Σ*⁻¹ give a chi-square statistic. The range stays the same."""
-    if estimator.weights in ("iterated", "continuous", "empirical"):
-        return estimator
-    return replace(estimator, weights="iterated")
-
-
-def _well_filled(estimator: QDE, parameters: Parameters, point: Array, sample: Sample) -> Sample:
-    window = sample.window
-    shares = jnp.exp(_conditional.conditional_logpmf(parameters, point, sample))
-    window = window.restricted(window.n * jnp.sum(window.kept) * shares >= MIN_EXPECTED)
-    if not estimator._is_conditional(parameters.family):
-        # Banded rows need consecutive cells.
-        window = window.between(window.lower, window.upper)
-    return sample._replace(window=window)
-
-
-def _count_rows(estimator: QDE, parameters: Parameters, window: Window) -> Array:
-    return jnp.sum(window.used) - estimator._distance(parameters).rows.skipped_cells
-
-
-def _result(distance: Array, df: Array, window: Window) -> TestResult:
-    cells = jnp.where(window.used, window.cells, -1).astype(int)
-    return chi_square_test("D²", window.n * distance, df, cells)

@@ -1,6 +1,7 @@
 """The result of every hypothesis test."""
 
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ from jax.scipy.special import gammaincc
 
 from jaxqd._runtime import is_traced
 
+MIN_EXPECTED = 5.0
 TOO_FEW_CELLS = (
     "too few cells have an expected count of at least 5. Use the bootstrap: "
     "fit.gof(cells='fit', bootstrap=2000, key=jax.random.key(0))"
@@ -33,14 +35,37 @@ class TestResult:
     pvalue: Array
     # Padded with −1.
     _cells: Array
+    _observed: Array | None = None
+    _expected: Array | None = None
 
     @property
     def cells(self) -> Any:
-        """The cells that the test used. A traced or batched result pads them with −1."""
-        if is_traced(self._cells) or self._cells.ndim > 1:
-            return self._cells
-        cells = np.asarray(self._cells)
-        return cells[cells >= 0]
+        """The cells used, or the first value of each pooled class. A batch is padded with −1."""
+        return self._unpadded(self._cells)
+
+    @property
+    def observed(self) -> Any:
+        """The observed count of each pooled class, or None if the test has no classes."""
+        return self._unpadded(self._observed)
+
+    @property
+    def expected(self) -> Any:
+        """The expected count of each pooled class, or None if the test has no classes."""
+        return self._unpadded(self._expected)
+
+    def _unpadded(self, values: Array | None) -> Any:
+        if values is None or is_traced(self._cells) or self._cells.ndim > 1:
+            return values
+        return np.asarray(values)[np.asarray(self._cells) >= 0]
+
+    def _describe_cells(self) -> str:
+        cells = self.cells.tolist()
+        if self._observed is None:
+            return f", on {len(cells)} cells from {cells[0]} to {cells[-1]}" if cells else ""
+        labels = [f"{a}" if b == a + 1 else f"{a}-{b - 1}" for a, b in pairwise(cells)]
+        labels.append(f"{cells[-1]}+")
+        shown = labels if len(labels) <= 12 else [*labels[:4], "...", *labels[-4:]]
+        return f", on the classes {', '.join(shown)}"
 
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.statistic) or not hasattr(self.statistic, "dtype"):
@@ -48,8 +73,7 @@ class TestResult:
         if np.isnan(self.pvalue):
             reason = TOO_FEW_CELLS if self.df < 1 else "the fit behind it failed"
             return f"{self.name}: no test, as {reason}"
-        cells = self.cells
-        where = f", on {cells.size} cells from {cells[0]} to {cells[-1]}" if cells.size else ""
+        where = self._describe_cells()
         return f"{self.name} = {self.statistic:.4g}, df = {self.df}, p = {self.pvalue:.4g}{where}"
 
 

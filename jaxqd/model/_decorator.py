@@ -35,6 +35,7 @@ def family(
     start: int = 0,
     stop: int | None = None,
     initial: Initial | None = None,
+    constant: CellFunction | None = None,
     logpmf: CellFunction | None = None,
     guess: Guess | None = None,
 ) -> Callable[[Phi], Family]:
@@ -49,6 +50,8 @@ def family(
         initial: `initial(**params)` gives the first r probabilities up to a constant, and the
             recursion holds from `start + r`. Without it, p is 0 below `start` and the
             recursion holds from `start + 1`.
+        constant: `constant(i, **params)` is a term φ₀ added to the recursion. It does not scale
+            with p, so the first probabilities are scaled to make the total 1.
         logpmf: `logpmf(k, **params)`, a normalised closed form, used in place of the recursion
             for probabilities. It must be smooth in real k, as `gammaln` is.
         guess: `guess(mean, variance)` returns starting values by name. It competes with the
@@ -74,8 +77,11 @@ def family(
         name = getattr(phi, "__name__", "family")
         coefficients, order = vector_function(f"φ of {name}", phi, names, takes_cell=True)
         first_weights = None if initial is None else _initial(name, initial, names, order)
-        recurrence = Recurrence(coefficients, order, start, last, first_weights)
-        law: Law = SweptLaw(recurrence)
+        added = (
+            None if constant is None else scalar_function(f"constant of {name}", constant, names)
+        )
+        recurrence = Recurrence(coefficients, order, start, last, first_weights, added)
+        law: Law = SweptLaw(recurrence, normalised=constant is not None)
         if logpmf is not None:
             law = SmoothLaw(scalar_function(f"logpmf of {name}", logpmf, names), start, last)
         starts = None if guess is None else _guess(name, guess, names)
@@ -84,6 +90,17 @@ def family(
         return result
 
     return decorate
+
+
+def normalised_from(log_weight: CellFunction) -> Callable[[Family], Family]:
+    """Give a family a smooth closed form that lacks its normalising constant."""
+
+    def attach(result: Family) -> Family:
+        formula = scalar_function(f"log weight of {result.name}", log_weight, tuple(result.params))
+        result._law = SmoothLaw(formula, result.start, result._stop, normalised=False)
+        return result
+
+    return attach
 
 
 def vector_function(

@@ -63,7 +63,7 @@ class Distribution:
 
     def ppf(self, q: Values) -> Array:
         """The smallest k with cdf(k) ≥ q, as a float. As in SciPy, ppf(0) is `start` − 1."""
-        return self._ask(_ppf, q)
+        return self._ask(ppf, q)
 
     def mean(self) -> Array:
         """The mean, or inf if there is none."""
@@ -125,7 +125,7 @@ class Distribution:
         if is_traced(answers):
             return jnp.exp(answers) if exp else answers
         answers = np.asarray(answers)
-        askable = (points >= 0) & (points <= 1) if query is _ppf else ~np.isnan(points)
+        askable = (points >= 0) & (points <= 1) if query is ppf else ~np.isnan(points)
         if np.any(np.isnan(answers) & askable):
             warn_of_nan(self)
         with jax.core.eval_context():
@@ -178,7 +178,7 @@ def log_tails(family: "Family", theta: Array, k: Array) -> Array:
     return unfloored(jnp.minimum(jnp.stack([below, above], axis=-1), 0.0))
 
 
-def _ppf(family: "Family", theta: Array, q: Array) -> Array:
+def ppf(family: "Family", theta: Array, q: Array) -> Array:
     theta, q = lax.stop_gradient((theta, q))
     interior = (q > 0) & (q < 1)
     # Rounding must not push ppf(cdf(k)) on to k + 1.

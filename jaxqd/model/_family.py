@@ -34,13 +34,14 @@ class Family:
     start: int
     stop: int | None
     _law: Law
-    _recurrence: Recurrence
+    _recurrence: Recurrence | None
     _guess: Callable[[Array, Array], Array] | None = None
+    _why_no_recursion: str = "it has no recursion of fixed order"
 
     @property
-    def order(self) -> int:
-        """The number of earlier probabilities that the recursion uses."""
-        return self._recurrence.order
+    def order(self) -> int | None:
+        """The number of earlier probabilities that the recursion uses, if it is fixed."""
+        return None if self._recurrence is None else self._recurrence.order
 
     def __call__(self, *positional: Any, **params: ArrayLike) -> Distribution:
         if positional or params.keys() != self.params.keys():
@@ -61,6 +62,15 @@ class Family:
     @property
     def _stop(self) -> float:
         return math.inf if self.stop is None else self.stop
+
+    @property
+    def _recursion(self) -> Recurrence:
+        assert self._recurrence is not None, self._why_no_recursion
+        return self._recurrence
+
+    @property
+    def _has_constant(self) -> bool:
+        return self._recurrence is not None and self._recurrence.constant is not None
 
     def _checked(self, params: Mapping[str, Any]) -> dict[str, Any]:
         """Some or all parameters as float arrays, once their names and domains are right."""
@@ -91,6 +101,14 @@ class Family:
 
     def _log_weights(self, theta: Array, cells: Array) -> Array:
         """Log probabilities of a run of cells, up to a constant. The last cell may repeat."""
-        if self.order == 1:
-            return self._recurrence.log_products(theta, cells)
+        if self.order == 1 and not self._has_constant:
+            return self._recursion.log_products(theta, cells)
         return reversible(self._law.log_weights)(theta, cells)
+
+
+def check_is_family(family: Any) -> None:
+    if not isinstance(family, Family):
+        hint = "Decorate φ with @qd.family, or call a constructor, as in binomial(12)."
+        if isinstance(family, Distribution):
+            hint = "Pass the family itself, without parameters."
+        raise TypeError(f"Expected a family, not {family!r}. {hint}")

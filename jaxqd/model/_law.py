@@ -18,6 +18,7 @@ class Fault(IntEnum):
     DIVERGES = 4
     TOO_LONG = 5
     NOT_UNIT_MASS = 6
+    DISAGREES = 7
 
 
 class Diagnosis(NamedTuple):
@@ -28,10 +29,14 @@ class Diagnosis(NamedTuple):
 
 
 class Block(NamedTuple):
-    """Log weights of consecutive cells. A cell with a fault is NaN."""
+    """Log weights of consecutive cells. A cell with a fault is NaN.
+
+    `errors` estimates the relative rounding error of each weight, where that can build up.
+    """
 
     log_weights: Array
     faults: Array
+    errors: Array | float = 0.0
 
 
 class Source(Protocol):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxqd.model._logspace import LOG_ZERO, is_zero
 from jaxqd.model._search import first_true
@@ -54,11 +54,12 @@ class PowerTail(NamedTuple):
         edge = jnp.maximum(cells, self.knot) + 0.5
         ratio = self.knot / edge
         decay = jnp.where(self.diverges(power), 2.0, self.exponent - power)
-        total = jnp.zeros_like(edge)
-        for order, coefficient in reversed(list(enumerate(self._series()))):
-            s = decay + order
-            curvature = s / edge**2 * (7 * (s + 1) * (s + 2) / (5760 * edge**2) - 1 / 24)
-            total = total * ratio + coefficient * (1 / (s - 1) + curvature)
+        orders = np.arange(_SERIES_TERMS).reshape(-1, *[1] * edge.ndim)
+        s, square = decay + orders, edge[None] ** 2
+        curvature = s / square * (7 * (s + 1) * (s + 2) / (5760 * square) - 1 / 24)
+        total = self._series() @ (
+            jnp.exp(orders * jnp.log(ratio)[None]) * (1 / (s - 1) + curvature)
+        )
         scale = self.level + self.exponent * jnp.log(ratio) + (power + 1) * jnp.log(edge)
         return jnp.where(self.present, scale + jnp.log(total), LOG_ZERO)
 
@@ -75,10 +76,10 @@ class PowerTail(NamedTuple):
         lag = np.subtract.outer(np.arange(_SERIES_TERMS), np.arange(_SERIES_TERMS))
         multiply = slopes[np.maximum(lag, 0)]
         one = jnp.zeros(_SERIES_TERMS).at[0].set(1.0)
-        series = one
-        for order in range(_SERIES_TERMS - 1, 0, -1):
-            series = one + multiply @ series / order
-        return series
+        orders = jnp.arange(_SERIES_TERMS - 1, 0, -1, dtype=float)
+        return lax.scan(lambda series, order: (one + multiply @ series / order, None), one, orders)[
+            0
+        ]
 
 
 def no_tail() -> PowerTail:

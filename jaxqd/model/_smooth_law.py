@@ -14,10 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqd.model._law import Block, Diagnosis, Fault
+from jaxqd.model._law import Diagnosis, Fault
 from jaxqd.model._logspace import LOG_ZERO, floored, log_complement, log_sum
 from jaxqd.model._moments import Moments, no_moments
 from jaxqd.model._panels import Panel, log_run_sum, panel, walk
+from jaxqd.model._pointwise import PointwiseSource
 from jaxqd.model._power_tail import (
     ANCHORS,
     FIRST_OCTAVE,
@@ -50,19 +51,8 @@ class SmoothLaw:
     normalised: bool = True
 
     @property
-    def source(self) -> "SmoothLaw":
-        return self
-
-    def begin(self, theta: Array) -> None:
-        return None
-
-    def advance(self, theta: Array, state: None, cells: Array) -> tuple[None, Block]:
-        log_weights = self.log_weights(theta, jnp.minimum(cells, self.stop))
-        log_weights = jnp.where(cells <= self.stop, log_weights, LOG_ZERO)
-        return None, Block(log_weights, jnp.where(jnp.isnan(log_weights), Fault.NOT_FINITE, 0))
-
-    def last_rise(self, theta: Array) -> Array:
-        return self._mode(theta)
+    def source(self) -> PointwiseSource:
+        return PointwiseSource(self.log_weights, self.start, self.stop, self._mode)
 
     def log_weights(self, theta: Array, cells: Array) -> Array:
         return floored(jax.vmap(self.formula, in_axes=(None, 0))(theta, cells))

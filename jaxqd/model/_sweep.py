@@ -23,9 +23,11 @@ from jaxqd.model._power_tail import (
 )
 
 MAX_CELLS = 2**22
-_NEGLIGIBLE = math.log(1e-17)
+NEGLIGIBLE = math.log(1e-17)
 # Mass that may be left out when rounding error ends a sweep early.
 TOLERATED_LOSS = math.log(1e-9)
+# A probability whose estimated relative rounding error is larger is not reported.
+_ERROR_LIMIT = 1e-8
 _TAIL_TOLERANCE = 1e-11
 _OCTAVES = 2.0 ** np.arange(FIRST_OCTAVE - ANCHORS + 1, 24)
 
@@ -33,9 +35,13 @@ Summary = TypeVar("Summary")
 
 
 class Sweep(NamedTuple):
-    """Cells up to `last` were visited; `tail` or an unknown `log_lost` lies above them."""
+    """Cells up to `last` were visited; `tail` or an unknown `log_lost` lies above them.
+
+    Cells from `doubtful` on count in sums, but have lost too many digits to be reported.
+    """
 
     last: Array
+    doubtful: Array
     log_visited: Array
     log_lost: Array
     tail: PowerTail
@@ -45,14 +51,14 @@ class Sweep(NamedTuple):
     def log_total(self) -> Array:
         """The log of the normalising constant, or NaN if there is none to trust."""
         total = jnp.logaddexp(self.log_visited, self.tail.log_mass_above(self.last))
-        fault = self.diagnosis.fault
-        usable = (fault == Fault.NONE) | (fault == Fault.UNSTABLE) | (fault == Fault.TOO_LONG)
+        usable = (self.diagnosis.fault != Fault.DIVERGES) & ~is_zero(total)
         return jnp.where(usable & (self.log_lost < total + TOLERATED_LOSS), total, jnp.nan)
 
 
 class _Progress(NamedTuple):
     sweep: Sweep
     state: Any
+    log_error: Array
     log_beyond_reach: Array
     anchors: Array
     log_recent: Array
@@ -81,7 +87,7 @@ def sweep(
     def next_block(carry: tuple[_Progress, Summary]) -> tuple[_Progress, Summary]:
         progress, summary = carry
         cells = progress.sweep.last + 1 + jnp.arange(block, dtype=float)
-        state, (log_weights, faults) = source.advance(theta, progress.state, cells)
+        state, (log_weights, faults, errors) = source.advance(theta, progress.state, cells)
 
         first_bad = jnp.argmax(faults != Fault.NONE)
         fault = faults[first_bad]
@@ -89,48 +95,67 @@ def sweep(
         last = jnp.where(broken, cells[first_bad] - 1, cells[-1])
         log_weights = jnp.where(cells <= last, log_weights, LOG_ZERO)
         visited = jnp.logaddexp(progress.sweep.log_visited, log_sum(log_weights))
+        plain = lax.stop_gradient(log_weights)
         beyond = jnp.logaddexp(
-            progress.log_beyond_reach, log_sum(jnp.where(cells > reach, log_weights, LOG_ZERO))
+            progress.log_beyond_reach, log_sum(jnp.where(cells > reach, plain, LOG_ZERO))
         )
+        inexact = (errors > _ERROR_LIMIT) & (cells <= last) & ~is_zero(log_weights)
+        doubtful = jnp.minimum(progress.sweep.doubtful, jnp.min(jnp.where(inexact, cells, jnp.inf)))
+        log_errors = jnp.where(inexact, plain + jnp.log(errors), LOG_ZERO)
+        log_error = jnp.logaddexp(progress.log_error, log_sum(log_errors))
         anchors = _record_anchors(progress.anchors, cells, log_weights)
-        tail = _power_tail(anchors, last) if math.isinf(source.stop) else no_tail()
-        tail = tail_or_none(tail.present & ~broken & (last >= last_rise), tail)
+        # The tail is only recognised here. It is fitted once, with derivatives, after the loop.
+        tail = _power_tail(source, lax.stop_gradient(anchors), last)
+        has_tail = tail.present & ~broken & (last >= last_rise)
 
-        recent = jnp.concatenate([progress.log_recent, log_weights])
+        recent = jnp.concatenate([progress.log_recent, plain])
         rest = jnp.where(
             broken,
             _log_remainder(lax.dynamic_slice(recent, (first_bad,), (4,))),
-            _log_remainder(log_weights),
+            _log_remainder(plain),
         )
         ended = ~broken & ((last >= source.stop) | (is_zero(rest) & ~is_zero(visited)))
         # The squared cell makes the rest negligible in the variance too.
-        faded = ~broken & (rest + 2 * jnp.log(last + 1) < beyond + _NEGLIGIBLE)
+        faded = ~broken & (rest + 2 * jnp.log(last + 1) < beyond + NEGLIGIBLE)
         complete = ended | (faded & (last >= last_rise))
         if normalised:
-            complete &= (visited > -1e-9) | (last >= source.stop)
-        complete |= tail.present
+            complete &= (visited > -1e-9) | (last >= source.stop) | (last >= limit)
+        complete |= has_tail
 
         hopeless = (last_rise > limit) & (last >= source.start + 2**FIRST_OCTAVE)
         fault = jnp.select(
-            [broken, tail.diverges() | (~complete & hopeless), ~complete & (last >= limit)],
+            [
+                broken,
+                (has_tail & tail.diverges()) | (~complete & hopeless),
+                ~complete & (last >= limit),
+            ],
             [fault, Fault.DIVERGES, Fault.TOO_LONG],
             Fault.NONE,
         )
         where = jnp.where(hopeless & ~broken, last_rise, last + 1)
-        lost = lax.stop_gradient(jnp.where(complete, LOG_ZERO, rest))
-        result = Sweep(last, visited, lost, tail, Diagnosis(fault, where))
+        lost = jnp.logaddexp(jnp.where(complete, LOG_ZERO, rest), log_error)
+        result = Sweep(
+            last,
+            doubtful,
+            visited,
+            lost,
+            no_tail()._replace(present=has_tail),
+            Diagnosis(fault, where),
+        )
         done = complete | (fault != Fault.NONE)
         return (
-            _Progress(result, state, beyond, anchors, recent[-4:], done),
+            _Progress(result, state, log_error, beyond, anchors, recent[-4:], done),
             visit(summary, cells, log_weights),
         )
 
     zero = jnp.asarray(LOG_ZERO, float)
     before = jnp.asarray(source.start - 1.0, float)
-    nothing = Sweep(before, zero, zero, no_tail(), Diagnosis(jnp.asarray(0, int), before))
+    sound = Diagnosis(jnp.asarray(Fault.NONE, int), before)
+    nothing = Sweep(before, jnp.asarray(jnp.inf, float), zero, zero, no_tail(), sound)
     progress = _Progress(
         nothing,
         source.begin(theta),
+        zero,
         zero,
         jnp.full(_OCTAVES.size, zero),
         jnp.full(4, zero),
@@ -139,7 +164,9 @@ def sweep(
     progress, summary = lax.while_loop(
         lambda carry: ~carry[0].done, next_block, (progress, summary)
     )
-    return progress.sweep, summary
+    result = progress.sweep
+    tail = _power_tail(source, progress.anchors, result.last)
+    return result._replace(tail=tail_or_none(result.tail.present, tail)), summary
 
 
 def pick(values: Array, cells: Array, wanted: Array, otherwise: Array) -> Array:
@@ -152,7 +179,9 @@ def _record_anchors(anchors: Array, cells: Array, log_weights: Array) -> Array:
     return pick(log_weights, cells, jnp.asarray(_OCTAVES), anchors)
 
 
-def _power_tail(anchors: Array, last: Array) -> PowerTail:
+def _power_tail(source: Source, anchors: Array, last: Array) -> PowerTail:
+    if math.isfinite(source.stop):
+        return no_tail()
     passed = jnp.maximum(jnp.sum(jnp.asarray(_OCTAVES) <= last), ANCHORS)
     window = lax.dynamic_slice(anchors, (passed - ANCHORS,), (ANCHORS,))
     tail, error = fit_tail(window, jnp.asarray(_OCTAVES)[passed - 1])
@@ -161,7 +190,7 @@ def _power_tail(anchors: Array, last: Array) -> PowerTail:
 
 def _log_remainder(log_weights: Array) -> Array:
     """The mass after these cells, if it goes on falling as it does from one half to the other."""
-    earlier, later = (log_sum(half) for half in jnp.split(lax.stop_gradient(log_weights), 2))
+    earlier, later = (log_sum(half) for half in jnp.split(log_weights, 2))
     fall = later - earlier
     geometric = jnp.where(fall < 0, later + fall - log_complement(fall), jnp.inf)
     return jnp.where(is_zero(later), LOG_ZERO, geometric)

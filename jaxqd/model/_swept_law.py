@@ -10,14 +10,9 @@ from jax import Array, lax
 from jaxqd.model._law import Diagnosis, Fault, Source
 from jaxqd.model._logspace import LOG_ZERO, is_zero, log_complement, running_log_sum
 from jaxqd.model._moments import Moments, no_moments
-from jaxqd.model._sweep import MAX_CELLS, TOLERATED_LOSS, Summary, Sweep, pick, sweep
+from jaxqd.model._sweep import MAX_CELLS, NEGLIGIBLE, TOLERATED_LOSS, Summary, Sweep, pick, sweep
 
 _UNDERFLOW = -746.0
-
-
-def _block_for(queries: int) -> int:
-    """Blocks as long as the query keep the cost linear in cells plus queries."""
-    return min(max(64, 1 << (queries - 1).bit_length()), 2**16)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,13 +20,14 @@ class SweptLaw:
     source: Source
     normalised: bool = False
     max_cells: int = MAX_CELLS
+    shortest_block: int = 64
 
     def log_weights(self, theta: Array, cells: Array) -> Array:
         def next_block(carry: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
             first, state, found = carry
             block = first + jnp.arange(cells.size, dtype=float)
-            state, (log_weights, _) = self.source.advance(theta, state, block)
-            return first + cells.size, state, pick(log_weights, block, cells, found)
+            state, made = self.source.advance(theta, state, block)
+            return first + cells.size, state, pick(made.log_weights, block, cells, found)
 
         end = jnp.minimum(cells[-1], self.source.start + self.max_cells)
         first = jnp.asarray(self.source.start, float)
@@ -46,8 +42,8 @@ class SweptLaw:
             cells,
         )
         log_weights = jnp.where(cells > result.last, result.tail.log_weight(cells), found)
-        unknown = (cells > result.last) & _has_unknown_rest(result)
-        return jnp.where(unknown, jnp.nan, log_weights - result.log_total)
+        unknown = (cells >= result.doubtful) | ((cells > result.last) & _has_unknown_rest(result))
+        return jnp.where(unknown, jnp.nan, log_weights - self._log_total(result))
 
     def log_tails(self, theta: Array, cells: Array) -> tuple[Array, Array]:
         def add_block(
@@ -63,7 +59,7 @@ class SweptLaw:
         result, (below, above) = self._sweep(theta, add_block, (nothing, nothing), cells)
         above = jnp.logaddexp(above, result.tail.log_mass_above(jnp.maximum(cells, result.last)))
         unknown = _has_unknown_rest(result) & (result.log_lost > above + TOLERATED_LOSS)
-        below, above = below - result.log_total, above - result.log_total
+        below, above = below - self._log_total(result), above - self._log_total(result)
         from_below = (below < above) & (cells <= result.last)
         return (
             jnp.where(from_below, below, log_complement(above)),
@@ -73,11 +69,11 @@ class SweptLaw:
     def moments(self, theta: Array) -> tuple[Array, Array]:
         result, moments = self._sweep(theta, Moments.add_cells, no_moments())
         mean, variance = moments.with_tail(result.tail, result.last)
-        failed = jnp.isnan(result.log_total)
+        failed = jnp.isnan(self._log_total(result))
         return jnp.where(failed, jnp.nan, mean), jnp.where(failed, jnp.nan, variance)
 
     def invert(self, theta: Array, uniforms: Array) -> Array:
-        log_total = self._sweep(theta, lambda *_: None, None)[0].log_total
+        log_total = self._log_total(self._sweep(theta, lambda *_: None, None)[0])
 
         def count_below(
             carry: tuple[Array, Array, Array], block: Array, log_weights: Array
@@ -101,10 +97,21 @@ class SweptLaw:
     def diagnose(self, theta: Array) -> Diagnosis:
         result = self._sweep(theta, lambda *_: None, None)[0]
         fault, cell = result.diagnosis
+        # Trouble far beyond all the mass matters only to a query that reaches it.
+        harmless = result.log_lost < result.log_visited + NEGLIGIBLE
+        excused = harmless & ((fault == Fault.UNSTABLE) | (fault == Fault.NOT_FINITE))
+        fault = jnp.where(excused, Fault.NONE, fault)
+        fault = jnp.where((fault == Fault.NONE) & ~harmless, Fault.UNSTABLE, fault)
+        cell = jnp.where(fault == Fault.UNSTABLE, jnp.minimum(cell, result.doubtful), cell)
         if self.normalised:
             wrong = (fault == Fault.NONE) & (jnp.abs(result.log_total) > 1e-8)
             fault = jnp.where(wrong, Fault.NOT_UNIT_MASS, fault)
         return Diagnosis(fault, cell)
+
+    def _log_total(self, result: Sweep) -> Array:
+        """Weights that should sum to 1 and do not are wrong, and no rescaling mends them."""
+        wrong = self.normalised & (jnp.abs(result.log_total) > 1e-8)
+        return jnp.where(wrong, jnp.nan, result.log_total)
 
     def _sweep(
         self,
@@ -114,12 +121,15 @@ class SweptLaw:
         cells: Array | None = None,
         queries: int = 1,
     ) -> tuple[Sweep, Summary]:
+        # Blocks as long as the query keep the cost linear in cells plus queries.
+        queries = queries if cells is None else cells.size
+        block = max(self.shortest_block, 1 << (queries - 1).bit_length())
         return sweep(
             self.source,
             theta,
             visit,
             summary,
-            block=min(_block_for(queries if cells is None else cells.size), self.max_cells),
+            block=min(block, 2**16, self.max_cells),
             reach=-1.0 if cells is None else jnp.max(cells),
             normalised=self.normalised,
             max_cells=self.max_cells,

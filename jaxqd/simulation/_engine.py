@@ -16,10 +16,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqd._runtime import bucket, compiled, is_traced, whole_number
+from jaxqd.estimation._mle import Estimator
 from jaxqd.estimation._parameters import Parameters
-from jaxqd.estimation._qde import QDE
 from jaxqd.estimation._result import Fit
-from jaxqd.inference._gof import minimised_test
+from jaxqd.inference._gof import FitTest
 from jaxqd.simulation._tables import TableSampler, draw_tables
 
 MAX_REPLICATES = 10**8
@@ -42,14 +42,14 @@ class Procedure:
     """What is done to each table."""
 
     parameters: Parameters
-    estimator: QDE
-    cells: str = "expected"
+    estimator: Estimator
+    test: FitTest = FitTest()
 
     def replicate(self, sampler: TableSampler, given: Array, frequencies: Array) -> Outcomes:
         data, width = sampler.table(frequencies), sampler.cells.size
         estimate = self.estimator._estimate(self.parameters, data, given, width)
         family, fixed = self.parameters.family, self.parameters.fixed
-        test = minimised_test(self.cells, Fit(family, self.estimator, fixed, width, data, estimate))
+        test = self.test.of_one(Fit(family, self.estimator, fixed, width, data, estimate))
         return Outcomes(
             jnp.stack(estimate.values),
             jnp.stack(estimate.stderr),

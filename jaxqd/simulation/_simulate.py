@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxqd._runtime import is_traced, warn_if_float32, whole_number
 from jaxqd.estimation._fit import DEFAULT_ESTIMATOR, specify
-from jaxqd.estimation._qde import QDE
+from jaxqd.estimation._mle import Estimator
 from jaxqd.model._distribution import Distribution, check_single
 from jaxqd.model._family import Family
 from jaxqd.simulation._engine import Procedure, run
@@ -20,7 +20,7 @@ def simulate(
     replicates: int,
     key: Array,
     family: Family | None = None,
-    estimator: QDE = DEFAULT_ESTIMATOR,
+    estimator: Estimator = DEFAULT_ESTIMATOR,
     *,
     fixed: Mapping[str, float] | None = None,
 ) -> Study:

@@ -1,0 +1,105 @@
+"""Maximum likelihood, by safeguarded Newton steps from the QDE."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqd.data._counts import Counts
+from jaxqd.estimation import _conditional
+from jaxqd.estimation._conditional import Sample
+from jaxqd.estimation._estimate import Estimate, conclude
+from jaxqd.estimation._likelihood import log_likelihood
+from jaxqd.estimation._parameters import Parameters, sample_moments
+from jaxqd.estimation._qde import QDE, restart_from
+from jaxqd.estimation._small_matrices import entries
+from jaxqd.estimation._solver import LocalModel, solve
+from jaxqd.estimation._window import Window, is_valid, lay_out
+from jaxqd.model._autodiff import value_and_partials
+from jaxqd.model._family import Family
+from jaxqd.model._smooth_law import SmoothLaw
+
+# The starting QDE and the D² test use at most this many cells of a wide table.
+_MAX_WINDOW = 2**14
+
+
+class _Observed(NamedTuple):
+    data: Counts
+    given: Array
+
+
+@dataclass(frozen=True)
+class MLE:
+    """The maximum likelihood estimator, with standard errors from the observed information.
+
+    It takes any family, values of any size and an open last cell. Unlike the QDE, it is biased
+    by truncation that the family does not declare.
+
+    >>> import jaxqd as qd
+    >>> qd.fit(qd.families.poisson, qd.datasets.load("horse_kicks"), qd.MLE())
+    <Fit poisson(lam=0.61) by MLE(): converged>
+    """
+
+    @property
+    def _named_cells(self) -> list[int]:
+        return []
+
+    @property
+    def _for_distance_test(self) -> QDE:
+        return QDE()
+
+    def _check_family(self, family: Family) -> None:
+        """Every family has a likelihood."""
+
+    def _check_range(self, parameters: Parameters, data: Counts, lower: int, upper: int) -> None:
+        """Data too thin to fit show as a boundary or a lack of identification."""
+
+    def _width(self, family: Family, data: Counts) -> int:
+        return min(data._span, _MAX_WINDOW)
+
+    def _window(self, family: Family, data: Counts, width: int) -> Window:
+        return lay_out(family, data, width, None, None, stop_at_gap=False, crop=True)
+
+    def _estimate(self, parameters: Parameters, data: Counts, given: Array, width: int) -> Estimate:
+        observed = _Observed(data, given)
+        start = self._starting_point(parameters, lax.stop_gradient(observed), width)
+        solution = solve(partial(_local_model, parameters), start, observed, exact=True)
+        seen = data._frequencies > 0
+        lower = jnp.min(jnp.where(seen, data._values, jnp.inf))
+        upper = jnp.max(jnp.where(seen, data._values, 0.0))
+        covariance = solution.inverse_curvature() / data.n
+        return conclude(parameters, solution, covariance, given, lower, upper)
+
+    def _starting_point(self, parameters: Parameters, observed: _Observed, width: int) -> Array:
+        data, given = observed
+        sample = Sample(self._window(parameters.family, data, width), given)
+        rough = _conditional.starting_point(parameters, sample)
+        first = solve(partial(_conditional.local_model, parameters), rough, sample)
+        proposals = [restart_from(first.point, first.status), rough, jnp.full_like(rough, 0.1)]
+        # The window may miss most of a wide table. A closed form makes a full search cheap.
+        search = data._span > width and isinstance(parameters.family._law, SmoothLaw)
+        return parameters.best_start(
+            lambda point: _loss(parameters, point, observed),
+            data._values.size,
+            given,
+            sample_moments(data._values, data._frequencies),
+            proposals,
+            search=search,
+        )
+
+
+def _loss(parameters: Parameters, point: Array, observed: _Observed) -> Array:
+    data, given = observed
+    loss = -log_likelihood(parameters.family, parameters.theta(point, given), data) / data.n
+    return jnp.where(is_valid(parameters.family, data), loss, jnp.nan)
+
+
+def _local_model(parameters: Parameters, point: Array, observed: _Observed) -> LocalModel:
+    first_order = partial(value_and_partials, lambda z: _loss(parameters, z, observed))
+    (value, gradient), (_, hessian) = value_and_partials(first_order, point)
+    return LocalModel(value, list(gradient), entries(hessian))
+
+
+Estimator = QDE | MLE

@@ -1,0 +1,66 @@
+"""The Delaporte family, whose pmf is computed without the subtraction in its recursion."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqd.families._panjer import excess_variance
+from jaxqd.model._decorator import family
+from jaxqd.model._domains import interval, positive
+from jaxqd.model._law import Block, Fault
+from jaxqd.model._swept_law import SweptLaw
+
+
+def _guess(mean: Array, variance: Array) -> dict[str, Array]:
+    beta = 2 * excess_variance(mean, variance) / mean
+    return {"alpha": mean / (2 * beta), "beta": beta, "lam": mean / 2}
+
+
+@family(
+    params={"alpha": positive, "beta": positive, "lam": interval(0, math.inf, "left")}, guess=_guess
+)
+def delaporte(i: Array, alpha: Array, beta: Array, lam: Array) -> tuple[Array, Array]:
+    """Delaporte: Poisson(lam) plus a negative binomial with size alpha and mean alpha beta.
+
+    With q = beta/(1 + beta), i p_i = (lam + q (alpha + i − 1)) p_{i−1} − lam q p_{i−2} on
+    0, 1, ..., for alpha > 0, beta > 0 and lam ≥ 0.
+    R: `Delaporte::ddelap(alpha, beta, lambda = lam)`. SciPy has none.
+    """
+    q = beta / (1 + beta)
+    return (lam + q * (alpha + (i - 1))) / i, -lam * q / i
+
+
+class _PositiveRatios:
+    """i p_i / p_{i−1} = lam + alpha q t_i, where t_i = Σ_j q^(j−1) p_{i−j} / p_{i−1}.
+
+    The recursion of order 2 loses a factor 1/alpha of its digits; this one only adds.
+    """
+
+    start = 0
+    stop = math.inf
+
+    def begin(self, theta: Array) -> tuple[Array, Array]:
+        return jnp.zeros(()), jnp.zeros(())
+
+    def advance(
+        self, theta: Array, state: tuple[Array, Array], cells: Array
+    ) -> tuple[tuple[Array, Array], Block]:
+        alpha, beta, lam = theta
+        q = beta / (1 + beta)
+
+        def step(t: Array, i: Array) -> tuple[Array, Array]:
+            ratio = jnp.where(i > 0, (lam + alpha * q * t) / jnp.maximum(i, 1), 1.0)
+            return 1 + q * t / ratio, ratio
+
+        t, ratios = lax.scan(step, state[0], cells)
+        log_weights = state[1] + jnp.cumsum(jnp.log(ratios))
+        faults = jnp.where(jnp.isfinite(log_weights), Fault.NONE, Fault.NOT_FINITE)
+        return (t, log_weights[-1]), Block(log_weights, faults)
+
+    def last_rise(self, theta: Array) -> Array:
+        alpha, beta, lam = theta
+        return lam + jnp.maximum(alpha - 1, 0) * beta
+
+
+delaporte._law = SweptLaw(_PositiveRatios())

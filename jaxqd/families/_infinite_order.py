@@ -1,0 +1,151 @@
+"""Compound Poisson families whose recursion, n p_n = Σ_k w_k p_{n−k}, uses every earlier cell."""
+
+import math
+from collections.abc import Callable
+from types import MappingProxyType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxqd.families._panjer import excess_variance
+from jaxqd.families._special import log_exprel, log_poisson
+from jaxqd.model._domains import Domain, interval, positive
+from jaxqd.model._family import Family
+from jaxqd.model._logspace import floored, log_sum, safe_log
+from jaxqd.model._pointwise import PointwiseLaw, PointwiseSource
+
+# The recursion takes quadratic time, so it runs on the shortest of these that is long enough.
+_HOFMANN_LENGTHS = (64, 1024, 16384)
+_NEYMAN_TERMS = 64
+
+
+def _family(
+    name: str,
+    params: dict[str, Domain],
+    logpmf: Callable[[Array, Array], Array],
+    moments: Callable[[Array], tuple[Array, Array]],
+    guess: Callable[[Array, Array], Array],
+    doc: str,
+    **sweep: Any,
+) -> Family:
+    def well_past_the_mean(theta: Array) -> Array:
+        mean, variance = moments(theta)
+        return mean + 3 * jnp.sqrt(variance)
+
+    source = PointwiseSource(logpmf, 0, math.inf, well_past_the_mean)
+    law = PointwiseLaw(source=source, known_moments=moments, **sweep)
+    result = Family(name, MappingProxyType(params), 0, None, law, None, guess)
+    result.__doc__ = doc
+    return result
+
+
+def _neyman_logpmf(theta: Array, k: Array) -> Array:
+    """Σ_j Poisson(j; lam) Poisson(k; j phi), over the terms near the largest.
+
+    The terms are log-concave in j. Where their peak is wide, a sum with a stride is as exact.
+    """
+    lam, phi = theta
+    count = jnp.maximum(k, 1.0)
+    log_rate = lax.stop_gradient(jnp.log(lam) - phi)
+
+    def newton(_: int, log_j: Array) -> Array:
+        # The peak solves k/j = log(j + ½) − log(lam e^−phi).
+        j = jnp.exp(log_j)
+        excess = count / j - jnp.log(j + 0.5) + log_rate
+        return log_j + jnp.clip(excess / (count / j + j / (j + 0.5)), -4.0, 4.0)
+
+    peak = jnp.exp(lax.fori_loop(0, 16, newton, jnp.log(count)))
+    spread = lax.rsqrt(count / peak**2 + 1 / (peak + 0.5))
+    stride = jnp.maximum(jnp.floor(spread / 1.5), 1.0)
+    first = jnp.maximum(jnp.round(peak) - stride * (_NEYMAN_TERMS // 2 - 2), 1.0)
+    clusters = first + stride * jnp.arange(_NEYMAN_TERMS)
+    terms = log_poisson(clusters, lam) + log_poisson(count, clusters * phi)
+    return jnp.where(k == 0, lam * jnp.expm1(-phi), log_sum(terms) + jnp.log(stride))
+
+
+def _neyman_guess(mean: Array, variance: Array) -> Array:
+    phi = excess_variance(mean, variance) / mean
+    return jnp.stack([mean / phi, phi])
+
+
+neyman_type_a = _family(
+    "neyman_type_a",
+    {"lam": positive, "phi": positive},
+    jax.vmap(_neyman_logpmf, in_axes=(None, 0)),
+    lambda theta: (theta[0] * theta[1], theta[0] * theta[1] * (1 + theta[1])),
+    _neyman_guess,
+    """Neyman type A: Poisson(lam) clusters, each of size Poisson(phi), with lam > 0 and phi > 0.
+
+    n p_n = lam Σ_k k Poisson(k; phi) p_{n−k} on 0, 1, ... has no fixed order, so it is fitted
+    by `MLE()`. The mean is lam phi. With phi as the severity's mean, R's actuar has it as a
+    Poisson-Poisson compound. SciPy has none.
+    """,
+)
+
+
+def _hofmann_table(theta: Array, length: int) -> Array:
+    """log p_0, ..., log p_{length − 1}. No term of the recursion is negative."""
+    p, c, a = theta
+    log_growth = jnp.log1p(c)
+    k = np.arange(2.0, length - 1)
+    # w_{k+1} = w_k (a + k − 1) c / ((1 + c) k). The first step's factor a, which may be 0,
+    # stays outside the logarithms.
+    log_steps = jnp.concatenate([jnp.zeros(1), jnp.log1p((a - 1) / k)]) - jnp.log1p(1 / c)
+    log_first = jnp.log(p) - a * log_growth
+    w = jnp.concatenate([jnp.exp(log_first)[None], a * jnp.exp(log_first + jnp.cumsum(log_steps))])
+    backwards = jnp.concatenate([w[::-1], jnp.zeros(length)])
+
+    def step(
+        carry: tuple[Array, Array], n: Array
+    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        table, log_scale = carry
+        latest = lax.dynamic_slice(backwards, (length - 1 - n,), (length,)) @ table / n
+        shrink = lax.stop_gradient(jnp.where(latest > 1e30, latest, 1.0))
+        return (table.at[n].set(latest) / shrink, log_scale + jnp.log(shrink)), (latest, log_scale)
+
+    start = (jnp.zeros(length).at[0].set(1.0), jnp.zeros(()))
+    weights, log_scales = lax.scan(step, start, jnp.arange(1, length))[1]
+    log_zero = -p / c * log_growth * jnp.exp(log_exprel((1 - a) * log_growth))
+    return log_zero + jnp.concatenate([jnp.zeros(1), floored(safe_log(weights) + log_scales)])
+
+
+def _hofmann_logpmf(theta: Array, cells: Array) -> Array:
+    largest = jnp.max(jnp.where(cells < _HOFMANN_LENGTHS[-1], cells, 0))
+    found, shorter = jnp.full(cells.shape, jnp.nan), -1
+    for length in _HOFMANN_LENGTHS:
+
+        def look_up(carry: tuple[Array, Array], length: int = length) -> tuple[Array, Array]:
+            values = jnp.take(_hofmann_table(theta, length), cells.astype(int), mode="fill")
+            return jnp.asarray(False), values
+
+        # Unlike a cond, a loop that no lane enters is skipped under vmap.
+        needed = (shorter <= largest) & (largest < length)
+        found, shorter = lax.while_loop(lambda carry: carry[0], look_up, (needed, found))[1], length
+    return found
+
+
+def _hofmann_guess(mean: Array, variance: Array) -> Array:
+    return jnp.stack([mean, excess_variance(mean, variance) / (0.8 * mean), jnp.asarray(0.8)])
+
+
+hofmann = _family(
+    "hofmann",
+    {"p": positive, "c": positive, "a": interval(0, math.inf, "left")},
+    _hofmann_logpmf,
+    lambda theta: (theta[0], theta[0] * (1 + theta[1] * theta[2])),
+    _hofmann_guess,
+    """Hofmann's mixed Poisson, with mean p > 0, c > 0, a ≥ 0 and variance p (1 + a c).
+
+    n p_n = Σ_k w_k p_{n−k} on 0, 1, ..., with w_1 = p (1 + c)^−a and
+    w_{k+1} = w_k (a + k − 1) c / ((1 + c) k). That has no fixed order, so it is fitted by
+    `MLE()`. Cells from 16,384 on are out of reach, and give NaN with a warning.
+
+    a = 0 is SciPy's `poisson(p)`, a = 1 is `nbinom(p/c, 1/(1 + c))`, a = 2 is a Pólya-Aeppli,
+    and a = ½ is R's `actuar::dpoisinvgauss(mean = p, shape = 2p²/c)`.
+    """,
+    max_cells=_HOFMANN_LENGTHS[-1],
+    shortest_block=_HOFMANN_LENGTHS[1],
+)

@@ -1,0 +1,88 @@
+"""Laws made from another: by reweighting its cells, or by adding an atom at zero."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqd.model._law import Block, Diagnosis, Fault, Law, Source
+from jaxqd.model._logspace import LOG_ZERO, floored, log_complement, safe_log
+from jaxqd.model._moments import Moments
+from jaxqd.model._pointwise import PointwiseSource
+
+
+@dataclass(frozen=True, eq=False)
+class Reweighted:
+    """The weights of `base` up to `stop`, each multiplied by `factor(cells)`."""
+
+    base: Source
+    factor: Callable[[Array], Array]
+    stop: float
+
+    @property
+    def start(self) -> int:
+        return self.base.start
+
+    def begin(self, theta: Array) -> Any:
+        return self.base.begin(theta)
+
+    def advance(self, theta: Array, state: Any, cells: Array) -> tuple[Any, Block]:
+        state, (log_weights, faults, errors) = self.base.advance(theta, state, cells)
+        inside = cells <= self.stop
+        factor = self.factor(jnp.minimum(cells, self.stop))
+        own = jnp.select([factor < 0, ~jnp.isfinite(factor)], [Fault.NEGATIVE, Fault.NOT_FINITE], 0)
+        faults = jnp.where(inside, jnp.where(faults == Fault.NONE, own, faults), Fault.NONE)
+        log_weights = jnp.where(inside, floored(log_weights + safe_log(factor)), LOG_ZERO)
+        return state, Block(jnp.where(faults == Fault.NONE, log_weights, jnp.nan), faults, errors)
+
+    def last_rise(self, theta: Array) -> Array:
+        return jnp.minimum(self.base.last_rise(theta), self.stop)
+
+
+@dataclass(frozen=True, eq=False)
+class ZeroMixture:
+    """0 with the probability in the last parameter, and otherwise a draw from `rest`."""
+
+    rest: Law
+    rest_start: int
+    stop: float
+
+    @property
+    def source(self) -> Source:
+        return PointwiseSource(self.logpmf, 0, self.stop, self._last_rise)
+
+    def log_weights(self, theta: Array, cells: Array) -> Array:
+        return self.logpmf(theta, cells)
+
+    def logpmf(self, theta: Array, cells: Array) -> Array:
+        rest = self.rest.logpmf(theta[:-1], jnp.maximum(cells, self.rest_start))
+        rest = jnp.where(cells >= self.rest_start, rest + safe_log(1 - theta[-1]), LOG_ZERO)
+        return jnp.where(cells == 0, jnp.logaddexp(safe_log(theta[-1]), rest), rest)
+
+    def log_tails(self, theta: Array, cells: Array) -> tuple[Array, Array]:
+        below, above = self.rest.log_tails(theta[:-1], jnp.maximum(cells, self.rest_start))
+        reached, log_rest = cells >= self.rest_start, safe_log(1 - theta[-1])
+        below = jnp.logaddexp(safe_log(theta[-1]), jnp.where(reached, log_rest + below, LOG_ZERO))
+        above = log_rest + jnp.where(reached, above, 0.0)
+        return jnp.where(above < -1, log_complement(above), below), above
+
+    def moments(self, theta: Array) -> tuple[Array, Array]:
+        mean, variance = self.rest.moments(theta[:-1])
+        zero = jnp.zeros(())
+        rest = Moments(safe_log(1 - theta[-1]), jnp.where(jnp.isinf(mean), 0.0, mean), variance)
+        whole = Moments(safe_log(theta[-1]), zero, zero).merge(rest)
+        return jnp.where(jnp.isinf(mean), mean, whole.mean), whole.variance
+
+    def invert(self, theta: Array, uniforms: Array) -> Array:
+        excess = (uniforms - theta[-1]) / (1 - theta[-1])
+        rest = self.rest.invert(theta[:-1], jnp.clip(excess, 0.0, 1 - jnp.finfo(float).epsneg))
+        return jnp.where((excess < 0) & ~jnp.isnan(rest), 0.0, rest)
+
+    def diagnose(self, theta: Array) -> Diagnosis:
+        return self.rest.diagnose(theta[:-1])
+
+    def _last_rise(self, theta: Array) -> Array:
+        """The rest may rise long after the atom, so nothing before its median is an end."""
+        return self.rest.invert(theta[:-1], jnp.full(1, 0.5))[0]

@@ -1,0 +1,53 @@
+"""Probabilities that can be computed for any whole cell directly, but are not smooth in it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqd.model._law import Block, Diagnosis, Fault
+from jaxqd.model._logspace import LOG_ZERO
+from jaxqd.model._swept_law import SweptLaw
+
+
+@dataclass(frozen=True, eq=False)
+class PointwiseSource:
+    """`log_weights(theta, cells)` takes a vector of cells."""
+
+    log_weights: Callable[[Array, Array], Array]
+    start: int
+    stop: float
+    rising_until: Callable[[Array], Array]
+
+    def begin(self, theta: Array) -> None:
+        return None
+
+    def advance(self, theta: Array, state: None, cells: Array) -> tuple[None, Block]:
+        log_weights = self.log_weights(theta, jnp.minimum(cells, self.stop))
+        log_weights = jnp.where(cells <= self.stop, log_weights, LOG_ZERO)
+        return None, Block(log_weights, jnp.where(jnp.isnan(log_weights), Fault.NOT_FINITE, 0))
+
+    def last_rise(self, theta: Array) -> Array:
+        return self.rising_until(theta)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PointwiseLaw(SweptLaw):
+    """A normalised pmf with known moments. Only its tail sums and quantiles need a sweep."""
+
+    source: PointwiseSource
+    known_moments: Callable[[Array], tuple[Array, Array]]
+    normalised: bool = True
+
+    def log_weights(self, theta: Array, cells: Array) -> Array:
+        return self.source.log_weights(theta, cells)
+
+    def logpmf(self, theta: Array, cells: Array) -> Array:
+        return self.source.log_weights(theta, cells)
+
+    def moments(self, theta: Array) -> tuple[Array, Array]:
+        return self.known_moments(theta)
+
+    def diagnose(self, theta: Array) -> Diagnosis:
+        return Diagnosis(jnp.asarray(Fault.NONE, int), jnp.zeros(()))

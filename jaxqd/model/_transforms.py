@@ -1,0 +1,206 @@
+"""New families from old: truncated, weighted, zero-modified and zero-inflated.
+
+Each keeps a recursion of the same order where there is one, so the QDE still applies. Results
+are cached, so that asking for the same family again does not compile again.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import lru_cache
+from types import MappingProxyType
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxqd._runtime import whole_number
+from jaxqd.model._decorator import scalar_function
+from jaxqd.model._derived_laws import Reweighted, ZeroMixture
+from jaxqd.model._domains import interval
+from jaxqd.model._family import Family, check_is_family
+from jaxqd.model._law import Law
+from jaxqd.model._recurrence import Recurrence
+from jaxqd.model._smooth_law import SmoothLaw
+from jaxqd.model._swept_law import SweptLaw
+
+# A weight function is inspected on this many cells for its zeros.
+_PROBED_CELLS = 4096
+
+
+def truncated(family: Family, lower: int | None = None, upper: int | None = None) -> Family:
+    """`family` conditional on lower ≤ X ≤ upper, with the same parameters.
+
+    >>> import jaxqd as qd
+    >>> print(f"{qd.truncated(qd.families.poisson, lower=1)(lam=2.0).mean():.4f}")
+    2.3130
+    """
+    check_is_family(family)
+    start = family.start if lower is None else max(whole_number("lower", lower), family.start)
+    stop = family.stop if upper is None else int(min(whole_number("upper", upper), family._stop))
+    if stop is not None and stop <= start:
+        raise ValueError(f"The range {start} to {stop} leaves {family.name} fewer than two cells.")
+    return _truncated(family, start, stop)
+
+
+@lru_cache(maxsize=256)
+def _truncated(family: Family, start: int, stop: int | None) -> Family:
+    if (start, stop) == (family.start, family.stop):
+        return family
+    ends = [f"lower={start}"] * (start != family.start) + [f"upper={stop}"] * (stop != family.stop)
+    result = replace(
+        family, name=f"truncated({family.name}, {', '.join(ends)})", start=start, stop=stop
+    )
+    result.__doc__ = f"{family.name} conditional on a range."
+    if isinstance(family._law, SmoothLaw):
+        result._law = replace(family._law, start=start, stop=result._stop, normalised=False)
+    else:
+        result._law = _swept(family._law, lambda cells: 1.0 * (cells >= start), result._stop)
+    if family.order is not None:
+        result._recurrence = _reweighted_recurrence(family, result, jnp.ones_like)
+    return result
+
+
+def weighted(family: Family, w: Callable[[Array], ArrayLike]) -> Family:
+    """The family with probabilities proportional to w(k) p_k.
+
+    `w` takes one cell, has no parameters, and is not negative. Cells of weight 0 at either end
+    leave the support. Size-biasing is w(k) = k:
+
+    >>> import jaxqd as qd
+    >>> size_biased = qd.weighted(qd.families.poisson, lambda k: k)
+    >>> print(size_biased.start, f"{size_biased(lam=2.0).mean():.4f}")
+    1 3.0000
+    """
+    check_is_family(family)
+    if not callable(w):
+        raise TypeError(f"w must be a function of the cell, such as lambda k: k, not {w!r}.")
+    return _weighted(family, w)
+
+
+@lru_cache(maxsize=256)
+def _weighted(family: Family, w: Callable[[Array], ArrayLike]) -> Family:
+    one_weight = scalar_function("w", w, ())
+
+    def factor(cells: Array) -> Array:
+        return jax.vmap(one_weight, in_axes=(None, 0))(jnp.zeros(0), cells)
+
+    cells = np.arange(family.start, min(family.start + _PROBED_CELLS, family._stop + 1), 1.0)
+    with jax.core.eval_context():
+        weights = np.asarray(factor(jnp.asarray(cells)))
+    if not np.all(weights >= 0):
+        bad = np.argmin(weights >= 0)
+        raise ValueError(
+            f"w must not be negative or NaN, but w({cells[bad]:.0f}) = {weights[bad]}."
+        )
+    support = cells[weights > 0]
+    if support.size < 2:
+        raise ValueError(f"w must be positive on at least two of the first {cells.size:,} cells.")
+    # A weight that fades to zero through underflow does not end the support.
+    ends = support[-1] < cells[-1] and weights[weights > 0][-1] > 1e-250 and family.stop is not None
+    stop = int(support[-1]) if ends else family.stop
+
+    result = replace(family, name=f"weighted({family.name})", start=int(support[0]), stop=stop)
+    result.__doc__ = f"{family.name} with its probabilities reweighted."
+    result._law = _swept(family._law, factor, result._stop)
+    if support.size < support[-1] - support[0] + 1:
+        result._recurrence = None
+        result._why_no_recursion = "a zero weight inside the range breaks the recursion"
+    elif family.order is not None:
+        result._recurrence = _reweighted_recurrence(family, result, factor)
+    return result
+
+
+def _swept(law: Law, factor: Callable[[Array], Array], stop: float) -> SweptLaw:
+    source = Reweighted(law.source, factor, stop)
+    if isinstance(law, SweptLaw):
+        return SweptLaw(source, max_cells=law.max_cells, shortest_block=law.shortest_block)
+    return SweptLaw(source)
+
+
+def _reweighted_recurrence(
+    base: Family, result: Family, factor: Callable[[Array], Array]
+) -> Recurrence:
+    """φ_j(i) becomes φ_j(i) w_i / w_{i−j}, and φ₀ scales as p_i does."""
+    old, start = base._recursion, result.start
+
+    def phi(theta: Array, i: Array) -> Array:
+        weights = factor(jnp.maximum(i - jnp.arange(old.order + 1), start))
+        return old.phi(theta, i) * weights[0] / jnp.where(weights[1:] > 0, weights[1:], 1.0)
+
+    def initial(theta: Array) -> Array:
+        cells = jnp.minimum(start + jnp.arange(old.order, dtype=float), result._stop)
+        log_weights = result._law.log_weights(theta, cells)
+        return jnp.exp(log_weights - jnp.max(log_weights))
+
+    def constant(theta: Array, i: Array) -> Array:
+        first = jnp.full(1, start, float)
+        log_scale = result._law.logpmf(theta, first) - base._law.logpmf(theta, first)
+        return (
+            old.constants(theta, i[None]) * jnp.exp(log_scale) * factor(i[None]) / factor(first)
+        )[0]
+
+    added = None if old.constant is None else constant
+    return Recurrence(phi, old.order, start, result._stop, initial, added)
+
+
+def zero_modified(family: Family) -> Family:
+    """P(X = 0) is the new parameter `p0`, and positive counts follow `family` given X > 0.
+
+    This is also called a hurdle model. R: `actuar::dzmpois` and its relatives.
+
+    >>> import jaxqd as qd
+    >>> print(f"{qd.zero_modified(qd.families.poisson)(lam=2.0, p0=0.4).pmf(0):.4f}")
+    0.4000
+    """
+    check_is_family(family)
+    if family.stop == 1:
+        raise ValueError(f"{family.name} has one positive cell, so p0 alone would determine it.")
+    return _with_atom(truncated(family, lower=1), f"zero_modified({family.name})", "p0")
+
+
+def zero_inflated(family: Family) -> Family:
+    """X is 0 with the new probability `pi`, and otherwise follows `family`.
+
+    R: `VGAM::dzipois(pstr0 = pi)` and its relatives.
+
+    >>> import jaxqd as qd
+    >>> print(f"{qd.zero_inflated(qd.families.poisson)(lam=2.0, pi=0.4).pmf(0):.4f}")
+    0.4812
+    """
+    check_is_family(family)
+    return _with_atom(family, f"zero_inflated({family.name})", "pi")
+
+
+@lru_cache(maxsize=256)
+def _with_atom(rest: Family, name: str, parameter: str) -> Family:
+    if parameter in rest.params:
+        raise ValueError(f"{name} adds the parameter {parameter!r}, which the family already has.")
+    law = ZeroMixture(rest._law, rest.start, rest._stop)
+    params = MappingProxyType({**rest.params, parameter: interval(0, 1, closed="left")})
+    result = replace(rest, name=name, params=params, start=0, _law=law, _recurrence=None)
+    result.__doc__ = f"0 with probability {parameter}, and otherwise {rest.name}."
+    if (guess := rest._guess) is not None:
+        result._guess = lambda mean, variance: jnp.append(guess(mean, variance), 0.2)
+    if rest.start > 1:
+        result._why_no_recursion = "the gap in its support breaks the recursion"
+    elif rest.order is not None:
+        result._recurrence = _recurrence_with_atom(rest._recursion, law)
+    return result
+
+
+def _recurrence_with_atom(old: Recurrence, law: ZeroMixture) -> Recurrence:
+    """The first r rows would involve p_0, so they become plain ratios."""
+    order = old.order
+
+    def phi(theta: Array, i: Array) -> Array:
+        first = law.logpmf(theta, jnp.minimum(jnp.arange(order + 1, dtype=float), old.stop))
+        ratio = jnp.exp(jnp.diff(first))[jnp.clip(i - 1, 0, order - 1).astype(int)]
+        later = old.phi(theta[:-1], jnp.maximum(i, order + 1))
+        return jnp.where(i <= order, jnp.zeros(order).at[0].set(ratio), later)
+
+    def constant(theta: Array, i: Array) -> Array:
+        return jnp.where(i <= order, 0.0, (1 - theta[-1]) * old.constants(theta[:-1], i[None])[0])
+
+    return Recurrence(phi, order, 0, old.stop, None, None if old.constant is None else constant)

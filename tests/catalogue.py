@@ -1,0 +1,239 @@
+"""Each catalogue family with a 50-digit pmf, a typical parameter set, and hard ones."""
+
+from functools import cache
+from typing import NamedTuple
+
+import mpmath as mp
+from jax.scipy.special import gammaln
+
+from jaxqd import families as F
+
+mp.mp.dps = 50
+
+
+class Entry(NamedTuple):
+    family: object
+    pmf: object
+    typical: tuple
+    hard: list
+
+    def at(self, values):
+        return self.family(**dict(zip(self.family.params, values, strict=True)))
+
+
+def poisson(k, lam):
+    return mp.exp(k * mp.log(lam) - lam - mp.loggamma(k + 1))
+
+
+def negative_binomial(k, mean, size):
+    q = mean / (mean + size)
+    return mp.rf(size, k) / mp.factorial(k) * (1 - q) ** size * q**k
+
+
+def etnb(k, size, p):
+    scale = -1 / mp.log(p) if size == 0 else size / (p**-size - 1)
+    return scale * mp.rf(size + 1, k - 1) / mp.factorial(k) * (1 - p) ** k
+
+
+def panjer(k, a, b):
+    if a == 0:
+        return poisson(k, b)
+    return mp.rf(1 + b / a, k) / mp.factorial(k) * a**k * (1 - a) ** (1 + b / a)
+
+
+def hermite(k, a1, a2):
+    pairs = range(k // 2 + 1) if a2 else [0]
+    return mp.fsum(poisson(k - 2 * j, a1) * (poisson(j, a2) if a2 else 1) for j in pairs)
+
+
+def polya_aeppli(k, theta, p):
+    if k == 0 or p == 0:
+        return poisson(k, theta)
+    z = theta * (1 - p) / p
+    return mp.exp(-theta) * p**k * z * mp.hyp1f1(1 - k, 2, -z, maxterms=10**6)
+
+
+def inverse_gaussian(k, mean, shape):
+    a = mp.sqrt(shape * (2 + shape / mean**2))
+    ratio, product = mp.mpf(1), mp.mpf(1)  # K_{j−½}(a) / K_{j−3/2}(a), from K_½ = K_−½.
+    for j in range(1, k + 1):
+        product *= ratio * shape / a / j
+        ratio = 1 / ratio + (2 * j - 1) / a
+    return mp.exp(shape / mean - a) * product
+
+
+@cache
+def com_total(lam, nu):
+    total, term, j = mp.mpf(1), mp.mpf(1), 0
+    while term > 1e-25 * total:
+        j += 1
+        term *= lam / mp.mpf(j) ** nu
+        total += term
+    return total
+
+
+@cache
+def good_total(alpha, beta):
+    return mp.re(mp.polylog(-beta, mp.exp(alpha)))
+
+
+def delaporte(k, alpha, beta, lam):
+    if lam == 0:
+        return negative_binomial(k, alpha * beta, alpha)
+    total, term = mp.mpf(0), poisson(k, lam) / (1 + beta) ** alpha
+    for j in range(k + 1):
+        total += term
+        term *= (alpha + j) / (j + 1) * beta / (1 + beta) * (k - j) / lam
+    return total
+
+
+def neyman(k, lam, phi):
+    total, term, j = mp.exp(-lam) * (k == 0), mp.mpf(0), 0
+    while j < max(lam, 2) or term > 1e-20 * total:
+        j += 1
+        term = poisson(j, lam) * poisson(k, j * phi)
+        total += term
+    return total
+
+
+def hofmann(k, p, c, a):
+    """By a special case where there is one, and else from the pgf's power series."""
+    special = {
+        0: lambda: poisson(k, p),
+        0.5: lambda: inverse_gaussian(k, p, 2 * p**2 / c),
+        1: lambda: negative_binomial(k, p, p / c),
+        2: lambda: polya_aeppli(k, p / (1 + c), c / (1 + c)),
+    }
+    if float(a) in special:
+        return special[float(a)]()
+    # exp(−θ(1 − z)) = e^s Σ_j (−s)^j (1 + c − cz)^(j(1−a)) / j!, with s = p / (c (1 − a)).
+    with mp.workdps(120):
+        s, q = p / (c * (1 - a)), c / (1 + c)
+        terms = (
+            (-s * (1 + c) ** (1 - a)) ** j / mp.factorial(j) * mp.rf(j * (a - 1), k)
+            for j in range(250)
+        )
+        return mp.exp(s) * mp.fsum(terms) * q**k / mp.factorial(k)
+
+
+CATALOGUE = {
+    "poisson": Entry(F.poisson, poisson, (3.5,), [(1e-9,), (750.0,), (1e12,)]),
+    "negative_binomial": Entry(
+        F.negative_binomial,
+        negative_binomial,
+        (4.0, 3.0),
+        [(1e-8, 2.0), (2.0, 1e15), (2.0, 1e-9), (1e7, 5.0), (1e6, 1e9)],
+    ),
+    "binomial": Entry(
+        F.binomial(1000),
+        lambda k, p: mp.binomial(1000, k) * p**k * (1 - p) ** (1000 - k),
+        (0.01,),
+        [(1e-10,), (0.5,), (1 - 1e-10,)],
+    ),
+    "geometric": Entry(F.geometric, lambda k, p: p * (1 - p) ** k, (0.3,), [(1e-9,), (1 - 1e-9,)]),
+    "logarithmic": Entry(
+        F.logarithmic, lambda k, p: -(p**k) / k / mp.log(1 - p), (0.7,), [(1e-9,), (1 - 1e-9,)]
+    ),
+    "etnb": Entry(
+        F.etnb,
+        etnb,
+        (-0.3, 0.2),
+        [(0.0, 0.4), (1e-12, 0.4), (-1 + 1e-8, 0.5), (-0.5, 1e-8), (1e6, 0.5), (2.0, 1 - 1e-9)],
+    ),
+    "panjer_ab0": Entry(
+        F.panjer_ab0, panjer, (0.4, 1.5), [(0.0, 5000.0), (-0.5, 10.5), (0.999, -0.9), (1e-9, 2.0)]
+    ),
+    "panjer_ab1": Entry(
+        F.panjer_ab1,
+        lambda k, a, b, p0: (1 - p0) * etnb(k, 1 + b / a, 1 - a) if k else p0,
+        (0.5, 0.8, 0.4),
+        [(0.8, -0.8, 0.3), (0.9, -1.5, 1e-9), (0.5, 2000.0, 1 - 1e-9)],
+    ),
+    "zeta": Entry(
+        F.zeta,
+        lambda k, rho: k ** -(rho + 1) / mp.zeta(rho + 1),
+        (1.5,),
+        [(1e-8,), (0.5,), (40.0,)],
+    ),
+    "yule": Entry(F.yule, lambda k, rho: rho * mp.beta(k, rho + 1), (2.5,), [(1e-8,), (1e9,)]),
+    "generalized_yule": Entry(
+        F.generalized_yule,
+        lambda k, lam: 2 * lam * (lam + 1) / mp.rf(lam + k - 1, 3),
+        (2.0,),
+        [(1e-9,), (1e7,)],
+    ),
+    "good": Entry(
+        F.good,
+        lambda k, alpha, beta: mp.exp(alpha * k) * k**beta / good_total(alpha, beta),
+        (-0.4, 0.8),
+        [(-1e-8, -1.5), (-1e-6, 2.0), (-30.0, 3.0), (-0.1, 200.0), (-0.5, -20.0)],
+    ),
+    "generalized_waring": Entry(
+        F.generalized_waring,
+        lambda k, a, b, rho: (
+            mp.rf(a, k) / mp.factorial(k) * mp.beta(rho + a, b + k) / mp.beta(rho, b)
+        ),
+        (1.5, 6.0, 5.0),
+        [(1e-8, 2.0, 3.0), (2.0, 3.0, 1e-6), (3.0, 1e9, 1e9), (1e4, 2e4, 30.0)],
+    ),
+    "generalized_poisson": Entry(
+        F.generalized_poisson,
+        lambda k, alpha, lam: alpha / (alpha + k * lam) * poisson(k, alpha + k * lam),
+        (2.0, 0.3),
+        [(2.0, 0.0), (1e-8, 0.5), (1.0, 1 - 1e-6), (1e6, 0.5)],
+    ),
+    "hyper_poisson": Entry(
+        F.hyper_poisson,
+        lambda k, lam, beta: lam**k / mp.rf(beta, k) / mp.hyp1f1(1, beta, lam, maxterms=10**6),
+        (4.0, 2.5),
+        [(1e-8, 2.0), (2.0, 1e-9), (2e4, 3.0), (5e7, 1e8)],
+    ),
+    "com_poisson": Entry(
+        F.com_poisson,
+        lambda k, lam, nu: lam**k / mp.factorial(k) ** nu / com_total(lam, nu),
+        (3.0, 1.3),
+        [(1e-8, 1.0), (0.9, 1e-8), (60.0, 0.5), (5.0, 40.0)],
+    ),
+    "beta_binomial": Entry(
+        F.beta_binomial(200),
+        lambda k, a, b: mp.binomial(200, k) * mp.beta(a + k, b + 200 - k) / mp.beta(a, b),
+        (2.0, 30.0),
+        [(1e-8, 1e-8), (1e10, 3e10), (0.5, 1e6), (50.0, 0.01)],
+    ),
+    "exponential_family": Entry(
+        F.exponential_family(lambda k: -gammaln(k + 1)),
+        lambda k, eta: poisson(k, mp.exp(eta)),
+        (1.2,),
+        [(-20.0,), (7.0,)],
+    ),
+    "hermite": Entry(
+        F.hermite, hermite, (1.5, 0.9), [(1e-8, 2.0), (2.0, 0.0), (2.0, 1e-9), (300.0, 400.0)]
+    ),
+    "polya_aeppli": Entry(
+        F.polya_aeppli,
+        polya_aeppli,
+        (2.0, 0.4),
+        [(1e-8, 0.5), (2.0, 0.0), (1.0, 0.99), (900.0, 0.3)],
+    ),
+    "poisson_inverse_gaussian": Entry(
+        F.poisson_inverse_gaussian,
+        inverse_gaussian,
+        (3.0, 5.0),
+        [(1e-6, 1.0), (2.0, 1e10), (1.0, 1e-3), (2000.0, 1e6)],
+    ),
+    "delaporte": Entry(
+        F.delaporte,
+        delaporte,
+        (1.2, 3.0, 2.0),
+        [(2.0, 1.0, 0.0), (1e-8, 2.0, 3.0), (3.0, 1e-8, 2.0), (2.0, 100.0, 5.0), (4.0, 2.0, 900.0)],
+    ),
+    "neyman_type_a": Entry(
+        F.neyman_type_a, neyman, (2.0, 1.5), [(1e-8, 2.0), (2.0, 1e-8), (2.0, 800.0), (900.0, 0.5)]
+    ),
+    "hofmann": Entry(
+        F.hofmann,
+        hofmann,
+        (2.0, 1.5, 0.7),
+        [(2.0, 1.0, 0.0), (900.0, 1.0, 1.0), (1e-8, 1.0, 0.5), (3.0, 1e-9, 2.0), (3.0, 50.0, 0.5)],
+    ),
+}
