@@ -10,6 +10,9 @@ from jaxqd.estimation._fit import fit
 from jaxqd.estimation._mle import MLE
 from jaxqd.estimation._qde import QDE
 from jaxqd.estimation._result import Fit
+from jaxqd.estimation.regression._design import Design, design
+from jaxqd.estimation.regression._regress import regress
+from jaxqd.estimation.regression._result import Regression
 from jaxqd.inference._check_family import check_family
 from jaxqd.inference._compare import compare
 from jaxqd.inference._efficiency import efficiency
@@ -21,21 +24,26 @@ from jaxqd.model._distribution import Distribution
 from jaxqd.model._domains import interval, positive, real, unit
 from jaxqd.model._family import Family
 from jaxqd.model._transforms import truncated, weighted, zero_inflated, zero_modified
+from jaxqd.simulation._files import load_study
+from jaxqd.simulation._grid import simulate_grid
 from jaxqd.simulation._simulate import simulate
 from jaxqd.simulation._study import Study
 
 __all__ = [
     "Counts",
+    "Design",
     "Distribution",
     "Family",
     "Fit",
     "MLE",
     "QDE",
+    "Regression",
     "Study",
     "TestResult",
     "check_family",
     "compare",
     "datasets",
+    "design",
     "efficiency",
     "families",
     "family",
@@ -43,11 +51,14 @@ __all__ = [
     "gof",
     "interval",
     "likelihood_ratio_test",
+    "load_study",
     "overdispersion_test",
     "positive",
     "read_counts",
     "real",
+    "regress",
     "simulate",
+    "simulate_grid",
     "truncated",
     "unit",
     "wald_test",

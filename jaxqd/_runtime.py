@@ -1,5 +1,6 @@
 """The process-wide precision policy, and the line between traced and checked code."""
 
+import math
 import os
 import warnings
 from collections.abc import Callable
@@ -88,3 +89,9 @@ def bucket(size: float, smallest: int = 64) -> int:
     while length < size:
         length *= 4
     return length
+
+
+def fine_bucket(size: float) -> int:
+    """Four lengths to an octave, for work whose cost grows with the padding."""
+    step = max(8, 1 << max(int(size).bit_length() - 3, 0))
+    return step * max(math.ceil(size / step), 1)

@@ -13,11 +13,16 @@ Doray & Arsenault (2002).
 """
 
 import csv
+import io
 from importlib import resources
+from typing import TYPE_CHECKING
 
 from jaxqd.data._counts import Counts
 
-__all__ = ["load", "names"]
+if TYPE_CHECKING:
+    import pandas as pd
+
+__all__ = ["load", "load_frame", "names"]
 
 _FILES = resources.files("jaxqd.data") / "files"
 
@@ -35,9 +40,7 @@ def load(name: str, **where: float) -> Counts:
     >>> load("seal_policies", age=20)
     Counts({1: 94, 2: 6}, n=100)
     """
-    if name not in names():
-        raise ValueError(f"There is no data set {name!r}. There are: {', '.join(names())}.")
-    lines = (_FILES / f"{name}.csv").read_text(encoding="utf-8").splitlines()
+    lines = _text(name).splitlines()
     rows = [{key: float(cell) for key, cell in row.items()} for row in csv.DictReader(lines)]
     for column, wanted in where.items():
         if column not in rows[0]:
@@ -47,3 +50,16 @@ def load(name: str, **where: float) -> Counts:
         if not rows:
             raise ValueError(f"{name} has no rows with {column} = {wanted}. It has: {levels}.")
     return Counts.from_table([row["count"] for row in rows], [row["frequency"] for row in rows])
+
+
+def load_frame(name: str) -> "pd.DataFrame":
+    """A data set with the columns `count`, `frequency` and any covariates, for `regress`."""
+    import pandas as pd
+
+    return pd.read_csv(io.StringIO(_text(name)))
+
+
+def _text(name: str) -> str:
+    if name not in names():
+        raise ValueError(f"There is no data set {name!r}. There are: {', '.join(names())}.")
+    return (_FILES / f"{name}.csv").read_text(encoding="utf-8")

@@ -7,7 +7,8 @@ from scipy import stats
 
 import jaxqd as qd
 from jaxqd import families
-from jaxqd.simulation._tables import draw_tables, table_sampler
+from jaxqd.simulation._sampler import Population
+from jaxqd.simulation._tables import draw_tables
 
 KEY = jax.random.key(0)
 
@@ -17,8 +18,8 @@ def negative_binomial():
 
 
 def tables(distribution, n, size):
-    sampler = table_sampler(distribution, n)
-    return sampler.cells, np.asarray(draw_tables(size, sampler.shares, sampler.n, KEY, 0))
+    sampler = Population.of(distribution, n).sampler()
+    return sampler.cells, np.asarray(draw_tables(size, sampler.shares, sampler.sizes, KEY, 0))[:, 0]
 
 
 @pytest.mark.parametrize(
@@ -26,7 +27,7 @@ def tables(distribution, n, size):
     [(1, 0.3), (30, 0.33), (21, 0.49), (40, 0.9), (2000, 0.08), (10**12, 0.4), (10**9, 1e-9)],
 )
 def test_binomial_draws_are_exact(n, p):
-    draws = np.asarray(draw_tables(200_000, np.array([p, 1.0]), float(n), KEY, 0))[:, 0]
+    draws = np.asarray(draw_tables(200_000, np.array([[p, 1.0]]), np.array([n]), KEY, 0))[:, 0, 0]
     edges = np.unique(stats.binom.ppf(np.linspace(0.0005, 0.9995, 60), n, p))
     edges = edges[edges < n]
     observed = np.bincount(np.searchsorted(edges, draws), minlength=len(edges) + 1)

@@ -48,7 +48,7 @@ class Counts:
         >>> Counts.from_table([2, 0, 1], [4, 10, 7])
         Counts({0: 10, 1: 7, 2: 4}, n=21)
         """
-        values, frequencies = _vector("values", values), _vector("frequencies", frequencies)
+        values, frequencies = as_vector("values", values), as_vector("frequencies", frequencies)
         if values.shape != frequencies.shape:
             raise ValueError(
                 f"There are {values.size} values but {frequencies.size} frequencies; "
@@ -57,11 +57,11 @@ class Counts:
         if values.size == 0:
             raise ValueError("The data are empty: there are no counts.")
         if not is_traced(frequencies):
-            _check_frequencies(frequencies)
+            check_frequencies(frequencies)
         if is_traced(values):
             span = bucket(values.size, _TRACED_SPAN)
         else:
-            _check_values(values)
+            check_values(values)
             values, frequencies = _merge_repeats(values, frequencies)
             span = bucket(values[-1] - values[0] + 1)
         padding = (0, bucket(values.size) - values.size)
@@ -81,8 +81,14 @@ class Counts:
         >>> Counts.from_observations([0, 2, 0, 1])
         Counts({0: 2, 1: 1, 2: 1}, n=4)
         """
-        x = _vector("observations", x)
+        x = as_vector("observations", x)
         return cls.from_table(x, np.ones(x.size))
+
+    @classmethod
+    def _on_cells(cls, cells: Any, frequencies: Any, open_last: bool) -> "Counts":
+        """An unchecked table on consecutive cells, as a simulation draws it."""
+        open_from = cells[-1] if open_last else np.inf
+        return cls(cells, frequencies, cells.size, open_from, cells.size, open_last, True)
 
     @property
     def values(self) -> Any:
@@ -137,7 +143,7 @@ def _namespace(array: Any) -> Any:
     return jnp if is_traced(array) else np
 
 
-def _vector(name: str, items: Any) -> Any:
+def as_vector(name: str, items: Any) -> Any:
     if np.ma.is_masked(items):
         raise ValueError(f"The {name} have masked entries. Remove or fill them first.")
     try:
@@ -156,7 +162,7 @@ def _refuse(name: str, items: np.ndarray, problems: Mapping[str, np.ndarray]) ->
             raise ValueError(f"The {name} at position {position} is {problem}: {items[position]}.")
 
 
-def _check_values(values: np.ndarray) -> None:
+def check_values(values: np.ndarray) -> None:
     problems = {
         "missing (NaN)": np.isnan(values),
         "infinite": np.isinf(values),
@@ -167,13 +173,13 @@ def _check_values(values: np.ndarray) -> None:
     _refuse("count", values, problems)
 
 
-def _check_frequencies(frequencies: np.ndarray) -> None:
+def check_frequencies(frequencies: np.ndarray, label: str = "frequency") -> None:
     problems = {
         "missing (NaN)": np.isnan(frequencies),
         "infinite": np.isinf(frequencies),
         "negative": frequencies < 0,
     }
-    _refuse("frequency", frequencies, problems)
+    _refuse(label, frequencies, problems)
     if not frequencies.any():
         raise ValueError("The data are empty: every frequency is zero.")
 

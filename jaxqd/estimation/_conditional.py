@@ -53,7 +53,7 @@ def local_model(parameters: Parameters, point: Array, sample: Sample) -> LocalMo
     value = jnp.log(total) - jnp.sum(observed * log_weights)
     return LocalModel(
         _unless_impossible(value),
-        list(-jnp.sum(observed[None] * centred, axis=1)),
+        -jnp.sum(observed[None] * centred, axis=1),
         gram(centred, (weights / total)[None] * centred),
     )
 

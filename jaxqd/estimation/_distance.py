@@ -12,7 +12,7 @@ from jaxqd.estimation._banded import Covariance
 from jaxqd.estimation._conditional import Sample, conditional_logpmf
 from jaxqd.estimation._forms import Rows, Terms
 from jaxqd.estimation._parameters import Parameters
-from jaxqd.estimation._small_matrices import Vector, factor, gram, stacked
+from jaxqd.estimation._small_matrices import dot, gram
 from jaxqd.estimation._solver import LocalModel
 from jaxqd.model._autodiff import value_and_partials
 from jaxqd.model._distribution import logpmf
@@ -54,9 +54,9 @@ class Distance:
             if self.jacobian == "observed":
                 slopes = self._slopes(point, staged.sample, staged.sample.window.kept)
             white = sigma.whiten(jnp.concatenate([residuals[None], -slopes]))
-            return LocalModel(None, list(white[1:] @ white[0]), gram(white[1:]))
+            return LocalModel(None, dot(white[1:], white[0]), gram(white[1:]))
         white, partials = value_and_partials(lambda z: self._weighted(z, staged), point)
-        return LocalModel(white @ white / 2, list(partials @ white), gram(partials))
+        return LocalModel(white @ white / 2, dot(partials, white), gram(partials))
 
     def value(self, point: Array, staged: Staged) -> Array:
         """uᵀ Σ*⁻¹ u, for efficient weights."""
@@ -84,20 +84,18 @@ class Distance:
             self.rows.covariance(terms, model, window),
         )
 
-    def covariance(self, point: Array, sample: Sample, held: Vector) -> Array:
-        """n Cov of the point: (SᵀΣ*⁻¹S)⁻¹, or the sandwich for other weights."""
+    def bread_and_meat(self, point: Array, sample: Sample) -> tuple[Array, Array | None]:
+        """SᵀUS and SᵀUΣ*US, the parts of the sandwich. For efficient weights they are equal."""
         _, slopes, sigma = self.linearise(point, sample)
         if self.is_efficient:
-            return stacked(factor(gram(sigma.whiten(slopes)), held).inverse())
+            return gram(sigma.whiten(slopes)), None
 
         def weigh(row: Array) -> Array:
             white, pull_back = jax.vjp(lambda vector: self._fixed_root(vector, sample), row)
             return pull_back(white)[0]
 
         weighted = jax.vmap(weigh)(slopes)
-        bread = stacked(factor(gram(slopes, weighted), held).inverse())
-        influence = bread @ weighted
-        return stacked(gram(influence, jax.vmap(sigma.multiply)(influence)))
+        return gram(slopes, weighted), gram(weighted, jax.vmap(sigma.multiply)(weighted))
 
     def _terms(self, point: Array, sample: Sample) -> Terms:
         return self.rows.terms(self.parameters.theta(point, sample.given), sample.window)

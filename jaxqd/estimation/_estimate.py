@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxqd.estimation import _status
 from jaxqd.estimation._parameters import Parameters
-from jaxqd.estimation._small_matrices import stacked
 from jaxqd.estimation._solver import Solution
 
 
@@ -38,33 +38,28 @@ def conclude(
     upper: Array,
 ) -> Estimate:
     """Carry a solution and its covariance from the unconstrained scale to the natural one."""
-    point, positions = solution.point, list(parameters.free)
+    point, lost = solution.point, solution.lost()
     slopes = parameters.slopes(point)
-    size = len(parameters.family.params)
-    zero = jnp.zeros(())
-    cov, edges = [[zero] * size for _ in range(size)], [zero] * size
+    status, cov = qualified(solution, covariance * jnp.outer(slopes, slopes), lost)
+    theta = parameters.theta(jnp.where(status == _status.NOT_FINITE, jnp.nan, point), given)
+    edges = jnp.where(lost, jnp.where(point < 0, -1.0, 1.0), 0.0)
+    stderr = jnp.sqrt(jnp.diagonal(cov))
+    if parameters.fixed:
+        free, zeros = np.array(list(parameters.free)), jnp.zeros_like(theta)
+        cov = jnp.outer(zeros, zeros).at[np.ix_(free, free)].set(cov)
+        edges, stderr = zeros.at[free].set(edges), zeros.at[free].set(stderr)
+    return Estimate(
+        tuple(theta), tuple(stderr), cov, point, status, edges, lower, upper, solution.iterations
+    )
+
+
+def qualified(solution: Solution, covariance: Array, lost: Array) -> tuple[Array, Array]:
+    """The final status, and the covariance with NaN wherever it does not hold."""
     finite = jnp.all(jnp.isfinite(covariance)) & jnp.all(jnp.diagonal(covariance) >= 0)
     status = jnp.where(
         (solution.status == _status.CONVERGED) & ~finite, _status.NOT_FINITE, solution.status
     )
-    failed = status == _status.NOT_FINITE
     # Against a wall where probabilities turn negative, no usual standard error holds.
-    walled = (status == _status.BOUNDARY) & ~jnp.stack(solution.lost).any()
-    for a, i in enumerate(positions):
-        edges[i] = jnp.where(solution.lost[a], jnp.where(point[a] < 0, -1.0, 1.0), 0.0)
-        for b, j in enumerate(positions):
-            unknown = solution.lost[a] | solution.lost[b] | failed | walled
-            cov[i][j] = jnp.where(unknown, jnp.nan, slopes[a] * covariance[a, b] * slopes[b])
-
-    theta = parameters.theta(jnp.where(failed, jnp.nan, point), given)
-    return Estimate(
-        tuple(theta),
-        tuple(jnp.sqrt(cov[i][i]) if i in positions else zero for i in range(size)),
-        stacked(cov),
-        point,
-        status,
-        jnp.stack(edges),
-        lower,
-        upper,
-        solution.iterations,
-    )
+    walled = (status == _status.BOUNDARY) & ~jnp.any(lost)
+    unknown = lost | walled | (status == _status.NOT_FINITE)
+    return status, jnp.where(unknown[:, None] | unknown[None], jnp.nan, covariance)

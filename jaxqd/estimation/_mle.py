@@ -14,18 +14,18 @@ from jaxqd.estimation._estimate import Estimate, conclude
 from jaxqd.estimation._likelihood import log_likelihood
 from jaxqd.estimation._parameters import Parameters, sample_moments
 from jaxqd.estimation._qde import QDE, restart_from
-from jaxqd.estimation._small_matrices import entries
+from jaxqd.estimation._small_matrices import inverse
 from jaxqd.estimation._solver import LocalModel, solve
 from jaxqd.estimation._window import Window, is_valid, lay_out
 from jaxqd.model._autodiff import value_and_partials
 from jaxqd.model._family import Family
-from jaxqd.model._smooth_law import SmoothLaw
+from jaxqd.model._swept_law import SweptLaw
 
 # The starting QDE and the D² test use at most this many cells of a wide table.
 _MAX_WINDOW = 2**14
 
 
-class _Observed(NamedTuple):
+class Observed(NamedTuple):
     data: Counts
     given: Array
 
@@ -62,24 +62,27 @@ class MLE:
     def _window(self, family: Family, data: Counts, width: int) -> Window:
         return lay_out(family, data, width, None, None, stop_at_gap=False, crop=True)
 
+    _shared_window = _window
+    _stops_at_gap = False
+
     def _estimate(self, parameters: Parameters, data: Counts, given: Array, width: int) -> Estimate:
-        observed = _Observed(data, given)
+        observed = Observed(data, given)
         start = self._starting_point(parameters, lax.stop_gradient(observed), width)
         solution = solve(partial(_local_model, parameters), start, observed, exact=True)
         seen = data._frequencies > 0
         lower = jnp.min(jnp.where(seen, data._values, jnp.inf))
         upper = jnp.max(jnp.where(seen, data._values, 0.0))
-        covariance = solution.inverse_curvature() / data.n
+        covariance = inverse(solution.curvature, solution.held) / data.n
         return conclude(parameters, solution, covariance, given, lower, upper)
 
-    def _starting_point(self, parameters: Parameters, observed: _Observed, width: int) -> Array:
+    def _starting_point(self, parameters: Parameters, observed: Observed, width: int) -> Array:
         data, given = observed
         sample = Sample(self._window(parameters.family, data, width), given)
         rough = _conditional.starting_point(parameters, sample)
         first = solve(partial(_conditional.local_model, parameters), rough, sample)
         proposals = [restart_from(first.point, first.status), rough, jnp.full_like(rough, 0.1)]
         # The window may miss most of a wide table. A closed form makes a full search cheap.
-        search = data._span > width and isinstance(parameters.family._law, SmoothLaw)
+        search = data._span > width and not isinstance(parameters.family._law, SweptLaw)
         return parameters.best_start(
             lambda point: _loss(parameters, point, observed),
             data._values.size,
@@ -90,16 +93,16 @@ class MLE:
         )
 
 
-def _loss(parameters: Parameters, point: Array, observed: _Observed) -> Array:
+def _loss(parameters: Parameters, point: Array, observed: Observed) -> Array:
     data, given = observed
     loss = -log_likelihood(parameters.family, parameters.theta(point, given), data) / data.n
     return jnp.where(is_valid(parameters.family, data), loss, jnp.nan)
 
 
-def _local_model(parameters: Parameters, point: Array, observed: _Observed) -> LocalModel:
+def _local_model(parameters: Parameters, point: Array, observed: Observed) -> LocalModel:
     first_order = partial(value_and_partials, lambda z: _loss(parameters, z, observed))
     (value, gradient), (_, hessian) = value_and_partials(first_order, point)
-    return LocalModel(value, list(gradient), entries(hessian))
+    return LocalModel(value, gradient, hessian)
 
 
 Estimator = QDE | MLE

@@ -16,6 +16,7 @@ from jaxqd.estimation._distance import Distance
 from jaxqd.estimation._estimate import Estimate, conclude
 from jaxqd.estimation._forms import FORMS, Rows
 from jaxqd.estimation._parameters import Parameters
+from jaxqd.estimation._small_matrices import inverse, sandwich
 from jaxqd.estimation._solver import Solution, solve
 from jaxqd.estimation._window import Window, lay_out
 from jaxqd.model._family import Family
@@ -148,17 +149,22 @@ class QDE:
     def _window(self, family: Family, data: Counts, width: int) -> Window:
         return lay_out(family, data, width, self.lower, self._last_cell, self._stops_at_gap)
 
+    def _shared_window(self, family: Family, pooled: Counts, width: int) -> Window:
+        """The range of a regression, before each class stops at its own first gap."""
+        return lay_out(
+            family, pooled, width, self.lower, self._last_cell, False, self._stops_at_gap
+        )
+
     def _estimate(self, parameters: Parameters, data: Counts, given: Array, width: int) -> Estimate:
         window = self._window(parameters.family, data, width)
         sample = Sample(window, given)
         start = _conditional.starting_point(parameters, sample)
         solution = self._minimise(parameters, sample, start)[0]
         if self._is_conditional(parameters.family):
-            covariance = solution.inverse_curvature() / jnp.sum(window.kept)
+            covariance = inverse(solution.curvature, solution.held) / jnp.sum(window.kept)
         else:
-            covariance = self._distance(parameters).covariance(
-                solution.point, sample, solution.held
-            )
+            parts = self._distance(parameters).bread_and_meat(solution.point, sample)
+            covariance = sandwich(*parts, solution.held)
         return conclude(
             parameters, solution, covariance / window.n, given, window.lower, window.upper
         )

@@ -1,5 +1,6 @@
 """A fit in words."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
@@ -7,7 +8,9 @@ import numpy as np
 from jax import Array
 
 from jaxqd._runtime import compiled
+from jaxqd.estimation._estimated import Estimated
 from jaxqd.estimation._solver import MAX_ITERATIONS
+from jaxqd.model._distribution import Distribution
 from jaxqd.model._family import Family
 
 if TYPE_CHECKING:
@@ -24,46 +27,55 @@ class Text(str):
 
 
 def explain(fit: "Fit") -> str:
-    name = fit.family.name
-    edges = dict(zip(fit.family.params, np.asarray(fit._estimate.edges), strict=True))
-    lost = [param for param, edge in edges.items() if edge]
-    if fit.status == "converged":
-        return f"The fit of {name} converged."
-    if fit.status == "boundary" and not lost:
-        return (
-            f"The fit of {name} stopped on a boundary: beyond {fit.distribution!r} its "
-            "probabilities are not valid. Standard errors do not apply there."
-        )
-    if fit.status == "boundary":
-        domains = fit.family.params
-        runs = [f"{p} → {domains[p].hi if edges[p] > 0 else domains[p].lo:g}" for p in lost]
-        return (
-            f"The fit of {name} ran to the boundary of its domain: {', '.join(runs)}"
-            f"{_limit(fit)}. The value shown is where the search stopped, and has no standard "
-            "error. Consider the simpler family."
-        )
-    if fit.status == "not_identified":
-        return (
-            f"The fit of {name} is not identified: these data cannot determine "
-            f"{' and '.join(lost)}. Fix a parameter with fixed=."
-        )
-    if fit.status == "iteration_limit":
-        return (
-            f"The fit of {name} did not converge within the iteration limit of {MAX_ITERATIONS}. "
-            "Try starting values with init=, or another estimator."
-        )
+    subject, domains = f"The fit of {fit.family.name}", fit.family.params
+    edges = zip(domains, np.asarray(fit._estimate.edges), strict=True)
+    runs = {
+        name: domains[name].hi if edge > 0 else domains[name].lo for name, edge in edges if edge
+    }
+    if fit.status != "boundary":
+        return explain_status(subject, str(fit.status), list(runs))
+    if runs:
+        return at_boundary(subject, runs, limit_of(fit.distribution))
     return (
-        f"The fit of {name} is not finite: the probabilities or weights are undefined, or zero "
-        "at an observed value. Check φ, or try init= or a narrower range."
+        f"{subject} stopped on a boundary: beyond {fit.distribution!r} its probabilities are not "
+        "valid. Standard errors do not apply there."
     )
 
 
-def _limit(fit: "Fit") -> str:
-    """The name of the simpler distribution that the fitted one has become, if it has one."""
-    cells = fit.family.start + np.arange(_PROBE_CELLS, dtype=float)
-    if cells[-1] > fit.family._stop:
+def at_boundary(subject: str, runs: Mapping[str, float], limit: str) -> str:
+    edges = ", ".join(f"{name} → {edge:g}" for name, edge in runs.items())
+    return (
+        f"{subject} ran to the boundary of its domain: {edges}{limit}. The value shown is where "
+        "the search stopped, and has no standard error. Consider a simpler model."
+    )
+
+
+def explain_status(subject: str, status: str, lost: list[str]) -> str:
+    if status == "converged":
+        return f"{subject} converged."
+    if status == "not_identified":
+        return (
+            f"{subject} is not identified: these data cannot determine {' and '.join(lost)}. "
+            "Fix a parameter with fixed=, or use a simpler model."
+        )
+    if status == "iteration_limit":
+        return (
+            f"{subject} did not converge within the iteration limit of {MAX_ITERATIONS}. "
+            "Try starting values with init=, or another estimator."
+        )
+    return (
+        f"{subject} is not finite: the probabilities or weights are undefined, or zero at an "
+        "observed value. Check φ, or try init= or a narrower range."
+    )
+
+
+def limit_of(distribution: Distribution) -> str:
+    """The name of the simpler distribution that this one has become, if it has one."""
+    family = distribution.family
+    cells = family.start + np.arange(_PROBE_CELLS, dtype=float)
+    if cells[-1] > family._stop:
         return ""
-    steps = np.diff(np.asarray(_log_weights(fit.family, fit._estimate.values, cells)))[1:]
+    steps = np.diff(np.asarray(_log_weights(family, distribution._values, cells)))[1:]
     i = cells[2:]
     shapes = {"Poisson": 1 / i, "geometric": i**0, "logarithmic": (i - 1) / i}
     for name, shape in shapes.items():
@@ -86,6 +98,12 @@ def table(rows: list[list[str]]) -> list[str]:
     ]
 
 
+def likelihood_line(fit: Estimated) -> str:
+    if np.isnan(fit.loglik):
+        return "no log-likelihood: over its whole range, the family has no distribution here"
+    return f"log-likelihood {fit.loglik:.3f}, AIC {fit.aic:.3f}, BIC {fit.bic:.3f}"
+
+
 def summarise(fit: "Fit", test: Any) -> Text:
     lower, upper = (int(cell) for cell in fit.range)
     values, frequencies = fit.data.values, fit.data.frequencies
@@ -95,16 +113,13 @@ def summarise(fit: "Fit", test: Any) -> Text:
     for name, bounds in fit.confint().items():
         numbers = [f"{float(x):.5g}" for x in (fit.params[name], fit.stderr[name], *bounds)]
         rows.append([name, numbers[0], "fixed", "", ""] if name in fit._fixed else [name, *numbers])
-    likelihood = "no log-likelihood: over its whole range, the family has no distribution here"
-    if not np.isnan(fit.loglik):
-        likelihood = f"log-likelihood {fit.loglik:.3f}, AIC {fit.aic:.3f}, BIC {fit.bic:.3f}"
     lines = [
         f"{fit.family.name} fitted by {fit.estimator!r}: {fit.status}",
         f"n = {float(fit.data.n):,.10g}, range {lower} to {upper}{left_out}",
         "",
         *table(rows),
         "",
-        likelihood,
+        likelihood_line(fit),
         repr(test),
     ]
     return Text("\n".join(lines if fit.converged else [*lines, fit.message]))

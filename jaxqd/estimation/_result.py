@@ -1,20 +1,17 @@
 """The result of `fit`."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jax.scipy.special import ndtri
-from jax.typing import ArrayLike
 
-from jaxqd._runtime import compiled, is_traced
+from jaxqd._runtime import compiled
 from jaxqd.data._counts import Counts
-from jaxqd.estimation import _status
 from jaxqd.estimation._equations import Equations, equations
 from jaxqd.estimation._estimate import Estimate
+from jaxqd.estimation._estimated import Estimated, over_batch
 from jaxqd.estimation._likelihood import log_likelihood
 from jaxqd.estimation._mle import Estimator
 from jaxqd.estimation._parameters import Parameters
@@ -31,7 +28,7 @@ if TYPE_CHECKING:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Estimated):
     """A fitted family. It is a pytree, so `jit` and `vmap` can return it."""
 
     family: Family = field(metadata={"static": True})
@@ -57,15 +54,6 @@ class Fit:
         return self._estimate.cov
 
     @property
-    def status(self) -> str | _status.Status:
-        """`converged`, `boundary`, `not_identified`, `iteration_limit` or `not_finite`."""
-        return _status.status_of(self._estimate.status)
-
-    @property
-    def converged(self) -> Array:
-        return self._estimate.status == _status.CONVERGED
-
-    @property
     def message(self) -> str:
         """The status in words, with advice."""
         self._require_single("message")
@@ -85,26 +73,21 @@ class Fit:
         """The log-likelihood of all the data under `distribution`, constants included."""
         return _loglik(self)
 
-    @property
-    def aic(self) -> Array:
-        return 2 * len(self._parameters.free) - 2 * self.loglik
+    def confint(
+        self, level: float = 0.95, *, bootstrap: int | None = None, key: Array | None = None
+    ) -> dict[str, tuple[Array, Array]]:
+        """Intervals that stay inside each domain.
 
-    @property
-    def bic(self) -> Array:
-        return jnp.log(self.data.n) * len(self._parameters.free) - 2 * self.loglik
-
-    def confint(self, level: float = 0.95) -> dict[str, tuple[Array, Array]]:
-        """Wald intervals on the log or logit scale, so that they stay inside each domain.
-
-        A parameter without a standard error gets its whole domain.
+        By default they are Wald intervals on the log or logit scale, and a parameter without a
+        standard error gets its whole domain. With `bootstrap` and `key`, they are percentiles of
+        the estimates from that many tables drawn from the fitted distribution.
         """
-        check_level(level)
-        return {
-            name: (value, value)
-            if name in self._fixed
-            else wald_intervals(self.family.params[name], value, self.stderr[name], level)
-            for name, value in self.params.items()
-        }
+        from jaxqd.simulation._bootstrap import bootstrap_intervals
+
+        if bootstrap is None and key is None:
+            return super().confint(level)
+        self._require_single("The bootstrap")
+        return bootstrap_intervals(self, level, bootstrap, key)
 
     def gof(
         self,
@@ -159,20 +142,12 @@ class Fit:
         return Parameters(self.family, self._fixed)
 
     @property
-    def _is_single(self) -> bool:
-        status = self._estimate.status
-        return isinstance(status, Array | np.ndarray) and not is_traced(status) and not status.ndim
+    def _free_domains(self) -> dict[str, Domain]:
+        return {name: d for name, d in self.family.params.items() if name not in self._fixed}
 
-    def _require_single(self, what: str) -> None:
-        if not self._is_single:
-            raise ValueError(f"{what} needs one concrete fit, not a traced or batched one.")
-
-
-def over_batch(function: Any, fit: Fit) -> Any:
-    """`function(fit)`, mapped over any leading axes that `vmap` left on the fit."""
-    for _ in range(fit._estimate.status.ndim):
-        function = jax.vmap(function)
-    return function(fit)
+    @property
+    def _n(self) -> Array:
+        return self.data.n
 
 
 @compiled()
@@ -180,17 +155,3 @@ def _loglik(fit: Fit) -> Array:
     return over_batch(
         lambda one: log_likelihood(one.family, jnp.stack(one._estimate.values), one.data), fit
     )
-
-
-def check_level(level: float) -> None:
-    if not is_traced(level) and not 0 < level < 1:
-        raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
-
-
-@compiled(static=1)
-def wald_intervals(
-    domain: Domain, values: ArrayLike, stderr: ArrayLike, level: float
-) -> tuple[Array, Array]:
-    low, high = domain.wald_interval(jnp.asarray(values), -ndtri((1 - level) / 2) * stderr)
-    unknown = jnp.isnan(stderr)
-    return jnp.where(unknown, domain.lo, low), jnp.where(unknown, domain.hi, high)

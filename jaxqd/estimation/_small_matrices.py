@@ -1,105 +1,59 @@
-"""Symmetric p × p systems for small p, unrolled into scalar arithmetic.
+"""Linear systems in the parameters, by Gauss-Jordan elimination in plain array operations.
 
-Under `vmap` every scalar becomes one contiguous vector of replicates, and no LAPACK routine is
-called: batched ones inside a loop can deadlock jaxlib on CPU.
+No LAPACK routine is called: batched ones inside a loop can deadlock jaxlib on CPU. The systems
+are definite or nearly so, which makes row exchanges unnecessary.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-Vector = Sequence[Array]
-Matrix = Sequence[Sequence[Array]]
-
-
-def dot(left: Vector, right: Vector) -> Array:
-    products = [a * b for a, b in zip(left, right, strict=True)]
-    return sum(products[1:], products[0])
+PivotRule = Callable[[Array, Array, Array], tuple[Array, Array, Any]]
+"""From (index, pivot, that row of the right-hand side) to (pivot to use, hold?, any note)."""
 
 
-def times(matrix: Matrix, vector: Vector) -> list[Array]:
-    return [dot(row, vector) for row in matrix]
+def dot(left: Array, right: Array) -> Array:
+    """A product and a sum fuse with their neighbours under `vmap`, unlike a tiny matmul."""
+    return jnp.sum(left * jnp.broadcast_to(right, left.shape), axis=-1)
 
 
-def entries(matrix: Array) -> list[list[Array]]:
-    return [list(row) for row in matrix]
-
-
-def stacked(matrix: Matrix) -> Array:
-    return jnp.stack([jnp.stack(row) for row in matrix])
-
-
-def gram(left: Array, right: Array | None = None) -> list[list[Array]]:
-    """The products of the rows of `left` and `right`, which the caller knows to be symmetric."""
+def gram(left: Array, right: Array | None = None) -> Array:
+    """The products of the few long rows of `left` and `right`, known to be symmetric."""
     right = left if right is None else right
     size = len(left)
     lower = [[jnp.sum(left[i] * right[j]) for j in range(i + 1)] for i in range(size)]
-    return [[lower[max(i, j)][min(i, j)] for j in range(size)] for i in range(size)]
+    rows = [[lower[max(i, j)][min(i, j)] for j in range(size)] for i in range(size)]
+    return jnp.array(rows)
 
 
-class Factors(NamedTuple):
-    """L D Lᵀ, with the reciprocal of D. A held unknown has reciprocal 0, and stays at 0."""
+def eliminate(matrix: Array, right: Array, rule: PivotRule) -> tuple[Array, Array, Any]:
+    """Solve for each column of `right`. Returns the solution, the held unknowns and the notes.
 
-    lower: list[list[Array]]
-    reciprocals: list[Array]
-    held: list[Array]
+    A held unknown is 0 and its equation is dropped. Replacing a pivot is the same as changing
+    that diagonal entry.
+    """
+    size = len(matrix)
+    indices = jnp.arange(size)
 
-    def solve(self, vector: Vector) -> list[Array]:
-        size = len(vector)
-        forward: list[Array] = []
-        for i in range(size):
-            forward.append(vector[i] - sum(self.lower[i][j] * forward[j] for j in range(i)))
-        solution = [value * scale for value, scale in zip(forward, self.reciprocals, strict=True)]
-        for i in reversed(range(size)):
-            solution[i] -= sum(self.lower[j][i] * solution[j] for j in range(i + 1, size))
-        return solution
+    def step(system: Array, j: Array) -> tuple[Array, tuple[Array, Any]]:
+        pivot, hold, note = rule(j, system[j, j], system[j, size:])
+        row = jnp.where(hold, 0.0, system[j] / jnp.where(hold, 1.0, pivot))[None]
+        rest = system - system[:, j][:, None] * row
+        return jnp.where((indices == j)[:, None], row, rest), (hold, note)
 
-    def inverse(self) -> list[list[Array]]:
-        size = len(self.held)
-        return [self.solve([jnp.asarray(float(i == j)) for i in range(size)]) for j in range(size)]
+    system, (held, notes) = lax.scan(step, jnp.concatenate([matrix, right], axis=1), indices)
+    return system[:, size:], held, notes
 
 
-class Elimination:
-    """Builds `Factors` one unknown at a time, so that the caller can inspect each pivot."""
-
-    def __init__(self, matrix: Matrix) -> None:
-        self._rest = [list(row) for row in matrix]
-        self.factors = Factors([[] for _ in matrix], [], [])
-
-    @property
-    def pivot(self) -> Array:
-        current = len(self.factors.held)
-        return self._rest[current][current]
-
-    def eliminate(self, pivot: Array, hold: Array) -> None:
-        current, size = len(self.factors.held), len(self._rest)
-        reciprocal = jnp.where(hold, 0.0, 1 / jnp.where(hold, 1.0, pivot))
-        self.factors.reciprocals.append(reciprocal)
-        self.factors.held.append(hold)
-        for i in range(current + 1, size):
-            multiplier = self._rest[i][current] * reciprocal
-            self.factors.lower[i].append(multiplier)
-            for j in range(current + 1, i + 1):
-                self._rest[i][j] -= multiplier * self._rest[j][current]
+def inverse(matrix: Array, held: Array | None = None) -> Array:
+    """The inverse over the rows and columns that are not `held`, and 0 in those."""
+    holds = jnp.zeros(len(matrix), bool) if held is None else held
+    return eliminate(matrix, jnp.eye(len(matrix)), lambda j, pivot, _: (pivot, holds[j], None))[0]
 
 
-def factor(matrix: Matrix, held: Vector) -> Factors:
-    """Factor the rows and columns that are not `held`."""
-    elimination = Elimination(matrix)
-    for hold in held:
-        elimination.eliminate(elimination.pivot, hold)
-    return elimination.factors
-
-
-def solve_unsymmetric(matrix: Array, vector: Array, held: Vector) -> Array:
-    """Solve a system whose symmetric part is definite, so that no pivoting is needed."""
-    free = ~jnp.stack(held)
-    size = len(held)
-    matrix = jnp.where(free[:, None] & free[None, :], matrix, jnp.eye(size))
-    rows = list(jnp.concatenate([matrix, jnp.eye(size)], axis=1))
-    for i in range(size):
-        rows[i] = rows[i] / rows[i][i]
-        rows = [row if j == i else row - row[i] * rows[i] for j, row in enumerate(rows)]
-    return jnp.stack(rows)[:, size:] @ jnp.where(free, vector, 0.0)
+def sandwich(bread: Array, meat: Array | None, held: Array | None = None) -> Array:
+    """bread⁻¹ meat bread⁻¹, where None stands for meat = bread."""
+    outer = inverse(bread, held)
+    return outer if meat is None else outer @ meat @ outer

@@ -8,7 +8,7 @@ no longer feel it, which is how both a boundary and a lack of identification sho
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,18 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqd.estimation import _status
-from jaxqd.estimation._small_matrices import (
-    Elimination,
-    Factors,
-    Matrix,
-    Vector,
-    dot,
-    entries,
-    factor,
-    solve_unsymmetric,
-    stacked,
-    times,
-)
+from jaxqd.estimation._small_matrices import dot, eliminate, inverse
 
 with warnings.catch_warnings():
     warnings.filterwarnings("ignore", "JAXopt is no longer maintained", DeprecationWarning)
@@ -48,22 +37,32 @@ class LocalModel(NamedTuple):
     """
 
     value: Array | None
-    gradient: Vector
-    curvature: Matrix
+    gradient: Array
+    curvature: Array
 
 
 class Solution(NamedTuple):
-    """`held` parameters were left out of the last step. `lost` ones carry no information."""
+    """`held` coordinates were left out of the last step. Curvature below `floors` is noise."""
 
     point: Array
     curvature: Array
     status: Array
-    held: Vector
-    lost: Vector
+    held: Array
+    floors: Array
     iterations: Array
 
-    def inverse_curvature(self) -> Array:
-        return stacked(factor(entries(self.curvature), self.held).inverse())
+    def lost(self, combinations: Array | None = None) -> Array:
+        """Which coordinates, or which `combinations` of them, the data say nothing about.
+
+        Along a ridge several run off together, though only the last is held. Each has a variance
+        that soars once the held ones are let go.
+        """
+        curvature, floors = lax.stop_gradient((self.curvature, self.floors))
+        holds = jnp.stack([self.held, jnp.zeros_like(self.held)])
+        spreads = jax.vmap(inverse, (None, 0))(curvature + jnp.diag(floors), holds)
+        rows = jnp.eye(len(floors)) if combinations is None else combinations
+        pinned, loose = jnp.abs(dot(spreads if combinations is None else rows @ spreads, rows))
+        return loose > 1e4 * pinned
 
 
 class _State(NamedTuple):
@@ -73,8 +72,9 @@ class _State(NamedTuple):
     error: Array
     status: Array
     model: LocalModel
-    plain_curvature: Matrix
-    step: Vector
+    plain_curvature: Array
+    held: Array
+    step: Array
     radius: Array
     was_regular: Array
     hit_wall: Array
@@ -84,109 +84,85 @@ class _State(NamedTuple):
 class SafeguardedGaussNewton(jaxopt.GaussNewton):
     """`residual_fun(point)` returns a `LocalModel`. Each update evaluates it once.
 
-    Curvature below `resolution`, per observation, counts as none. `exact` says that the
-    curvature is the Hessian, which needs no secant correction.
+    `exact` says that the curvature is the Hessian, which needs no secant correction.
     """
 
-    resolution: float = 1e-14
     exact: bool = False
 
-    def init_state(self, init_params: Vector) -> _State:
-        zero, no = jnp.zeros(()), jnp.asarray(False)
-        zeros = [zero] * len(init_params)
-        model = LocalModel(zero, zeros, [zeros] * len(zeros))
+    def init_state(self, init_params: Array) -> _State:
+        size, one, no = init_params.size, jnp.ones(()), jnp.asarray(False)
+        model = LocalModel(0 * one, jnp.zeros(size), jnp.zeros((size, size)))
         count, status = jnp.asarray(0, int), jnp.asarray(_status.ITERATION_LIMIT, int)
-        return _State(count, zero + 1, status, model, model.curvature, zeros, zero + 1, no, no)
+        held = jnp.zeros(size, bool)
+        return _State(count, one, status, model, model.curvature, held, model.gradient, one, no, no)
 
-    def _run(self, init_params: Vector) -> jaxopt.OptStep:
+    def _run(self, init_params: Array) -> jaxopt.OptStep:
         """jaxopt's loop without its unrolled first update, which doubles the compile time."""
         carry: Any = (jaxopt.OptStep(init_params, self.init_state(init_params)), ((), {}))
         return jaxopt.loop.while_loop(
             self._cond_fun, self._body_fun, carry, self.maxiter, jit=True
         )[0]
 
-    def update(self, params: Vector, state: _State) -> jaxopt.OptStep:
-        trial_point = [z + d for z, d in zip(params, state.step, strict=True)]
-        trial = self.residual_fun(jnp.stack(trial_point))
-        finite = _all([jnp.isfinite(leaf) for leaf in jax.tree.leaves(trial)])
+    def update(self, params: Array, state: _State) -> jaxopt.OptStep:
+        trial = self.residual_fun(params + state.step)
+        finite = jnp.isfinite(sum(jnp.sum(leaf) for leaf in jax.tree.leaves(trial)))
         first = state.iter_num == 0
         accept = finite & (first | _improves(state.model, trial, state.step))
 
         curvature = trial.curvature if self.exact else _secant_corrected(trial, state)
         value = state.model.value if trial.value is None else trial.value
-        corrected = LocalModel(value, trial.gradient, curvature)
         point, model, plain = jax.tree.map(
             partial(jnp.where, accept),
-            (trial_point, corrected, trial.curvature),
+            (params + state.step, LocalModel(value, trial.gradient, curvature), trial.curvature),
             (params, state.model, state.plain_curvature),
         )
         radius = jnp.where(
             accept, jnp.minimum(2 * state.radius, _LONGEST_STEP), _norm(state.step) / 4
         )
 
-        factors, weak = self.analyse(point, model)
-        newton = [-d for d in factors.solve(model.gradient)]
+        newton, held, weak = _full_step(point, model, self.floors(model.curvature))
         decrement, length = -dot(model.gradient, newton), _norm(newton)
-        step = _within_radius(newton, model, factors.held, radius)
+        step = jnp.where(length <= radius, newton, _damped_step(model, held, radius))
 
         precise = jnp.finfo(length.dtype).bits == 64
         settled = (decrement < (_DECREMENT if precise else 1e-9)) & (length < _SHORT_STEP)
         stalled = radius < 1e-11
-        was_regular = state.was_regular | (accept & ~_any(weak))
+        was_regular = state.was_regular | (accept & ~weak)
         hit_wall = ~finite | (state.hit_wall & (radius < 1e-3))
         solved = settled | (stalled & (decrement < 1e-11))
-        status = jnp.select(
-            [first & ~finite, solved & ~_any(weak), solved & was_regular, solved, hit_wall],
-            [
-                _status.NOT_FINITE,
-                _status.CONVERGED,
-                _status.BOUNDARY,
-                _status.NOT_IDENTIFIED,
-                _status.BOUNDARY,
-            ],
-            _status.ITERATION_LIMIT,
+        status = _first_that_holds(
+            (first & ~finite, _status.NOT_FINITE),
+            (solved & ~weak, _status.CONVERGED),
+            (solved & was_regular, _status.BOUNDARY),
+            (solved, _status.NOT_IDENTIFIED),
+            (hit_wall, _status.BOUNDARY),
+            otherwise=_status.ITERATION_LIMIT,
         )
         error = jnp.where(settled | stalled | (first & ~finite), 0.0, 1.0)
         count = state.iter_num + 1
         return jaxopt.OptStep(
-            point, _State(count, error, status, model, plain, step, radius, was_regular, hit_wall)
+            point,
+            _State(count, error, status, model, plain, held, step, radius, was_regular, hit_wall),
         )
 
-    def analyse(self, point: Vector, model: LocalModel) -> tuple[Factors, list[Array]]:
-        """Factor the curvature, and say which pivots are too weak to trust.
-
-        A weak parameter is held unless the gradient clearly draws it back from the edge.
-        """
-        elimination = Elimination(model.curvature)
-        gradient: list[Array] = []
-        weak = []
-        for j, position in enumerate(point):
-            multipliers = elimination.factors.lower[j]
-            slope = model.gradient[j] - sum(
-                m * g for m, g in zip(multipliers, gradient, strict=True)
-            )
-            gradient.append(slope)
-            floor = self.resolution * (1 + 100 * jnp.abs(model.curvature[j][j]))
-            weak.append(jnp.abs(elimination.pivot) < floor)
-            outwards = (slope * position <= 0) & (jnp.abs(slope) < 1e-4)
-            hold = weak[-1] & (outwards | (jnp.abs(slope) < 10 * floor))
-            elimination.eliminate(jnp.maximum(jnp.abs(elimination.pivot), floor / 1e3), hold)
-        return elimination.factors, weak
+    def floors(self, curvature: Array) -> Array:
+        # A Hessian fades towards an edge as the square root of the information does.
+        resolution = 1e-10 if self.exact else 1e-14
+        return resolution * (1 + 100 * jnp.abs(dot(curvature, jnp.eye(len(curvature)))))
 
 
-def _all(flags: Vector) -> Array:
-    return reduce(jnp.logical_and, flags)
+def _first_that_holds(*cases: tuple[Array, int], otherwise: int) -> Array:
+    result = jnp.asarray(otherwise, int)
+    for condition, value in reversed(cases):
+        result = jnp.where(condition, value, result)
+    return result
 
 
-def _any(flags: Vector) -> Array:
-    return reduce(jnp.logical_or, flags)
-
-
-def _norm(vector: Vector) -> Array:
+def _norm(vector: Array) -> Array:
     return jnp.sqrt(dot(vector, vector))
 
 
-def _improves(current: LocalModel, trial: LocalModel, step: Vector) -> Array:
+def _improves(current: LocalModel, trial: LocalModel, step: Array) -> Array:
     """A lower value, or where values cannot tell, a slope that has not badly overshot."""
     slope = dot(current.gradient, step)
     flatter = dot(trial.gradient, step) < -0.9 * slope
@@ -197,34 +173,40 @@ def _improves(current: LocalModel, trial: LocalModel, step: Vector) -> Array:
     return jnp.where(-slope < rounding, flatter, lower)
 
 
-def _secant_corrected(trial: LocalModel, state: _State) -> Matrix:
+def _secant_corrected(trial: LocalModel, state: _State) -> Array:
     """One BFGS update after a short step. Plain steps crawl when the model fits badly."""
-    change = [new - old for new, old in zip(trial.gradient, state.model.gradient, strict=True)]
-    predicted = times(trial.curvature, state.step)
+    change, predicted = trial.gradient - state.model.gradient, dot(trial.curvature, state.step)
     expected, observed = dot(state.step, predicted), dot(state.step, change)
     use = (_norm(state.step) < 0.3) & (observed > 1e-3 * expected) & (expected > 1e-22)
-    add = jnp.where(use, 1 / jnp.where(use, observed, 1.0), 0.0)
-    remove = jnp.where(use, 1 / jnp.where(use, expected, 1.0), 0.0)
-    return [
-        [
-            entry + add * change[i] * change[j] - remove * predicted[i] * predicted[j]
-            for j, entry in enumerate(row)
-        ]
-        for i, row in enumerate(trial.curvature)
-    ]
+    update = jnp.outer(change, change) / observed - jnp.outer(predicted, predicted) / expected
+    return trial.curvature + jnp.where(use, update, 0.0)
 
 
-def _within_radius(newton: Vector, model: LocalModel, held: Vector, radius: Array) -> list[Array]:
-    """The full step if it is short enough, or else a Levenberg-Marquardt step that is."""
-    free_gradient = [jnp.where(hold, 0.0, g) for hold, g in zip(held, model.gradient, strict=True)]
-    damping = _norm(free_gradient) / radius
-    elimination = Elimination(model.curvature)
-    for hold in held:
-        elimination.eliminate(jnp.abs(elimination.pivot + damping / 2) + damping / 2, hold)
-    damped = elimination.factors.solve(model.gradient)
-    shrink = jnp.minimum(1.0, radius / _norm(damped))
-    fits = _norm(newton) <= radius
-    return [jnp.where(fits, n, -shrink * d) for n, d in zip(newton, damped, strict=True)]
+def _full_step(point: Array, model: LocalModel, floors: Array) -> tuple[Array, Array, Array]:
+    """The undamped step, the coordinates it holds, and whether any pivot is too weak to trust.
+
+    A weak coordinate is held unless the gradient clearly draws it back from the edge.
+    """
+
+    def rule(j: Array, pivot: Array, right: Array) -> tuple[Array, Array, Array]:
+        slope, weak = right[0], jnp.abs(pivot) < floors[j]
+        outwards = (slope * point[j] <= 0) & (jnp.abs(slope) < 1e-4)
+        hold = weak & (outwards | (jnp.abs(slope) < 10 * floors[j]))
+        return jnp.maximum(jnp.abs(pivot), floors[j] / 1e3), hold, weak
+
+    solution, held, weak = eliminate(model.curvature, model.gradient[:, None], rule)
+    return -solution[:, 0], held, jnp.any(weak)
+
+
+def _damped_step(model: LocalModel, held: Array, radius: Array) -> Array:
+    """A Levenberg-Marquardt step that is no longer than `radius`."""
+    half = _norm(jnp.where(held, 0.0, model.gradient)) / radius / 2
+    step = -eliminate(
+        model.curvature,
+        model.gradient[:, None],
+        lambda j, pivot, _: (jnp.abs(pivot + half) + half, held[j], None),
+    )[0][:, 0]
+    return step * jnp.minimum(1.0, radius / _norm(step))
 
 
 def solve(
@@ -248,44 +230,26 @@ def solve(
             tol=0.5,
             implicit_diff=False,
             unroll=False,
-            # A Hessian fades towards an edge as the square root of the information does.
-            resolution=1e-10 if exact else 1e-14,
             exact=exact,
         )
-        return _conclude(solver, *solver.run(list(start)))
+        point, state = solver.run(start)
+        # The last step is known to be tiny, and costs nothing to take.
+        point += jnp.where(state.status == _status.CONVERGED, state.step, 0.0)
+        curvature = state.plain_curvature
+        floors = solver.floors(curvature)
+        return Solution(point, curvature, state.status, state.held, floors, state.iter_num)
 
     @run.defjvp
     def run_jvp(primals: tuple[Array, Any], tangents: tuple[Array, Any]) -> tuple[Solution, Any]:
         solution, data = run(*primals), primals[1]
 
         def derivatives(point: Array, data: Any) -> tuple[Array, Array]:
-            model = local_model(point, data)
-            return jnp.stack(model.gradient), stacked(model.curvature)
+            return local_model(point, data)[1:]
 
         jacobian, bending = jax.jacfwd(derivatives)(solution.point, data)
         pushed, bent = jax.jvp(partial(derivatives, solution.point), (data,), (tangents[1],))[1]
-        shift = -solve_unsymmetric(jacobian, pushed, solution.held)
+        shift = -inverse(jacobian, solution.held) @ pushed
         still = jax.tree.map(jax.custom_derivatives.zero_from_primal, solution)
         return solution, still._replace(point=shift, curvature=bent + bending @ shift)
 
     return run(lax.stop_gradient(start), data)
-
-
-def _conclude(solver: SafeguardedGaussNewton, point: Vector, state: _State) -> Solution:
-    factors, weak = solver.analyse(point, state.model)
-    # Along a ridge several parameters run off together, though only the last is held.
-    floors = [solver.resolution * (1 + 100 * row[j]) for j, row in enumerate(state.model.curvature)]
-    ridged = [
-        [entry + (i == j) * floors[i] for j, entry in enumerate(row)]
-        for i, row in enumerate(state.model.curvature)
-    ]
-    variances = factor(ridged, [jnp.asarray(False)] * len(weak)).inverse()
-    lost = [
-        flag | (_any(weak) & (jnp.abs(variances[j][j]) * floors[j] > 1e-2))
-        for j, flag in enumerate(weak)
-    ]
-    # The last step is known to be tiny, and costs nothing to take.
-    converged = state.status == _status.CONVERGED
-    final = [z + jnp.where(converged, d, 0.0) for z, d in zip(point, state.step, strict=True)]
-    curvature = stacked(state.plain_curvature)
-    return Solution(jnp.stack(final), curvature, state.status, factors.held, lost, state.iter_num)

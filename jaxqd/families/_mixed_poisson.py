@@ -19,7 +19,7 @@ from jaxqd.families._mixing_polynomials import (
 )
 from jaxqd.families._mixing_quadrature import Density
 from jaxqd.model._autodiff import reversible
-from jaxqd.model._decorator import Guess, _check_params, family
+from jaxqd.model._decorator import Guess, check_params, family
 from jaxqd.model._domains import Domain
 from jaxqd.model._family import Family
 
@@ -74,7 +74,7 @@ def with_slope(
 
     η holds a shape as shape − 1, which rounds a tiny one. The closed form keeps its digits.
     """
-    names = _check_params(params)
+    names = check_params(params)
 
     def decorate(polynomials: Polynomials) -> Family:
         name = getattr(polynomials, "__name__", "mixed_poisson")

@@ -14,7 +14,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxqd.families._mixing_polynomials import Equation, Polynomial, Probe, evaluate, vanishes
-from jaxqd.model._decorator import _check_arguments, _result_shape
+from jaxqd.model._decorator import check_arguments, result_shape
 from jaxqd.model._domains import Domain
 
 Polynomials = Callable[..., tuple[Sequence[ArrayLike], Sequence[ArrayLike]]]
@@ -31,8 +31,8 @@ def read_equation(
     """The equation as a function of the parameters, and at the probes. ϑ is 0 at finite ends."""
     names = tuple(params)
     ends = support if callable(support) else lambda **_: support
-    _check_arguments(name, polynomials, names, takes_cell=False)
-    _check_arguments(f"support of {name}", ends, names, takes_cell=False)
+    check_arguments(name, polynomials, names, takes_cell=False)
+    check_arguments(f"support of {name}", ends, names, takes_cell=False)
 
     def given(values: Sequence[Any]) -> Equation:
         arguments = dict(zip(names, values, strict=True))
@@ -43,7 +43,7 @@ def read_equation(
         return jnp.asarray(jax.tree.leaves(given(values)), float)
 
     scalars: list[Any] = [np.zeros(())] * len(names)
-    _result_shape(name, trace, *scalars)
+    result_shape(name, trace, *scalars)
     with jax.core.eval_context(), np.errstate(all="ignore"):
         samples = _usable(name, [given(point) for point in _probe_points(params)])
     eta, vartheta, lower, upper = jax.tree.map(

@@ -15,7 +15,6 @@ from jaxqd.estimation import _conditional
 from jaxqd.estimation._conditional import Sample
 from jaxqd.estimation._parameters import Parameters
 from jaxqd.estimation._report import table
-from jaxqd.estimation._small_matrices import stacked
 from jaxqd.estimation._window import Window
 from jaxqd.inference._efficiency import is_identified
 from jaxqd.model._decorator import CellFunction, scalar_function
@@ -197,4 +196,4 @@ def _information(family: Family, theta: Any, first: float) -> Array:
     )
     parameters = Parameters(family)
     model = _conditional.local_model(parameters, parameters.point(theta), Sample(window, theta))
-    return stacked(model.curvature)
+    return model.curvature

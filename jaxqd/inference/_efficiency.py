@@ -1,7 +1,8 @@
 """The asymptotic efficiency of a QDE against maximum likelihood."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,13 +10,15 @@ import numpy as np
 from jax import Array
 
 from jaxqd._runtime import bucket, compiled, warn_if_float32
-from jaxqd.estimation import _conditional
-from jaxqd.estimation._conditional import Sample
 from jaxqd.estimation._fit import DEFAULT_ESTIMATOR, specify
-from jaxqd.estimation._parameters import Parameters
+from jaxqd.estimation._mle import MLE
 from jaxqd.estimation._qde import MAX_CELLS, QDE
-from jaxqd.estimation._small_matrices import factor, stacked
-from jaxqd.estimation._window import Window
+from jaxqd.estimation._small_matrices import inverse
+from jaxqd.estimation.regression._core import MAX_TABLE_ENTRIES, natural_scale
+from jaxqd.estimation.regression._design import Design, one_class
+from jaxqd.estimation.regression._objectives import Distances, Frame, Problem, Ranges, each_class
+from jaxqd.estimation.regression._structure import Covariates, Structure
+from jaxqd.estimation.regression._tables import class_pmf
 from jaxqd.model._autodiff import value_and_partials
 from jaxqd.model._distribution import Distribution, check_single, log_tails, logpmf
 from jaxqd.model._logspace import floored, log_complement
@@ -27,7 +30,7 @@ _HEAVY_CELLS = 2**14
 _TAIL_CLASSES = np.exp(0.03 * np.arange(512) + 0.001 * np.arange(512) ** 2)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Efficiency:
     """The variance of the MLE over that of the QDE, as the sample grows.
 
@@ -35,20 +38,31 @@ class Efficiency:
         params: The ratio for each free parameter.
         overall: The ratio of the determinants of the two covariance matrices.
         range: The first and last cell that the QDE was given.
+        cov, mle_cov: The two matrices, in the order of `params`: for one observation from a
+            distribution, or for all the observations of a design.
     """
 
     params: dict[str, float]
     overall: float
     range: tuple[int, int]
+    cov: np.ndarray = field(repr=False)
+    mle_cov: np.ndarray = field(repr=False)
 
 
 def efficiency(
-    distribution: Distribution, estimator: QDE = DEFAULT_ESTIMATOR, *, fixed: Iterable[str] = ()
+    distribution: Distribution | Design,
+    estimator: QDE = DEFAULT_ESTIMATOR,
+    *,
+    fixed: Iterable[str] = (),
 ) -> Efficiency:
-    """How much of the information in a large sample from `distribution` a QDE uses.
+    """How much of the information in a large sample a QDE uses.
 
     Unless the estimator sets its range, it gets all cells but 1e-13 of the mass at each end, or
-    some 16,000 cells of a heavy tail. `fixed` names parameters that are known.
+    some 16,000 cells of a heavy tail.
+
+    Args:
+        distribution: The true distribution, or a regression's `design`.
+        fixed: The names of a distribution's parameters that are known.
 
     >>> import jaxqd as qd
     >>> result = qd.efficiency(qd.families.poisson(lam=2.0), qd.QDE(upper=3))
@@ -56,50 +70,77 @@ def efficiency(
     0.4203
     """
     warn_if_float32()
-    check_single(distribution)
     if not isinstance(estimator, QDE):
         raise TypeError(f"estimator must be a qd.QDE, not {estimator!r}.")
-    family = distribution.family
-    known = {
-        name: distribution.params.get(name, 0.0)
-        for name in ([fixed] if isinstance(fixed, str) else fixed)
-    }
-    parameters, theta = specify(family, estimator, distribution.params, known)
-    first, last = bulk_range(distribution)
+    design = _as_design(distribution, [fixed] if isinstance(fixed, str) else list(fixed))
+    family, structure = design.family, design._structure
+    estimator._check_family(family)
+    first, last = _bulk_range(design)
     lower = first if estimator.lower is None else max(estimator.lower, family.start)
     upper = last if estimator._last_cell is None else int(min(estimator._last_cell, family._stop))
-    estimator._check_rows(parameters, lower, upper)
-    if upper - lower >= MAX_CELLS:
-        raise ValueError(f"The range {lower} to {upper} is above the limit of {MAX_CELLS:,} cells.")
+    if design._labels.count == 1:
+        estimator._check_rows(structure.parameters, lower, upper)
+    _check_size(design, lower, upper)
 
-    information = fisher_information(parameters, distribution, first, last)
-    if not is_identified(information):
+    best = cramer_rao(design, first, last)
+    if np.isnan(best).any():
         raise ValueError(f"{distribution!r} is not identified, so efficiency is undefined there.")
-    best = np.linalg.inv(information)
-    width = bucket(upper - lower + 1)
-    own = np.asarray(_qde_covariance(estimator, parameters, width, theta, lower, upper))
+    arrays = design._covariates, design._sizes, design._values
+    own = _qde_covariance(structure, estimator, bucket(upper - lower + 1), *arrays, lower, upper)
+    own = np.asarray(own)[np.ix_(design._order, design._order)]
     if not np.all(np.diag(own) > 0):
         raise ValueError(f"{estimator!r} has no finite covariance on the range {lower} to {upper}.")
-    names = [name for name in family.params if name not in known]
-    ratios = dict(zip(names, (np.diag(best) / np.diag(own)).tolist(), strict=True))
-    return Efficiency(ratios, float(np.linalg.det(best) / np.linalg.det(own)), (lower, upper))
+    ratios = dict(zip(design.params, (np.diag(best) / np.diag(own)).tolist(), strict=True))
+    overall = float(np.exp(np.linalg.slogdet(best)[1] - np.linalg.slogdet(own)[1]))
+    return Efficiency(ratios, overall, (lower, upper), own, best)
 
 
-def bulk_range(distribution: Distribution) -> tuple[int, int]:
-    first, bulk, last = np.asarray(distribution.ppf([_NEGLIGIBLE, 0.9, 1 - _NEGLIGIBLE]))
+def _as_design(model: Distribution | Design, fixed: list[str]) -> Design:
+    if isinstance(model, Design):
+        if fixed:
+            raise ValueError("A design's fixed parameters are given to qd.design or qd.regress.")
+        return model
+    check_single(model)
+    specify(model.family, MLE(), None, {name: model.params.get(name, 0.0) for name in fixed})
+    return one_class(model, fixed)
+
+
+def _check_size(design: Design, first: float, last: float) -> None:
+    limit = min(MAX_CELLS, MAX_TABLE_ENTRIES // (4 * design._labels.count))
+    if not last - first < limit:
+        raise ValueError(
+            f"The cells {first:.0f} to {last:.0f} are more than the limit of {limit:,}."
+        )
+
+
+def _bulk_range(design: Design) -> tuple[int, int]:
+    levels = np.array([_NEGLIGIBLE, 0.9, 1 - _NEGLIGIBLE])
+    if design._labels.count == 1:
+        quantiles = np.asarray(design._of_class(0).ppf(levels))[:, None]
+    else:
+        quantiles = np.asarray(design.predict().ppf(levels[:, None]))
+    first, bulk, last = quantiles[0].min(), quantiles[1].max(), quantiles[2].max()
     last = np.fmin(last, first + max(_HEAVY_CELLS - 1, min(16 * (bulk - first), MAX_CELLS - 1)))
-    if not last - first < MAX_CELLS or (last < bulk and np.isfinite(distribution.var())):
-        raise ValueError(f"{distribution!r} spreads over more than {MAX_CELLS:,} cells.")
+    # Only a power law may be pooled before most of its mass.
+    is_light = last < bulk and np.isfinite(design.predict().var()).all()
+    _check_size(design, first, bulk if is_light else last)
     return int(first), int(last)
 
 
-def fisher_information(
-    parameters: Parameters, distribution: Distribution, first: int, last: int
-) -> np.ndarray:
-    """The information in one observation, on the unconstrained scale."""
-    theta = np.array(distribution._values, float)
-    heavy = last - first >= _HEAVY_CELLS - 1 and last < distribution.family._stop
-    return np.asarray(_information(parameters, bucket(last - first + 1), heavy, theta, first, last))
+def cramer_rao(design: Design, first: int, last: int, heavy: bool | None = None) -> np.ndarray:
+    """The inverse information in the order of `params`, or NaN if it is singular.
+
+    The cells `first` to `last` count one by one. In a `heavy` tail, so do classes beyond them.
+    """
+    if heavy is None:
+        heavy = last - first >= _HEAVY_CELLS - 1 and last < design.family._stop
+    arrays = design._covariates, design._sizes, design._values
+    information, covariance = map(
+        np.asarray,
+        _information(design._structure, bucket(last - first + 1), heavy, *arrays, first, last),
+    )
+    covariance = covariance[np.ix_(design._order, design._order)]
+    return covariance if is_identified(information) else np.full_like(covariance, np.nan)
 
 
 def is_identified(information: np.ndarray) -> bool:
@@ -109,39 +150,70 @@ def is_identified(information: np.ndarray) -> bool:
     return bool(np.linalg.eigvalsh(information / np.outer(scale, scale))[0] > 1e-12)
 
 
+def _at_truth(
+    structure: Structure,
+    covariates: Covariates,
+    sizes: Array,
+    values: Array,
+    classes: Any,
+    cells: Array,
+) -> tuple[Array, Problem]:
+    frame = Frame(structure.unreported(values), structure.whitening(covariates.matrix, sizes))
+    point = jnp.zeros_like(values)
+    return point, Problem(frame, covariates, classes, cells, jnp.sum(sizes), point, jnp.ones(()))
+
+
 @compiled(static=3)
 def _information(
-    parameters: Parameters, width: int, heavy: bool, theta: Any, first: int, last: int
-) -> Array:
-    family, cells = parameters.family, first + jnp.arange(width, dtype=float)
+    structure: Structure,
+    width: int,
+    heavy: bool,
+    covariates: Covariates,
+    sizes: Array,
+    values: Array,
+    first: int,
+    last: int,
+) -> tuple[Array, Array]:
+    """The information in the solver's coordinates, and its inverse on the natural scale."""
+    family, cells = structure.family, first + jnp.arange(width, dtype=float)
 
-    def log_shares(point: Array) -> Array:
-        own = parameters.theta(point, theta)
-        single = jnp.where(cells <= last, logpmf(family, own, jnp.minimum(cells, last)), -jnp.inf)
+    def log_shares(given: Array, eta: Array) -> Array:
+        theta = structure.parameters.theta(eta, given)
+        single = jnp.where(cells <= last, logpmf(family, theta, jnp.minimum(cells, last)), -jnp.inf)
         if not heavy:
             return floored(single)
-        above = floored(log_tails(family, own, jnp.floor(last * _TAIL_CLASSES))[:, 1])
+        above = floored(log_tails(family, theta, jnp.floor(last * _TAIL_CLASSES))[:, 1])
         pooled = above[:-1] + log_complement(jnp.diff(above))
         return floored(jnp.concatenate([single, pooled, above[-1:]]))
 
-    values, scores = value_and_partials(log_shares, parameters.point(theta))
-    scores = jnp.where(values[None] > -700, scores * jnp.exp(values / 2)[None], 0.0)
-    return scores @ scores.T
+    def of_class(eta: Array, given: Array, size: Array, _: Array) -> Array:
+        logs, scores = value_and_partials(partial(log_shares, given), eta)
+        scores = jnp.where(logs[None] > -700, scores * jnp.exp(logs / 2)[None], 0.0)
+        return size * scores @ scores.T
+
+    point, problem = _at_truth(structure, covariates, sizes, values, sizes, cells)
+    information = each_class(structure, of_class, point, problem, structure.chain_matrix)
+    return information, natural_scale(structure, problem.frame, point, inverse(information))[1]
 
 
 @compiled(static=3)
 def _qde_covariance(
-    estimator: QDE, parameters: Parameters, width: int, theta: Any, lower: int, upper: int
+    structure: Structure,
+    estimator: QDE,
+    width: int,
+    covariates: Covariates,
+    sizes: Array,
+    values: Array,
+    lower: int,
+    upper: int,
 ) -> Array:
-    """n Cov of the QDE on the unconstrained scale, from exact frequencies."""
+    """The covariance that the QDE reports on exact frequencies."""
     cells = lower + jnp.arange(width, dtype=float)
-    shares = jnp.exp(logpmf(parameters.family, theta, jnp.minimum(cells, upper)))
-    window = Window(
-        cells, shares, jnp.ones(()), cells[0], jnp.asarray(upper, float), cells <= upper
+    frequencies = sizes[:, None] * class_pmf(structure, width, covariates, values, lower)
+    used = (cells <= upper)[None] & (frequencies > (1e-150 if estimator._stops_at_gap else -1))
+    ranges = Ranges(frequencies, sizes, used)
+    point, problem = _at_truth(structure, covariates, sizes, values, ranges, cells)
+    covariance = Distances(structure, estimator).covariance(
+        point, problem, jnp.zeros(point.size, bool)
     )
-    sample, point = Sample(window, theta), parameters.point(theta)
-    held = [jnp.asarray(False)] * point.size
-    if not estimator._is_conditional(parameters.family):
-        return estimator._distance(parameters).covariance(point, sample, held)
-    information = _conditional.local_model(parameters, point, sample).curvature
-    return stacked(factor(information, held).inverse()) / jnp.sum(window.kept)
+    return natural_scale(structure, problem.frame, point, covariance)[1]

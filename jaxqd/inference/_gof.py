@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import jax.numpy as jnp
@@ -10,9 +10,10 @@ import numpy as np
 
 from jaxqd._runtime import check_choice, compiled, is_traced, warn_if_float32
 from jaxqd.data._counts import Counts, as_counts
+from jaxqd.estimation._estimated import over_batch
 from jaxqd.estimation._fit import DEFAULT_ESTIMATOR, check_support
 from jaxqd.estimation._qde import QDE
-from jaxqd.estimation._result import Fit, over_batch
+from jaxqd.estimation._result import Fit
 from jaxqd.inference import _pooled
 from jaxqd.inference._distance_test import composite_distance_test, simple_distance_test
 from jaxqd.inference._test_result import TOO_FEW_CELLS, TestResult
@@ -80,13 +81,12 @@ def gof(
     if estimator != DEFAULT_ESTIMATOR:
         estimator._check_family(family)
     width = estimator._width(family, data) if method == "distance" else 0
-    result = _simple_test(test, estimator, width, distribution, data)
-    _warn_if_too_few_cells(result, "too few cells have an expected count of at least 5", 3)
-    return result
+    result = simple_test(test, estimator, width, distribution, data)
+    return explained(result, "too few cells have an expected count of at least 5", 3)
 
 
 @compiled(static=3)
-def _simple_test(
+def simple_test(
     test: FitTest, estimator: QDE, width: int, distribution: Distribution, data: Counts
 ) -> TestResult:
     if test.method == "distance":
@@ -101,11 +101,11 @@ def quiet_test(test: FitTest, fit: Fit) -> TestResult:
 
 
 def composite_test(test: FitTest, fit: Fit) -> TestResult:
-    result = quiet_test(test, fit)
-    _warn_if_too_few_cells(result, TOO_FEW_CELLS, 4)
-    return result
+    return explained(quiet_test(test, fit), TOO_FEW_CELLS, 4)
 
 
-def _warn_if_too_few_cells(result: TestResult, reason: str, stacklevel: int) -> None:
+def explained(result: TestResult, reason: str, stacklevel: int) -> TestResult:
+    """Warn, with `reason`, if there are too few cells for the test."""
     if not is_traced(result) and np.ndim(result.df) == 0 and int(result.df) < 1:
         warnings.warn(f"There is no test of fit: {reason}.", RuntimeWarning, stacklevel=stacklevel)
+    return replace(result, _too_few=reason)

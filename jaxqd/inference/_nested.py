@@ -5,12 +5,11 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqd._runtime import compiled, warn_if_float32
+from jaxqd._runtime import bucket, compiled, warn_if_float32
 from jaxqd.data._counts import Counts, as_counts
 from jaxqd.estimation import _conditional, _status
 from jaxqd.estimation._conditional import Sample
@@ -21,14 +20,21 @@ from jaxqd.estimation._parameters import Parameters
 from jaxqd.estimation._qde import restart_from
 from jaxqd.estimation._result import Fit
 from jaxqd.estimation._solver import solve
+from jaxqd.estimation._window import Window
+from jaxqd.estimation.regression._result import Regression
 from jaxqd.families import negative_binomial, poisson
 from jaxqd.inference._test_result import TestResult, chi_square_test
+from jaxqd.model._distribution import Distribution
+from jaxqd.model._logspace import log_sum
+
+Fitted = Fit | Regression
 
 
-def wald_test(fit: Fit, null: Mapping[str, float] | Fit) -> TestResult:
+def wald_test(fit: Fitted, null: Mapping[str, float] | Fitted) -> TestResult:
     """Test that some parameters have given values, from the estimates and their covariance.
 
-    `null` gives the values by name, or is a fit of the same family that has them `fixed`.
+    `null` gives the values by name, or is a smaller fit of the same family: one that has them
+    `fixed`, or a regression that lacks some columns, whose coefficients are then 0.
 
     >>> import jaxqd as qd
     >>> fit = qd.fit(qd.families.poisson, qd.datasets.load("horse_kicks"), qd.MLE())
@@ -36,22 +42,18 @@ def wald_test(fit: Fit, null: Mapping[str, float] | Fit) -> TestResult:
     Wald = 3.967, df = 1, p = 0.04639
     """
     fit._require_single("A Wald test")
-    if isinstance(null, Fit):
+    if not isinstance(null, Mapping):
         _check_same_data(fit, null)
-        if null.family is not fit.family or not _fixes_more(null, fit):
-            raise ValueError(
-                "The null fit must be of the same family, with more parameters fixed. For "
-                "different families, use qd.likelihood_ratio_test."
-            )
-        null = {name: float(null.params[name]) for name in null._fixed - fit._fixed}
-    values = fit.family._checked(null)
-    if not values or fit._fixed & values.keys():
-        raise ValueError("The null must give values to one or more parameters that are not fixed.")
+        null = _restrictions(fit, null)
+    domains = fit._free_domains
+    values = {name: float(value) for name, value in null.items()}
+    if not values or values.keys() - domains.keys():
+        raise ValueError(f"The null must give values to some of: {', '.join(domains)}.")
     for name, value in values.items():
-        if value in (fit.family.params[name].lo, fit.family.params[name].hi):
+        if not domains[name].lo < value < domains[name].hi:
             raise ValueError(
-                f"{name} = {value:g} is on the edge of its domain, where a Wald test does not "
-                "hold. Use qd.likelihood_ratio_test."
+                f"{name} = {value:g} is not strictly inside {domains[name]}, so a Wald test does "
+                "not hold. For a value on the edge, use qd.likelihood_ratio_test."
             )
     positions = [list(fit.params).index(name) for name in values]
     cov = np.asarray(fit.cov)[np.ix_(positions, positions)]
@@ -61,7 +63,9 @@ def wald_test(fit: Fit, null: Mapping[str, float] | Fit) -> TestResult:
     return _chi_square("Wald", gap @ np.linalg.solve(cov, gap), len(values))
 
 
-def likelihood_ratio_test(full: Fit, null: Fit, *, boundary: bool | None = None) -> TestResult:
+def likelihood_ratio_test(
+    full: Fitted, null: Fitted, *, boundary: bool | None = None
+) -> TestResult:
     """Test one maximum likelihood fit against a larger one of the same data, in either order.
 
     The families may differ. The larger is fitted to the smaller's pmf, which shows whether they
@@ -82,12 +86,12 @@ def likelihood_ratio_test(full: Fit, null: Fit, *, boundary: bool | None = None)
         if fit.status in ("not_finite", "iteration_limit"):
             raise ValueError(f"A likelihood-ratio test needs both maxima. {fit.message}")
     _check_same_data(full, null)
-    null, full = sorted((full, null), key=lambda fit: len(fit._parameters.free))
-    df = len(full._parameters.free) - len(null._parameters.free)
+    null, full = sorted((full, null), key=lambda fit: len(fit._free_domains))
+    df = len(full._free_domains) - len(null._free_domains)
     statistic = 2 * (float(full.loglik) - float(null.loglik))
-    nested = df > 0 and statistic > -1e-6 * float(full.data.n)
+    nested = df > 0 and statistic > -1e-6 * float(full._n)
     if nested and boundary is None:
-        nested, boundary = map(bool, _locate(full, null))
+        nested, boundary = _locate(full, null)
     if not nested:
         raise ValueError(
             f"{null.family.name} is not nested in {full.family.name} as fitted, so the test does "
@@ -138,33 +142,105 @@ def _ratio_test(boundary: bool, statistic: Any, df: Any) -> TestResult:
     return replace(result, pvalue=jnp.where(statistic < 1e-7, 1.0, (result.pvalue + fewer) / 2))
 
 
-@compiled()
-def _locate(full: Fit, null: Fit) -> tuple[Array, Array]:
+def _locate(full: Fitted, null: Fitted) -> tuple[bool, bool]:
     """Whether the larger model can reproduce the smaller fit, and whether only at one edge."""
-    window = MLE()._window(null.family, null.data, null._width)
-    window = window.between(window.lower, jnp.minimum(window.cells[-1], null.family._stop))
-    log_shares = _conditional.conditional_logpmf(
-        null._parameters, null._estimate.point, Sample(window, jnp.stack(null._estimate.values))
-    )
-    window = window._replace(shares=jnp.exp(log_shares))
-    sample = Sample(window.restricted(log_shares > -30), jnp.stack(full._estimate.values))
-    start = restart_from(full._estimate.point, full._estimate.status)
-    solution = solve(partial(_conditional.local_model, full._parameters), start, sample)
-    distance = _conditional.pearson_distance(full._parameters, solution.point, sample)
-    same_support = full.family.start <= null.family.start
-    on_edge = (solution.status != _status.CONVERGED) & (sum(solution.held) == 1)
-    return (distance < 1e-8) & same_support, on_edge
+    if isinstance(full, Regression) and isinstance(null, Regression):
+        if not _columns_nested(full, null):
+            return False, False
+        parameters, start, target = (
+            full._structure.parameters.unlinked,
+            full._typical(),
+            null._typical(),
+        )
+    else:
+        assert isinstance(full, Fit)
+        assert isinstance(null, Fit)
+        parameters, start, target = full._parameters, full.distribution, null.distribution
+    first = float(np.min(_response(null)[0]))
+    width = bucket(min(np.max(_response(null)[0]) - first + 1, 2**14))
+    nested, on_edge = _reproduce(parameters, width, start, target, first, full._estimate.status)
+    return bool(nested) and full.family.start <= null.family.start, bool(on_edge)
 
 
-def _fixes_more(null: Fit, full: Fit) -> bool:
-    agree = all(null.params[name] == full.params[name] for name in full._fixed)
-    return null._fixed > full._fixed and agree
+@compiled(static=2)
+def _reproduce(
+    parameters: Parameters,
+    width: int,
+    start: Distribution,
+    target: Distribution,
+    first: float,
+    status: Array,
+) -> tuple[Array, Array]:
+    cells = first + jnp.arange(width, dtype=float)
+    log_shares = target.logpmf(cells)
+    log_shares -= log_sum(log_shares)
+    window = Window(cells, jnp.exp(log_shares), jnp.ones(()), cells[0], cells[-1], cells >= 0)
+    theta = jnp.stack(start._values)
+    sample = Sample(window.restricted(log_shares > -30), theta)
+    point = restart_from(parameters.point(theta), status)
+    solution = solve(partial(_conditional.local_model, parameters), point, sample)
+    distance = _conditional.pearson_distance(parameters, solution.point, sample)
+    return distance < 1e-8, (solution.status != _status.CONVERGED) & (jnp.sum(solution.held) == 1)
 
 
-def _check_same_data(first: Fit, second: Fit) -> None:
-    def observed(data: Counts) -> tuple[Any, ...]:
-        seen = data.frequencies > 0
-        return data.values[seen], data.frequencies[seen], data._open_from
+def _columns_nested(full: Regression, null: Regression) -> bool:
+    """Whether the null's first linear predictor, and any of the same name, is one of the full's.
 
-    if not all(jax.tree.map(np.array_equal, observed(first.data), observed(second.data))):
+    Rows are matched by position, so the data must be in the same order.
+    """
+    blocks = [fit._row_blocks() for fit in (full, null)]
+    if full._structure.parameters.links[0] != null._structure.parameters.links[0]:
+        return np.ptp(next(iter(blocks[1].values())), axis=0).max() == 0
+    for index, (name, own) in enumerate(blocks[1].items()):
+        other = blocks[0].get(
+            name, next(iter(blocks[0].values())) if index == 0 else own[:, :1] ** 0
+        )
+        other = other / np.linalg.norm(other, axis=0)
+        rest = own - other @ np.linalg.lstsq(other, own, rcond=None)[0]
+        if np.any(np.linalg.norm(rest, axis=0) > 1e-6 * np.linalg.norm(own, axis=0)):
+            return False
+    return True
+
+
+def _restrictions(full: Fitted, null: Fitted) -> dict[str, float]:
+    """The values at which `full` becomes `null`."""
+    given, own = (_fixed_values(fit) for fit in (null, full))
+    dropped = full._free_domains.keys() - null._free_domains.keys()
+    alike = null.family is full.family and own.items() <= given.items()
+    if isinstance(full, Regression) and isinstance(null, Regression):
+        given = {name: 0.0 for names in full._structure.columns for name in names or ()} | given
+        alike = alike and _columns_nested(full, null)
+    if not (
+        alike and null._free_domains.keys() < full._free_domains.keys() and dropped <= given.keys()
+    ):
+        raise ValueError(
+            "The null fit must be of the same family, with more parameters fixed or fewer columns. "
+            "For other nested fits, use qd.likelihood_ratio_test."
+        )
+    return {name: given[name] for name in dropped}
+
+
+def _fixed_values(fit: Fitted) -> dict[str, float]:
+    if isinstance(fit, Fit):
+        return {name: float(fit.params[name]) for name in fit._fixed}
+    values = zip(fit.family.params, fit._structure.fixed_values, strict=True)
+    return {name: value for name, value in values if name in fit._structure.parameters.fixed}
+
+
+def _response(fit: Fitted) -> tuple[Any, ...]:
+    """The observed values, their frequencies, and where an open cell begins."""
+    data = fit.data if isinstance(fit, Fit) else Counts.from_table(*fit._observations[1:])
+    seen = data.frequencies > 0
+    return data.values[seen], data.frequencies[seen], data._open_from
+
+
+def _check_same_data(first: Fitted, second: Fitted) -> None:
+    if type(first) is not type(second):
+        raise ValueError(
+            "Compare two regressions or two plain fits. 'count ~ 1' has no covariates."
+        )
+    pairs = list(zip(_response(first), _response(second), strict=True))
+    if isinstance(first, Regression) and isinstance(second, Regression):
+        pairs.append((first._row_exposures(), second._row_exposures()))
+    if not all(np.shape(a) == np.shape(b) and np.allclose(a, b, 1e-12, 0) for a, b in pairs):
         raise ValueError("The two fits are of different data.")

@@ -37,6 +37,7 @@ class TestResult:
     _cells: Array
     _observed: Array | None = None
     _expected: Array | None = None
+    _too_few: str = field(default=TOO_FEW_CELLS, metadata={"static": True})
 
     @property
     def cells(self) -> Any:
@@ -71,7 +72,7 @@ class TestResult:
         if is_traced(self) or np.ndim(self.statistic) or not hasattr(self.statistic, "dtype"):
             return f"<{self.name} test, traced or batched>"
         if np.isnan(self.pvalue):
-            reason = TOO_FEW_CELLS if self.df < 1 else "the fit behind it failed"
+            reason = self._too_few if self.df < 1 else "the fit behind it failed"
             return f"{self.name}: no test, as {reason}"
         where = self._describe_cells()
         return f"{self.name} = {self.statistic:.4g}, df = {self.df}, p = {self.pvalue:.4g}{where}"

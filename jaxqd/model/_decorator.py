@@ -68,7 +68,7 @@ def family(
     >>> print(f"{geometric(q=0.5).pmf(2):.4f}")
     0.1250
     """
-    names = _check_params(params)
+    names = check_params(params)
     start = whole_number("start", start)
     stop = None if stop is None else whole_number("stop", stop, minimum=start + 1)
     last = math.inf if stop is None else stop
@@ -107,7 +107,7 @@ def vector_function(
     label: str, function: Callable[..., Any], names: Sequence[str], takes_cell: bool
 ) -> tuple[Callable[..., Array], int]:
     """`function` as a map from (theta[, cell]) to a vector, and that vector's length."""
-    _check_arguments(label, function, names, takes_cell)
+    check_arguments(label, function, names, takes_cell)
 
     def call(theta: Array, *cell: Array) -> Array:
         result = function(*cell, **{name: theta[j] for j, name in enumerate(names)})
@@ -125,7 +125,7 @@ def vector_function(
         return jnp.stack([jnp.asarray(term, float) for term in terms])
 
     arguments = [jnp.zeros(len(names))] + [jnp.zeros(())] * takes_cell
-    return call, _result_shape(label, call, *arguments)[0]
+    return call, result_shape(label, call, *arguments)[0]
 
 
 def scalar_function(
@@ -137,7 +137,7 @@ def scalar_function(
     return lambda theta, cell: call(theta, cell)[0]
 
 
-def _result_shape(label: str, function: Callable[..., Array], *arguments: Array) -> tuple[int, ...]:
+def result_shape(label: str, function: Callable[..., Array], *arguments: Array) -> tuple[int, ...]:
     try:
         return jax.eval_shape(function, *arguments).shape
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
@@ -147,7 +147,7 @@ def _result_shape(label: str, function: Callable[..., Array], *arguments: Array)
         ) from error
 
 
-def _check_params(params: Mapping[str, Domain]) -> tuple[str, ...]:
+def check_params(params: Mapping[str, Domain]) -> tuple[str, ...]:
     if not isinstance(params, Mapping) or not params:
         raise TypeError("params must map each parameter's name to a domain: {'lam': qd.positive}.")
     for name, domain in params.items():
@@ -159,7 +159,7 @@ def _check_params(params: Mapping[str, Domain]) -> tuple[str, ...]:
     return tuple(params)
 
 
-def _check_arguments(
+def check_arguments(
     label: str, function: Callable[..., Any], names: Sequence[str], takes_cell: bool
 ) -> None:
     signature = inspect.signature(function)
@@ -198,5 +198,5 @@ def _guess(name: str, guess: Guess, names: Sequence[str]) -> Callable[[Array, Ar
             raise ValueError(f"{label} must return a dict with the keys {', '.join(names)}.")
         return jnp.stack([jnp.asarray(values[key], float) for key in names])
 
-    _result_shape(label, call, jnp.zeros(()), jnp.zeros(()))
+    result_shape(label, call, jnp.zeros(()), jnp.zeros(()))
     return call

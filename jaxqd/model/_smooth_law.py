@@ -64,22 +64,44 @@ class SmoothLaw:
         mode, last, tail = self._outline(theta)
         log_total = self._log_total(theta)
 
-        def away_from_mode(cell: Array) -> Array:
-            upwards = cell >= mode
-            near = log_run_sum(
-                partial(self.log_weights, theta),
-                jnp.where(upwards, cell + 1, cell),
-                jnp.where(upwards, last - cell, cell - self.start + 1),
-                jnp.where(upwards, 1.0, -1.0),
+        def both_sides(cell: Array) -> Array:
+            """The side away from the mode is summed. So is the other, if it is too small to
+            be had by subtraction: it runs both ways from the mode."""
+            up = cell >= mode
+            beyond = tail.log_mass_above(jnp.where(up, cell, last))
+            firsts = jnp.stack([jnp.where(up, cell + 1, cell), mode, mode - 1])
+            counts = jnp.where(
+                up,
+                jnp.stack([last - cell, jnp.minimum(cell, last) - mode + 1, mode - self.start]),
+                jnp.stack([cell - self.start + 1, last - mode + 1, mode - 1 - cell]),
             )
-            return jnp.logaddexp(near, jnp.where(upwards, tail.log_mass_above(cell), LOG_ZERO))
+            directions = jnp.stack([jnp.where(up, 1.0, -1.0), 1.0, -1.0])
+
+            def run(wanted: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+                first, count, direction, extra, is_outer = inputs
+                near = log_run_sum(
+                    partial(self.log_weights, theta),
+                    first,
+                    jnp.where(wanted, count, 0.0),
+                    direction,
+                )
+                share = jnp.logaddexp(near, extra) - log_total
+                return jnp.where(is_outer, (share > -1e-2) & (cell <= last), wanted), share
+
+            extras = jnp.stack(
+                [jnp.where(up, beyond, LOG_ZERO), jnp.where(up, LOG_ZERO, beyond), LOG_ZERO]
+            )
+            inputs = (firsts, counts, directions, extras, jnp.arange(3) == 0)
+            summed, (outer, *parts) = lax.scan(run, jnp.asarray(True), inputs)
+            inner = jnp.where(summed, jnp.logaddexp(*parts), log_complement(outer))
+            outer = jnp.where(summed, log_complement(inner), outer)
+            return jnp.where(up, jnp.stack([inner, outer]), jnp.stack([outer, inner]))
 
         if cells.size > _QUERIES_AT_ONCE:
-            outer = lax.map(away_from_mode, cells, batch_size=_QUERIES_AT_ONCE) - log_total
+            below, above = lax.map(both_sides, cells, batch_size=_QUERIES_AT_ONCE).T
         else:
-            outer = jax.vmap(away_from_mode)(cells) - log_total
-        inner = log_complement(outer)
-        return jnp.where(cells >= mode, inner, outer), jnp.where(cells >= mode, outer, inner)
+            below, above = jax.vmap(both_sides)(cells).T
+        return below, above
 
     def moments(self, theta: Array) -> tuple[Array, Array]:
         outline = self._outline(theta)

@@ -1,122 +1,209 @@
-"""Replicates, drawn, fitted and tested under `vmap`, one chunk at a time.
+"""Replicates, drawn, fitted and tested under `vmap`, in chunks spread over devices and hosts.
 
-Replicate j depends only on the key and j, so the chunk size changes nothing but rounding.
+Replicate j depends only on the key and j, so how they are spread changes nothing but rounding.
 """
 
 import os
-from collections.abc import Iterator
+import sys
+import warnings
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import lru_cache, partial
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, PartitionSpec
 
 from jaxqd._runtime import bucket, compiled, is_traced, whole_number
-from jaxqd.estimation._mle import Estimator
-from jaxqd.estimation._parameters import Parameters
-from jaxqd.estimation._result import Fit
-from jaxqd.inference._gof import FitTest
+from jaxqd.simulation._procedures import Outcomes, Procedure
 from jaxqd.simulation._tables import TableSampler, draw_tables
 
 MAX_REPLICATES = 10**8
 # Replicates times cells in one chunk: small enough for a CPU's cache, or large enough to fill
 # an accelerator.
 _CPU_CHUNK_CELLS, _ACCELERATOR_CHUNK_CELLS = 2**15, 2**23
+# Chunks for each thread between reports of progress.
+_CHUNKS_PER_ROUND = 16
 
 
-class Outcomes(NamedTuple):
-    """One entry for each replicate. `values` and `stderr` have a column for each parameter."""
+class Recorder(Protocol):
+    """Keeps finished replicates safe between runs."""
 
-    values: Array
-    stderr: Array
-    status: Array
-    pvalue: Array
+    def restore(self, outcomes: Outcomes) -> int:
+        """Fill in the replicates already done, and return their number."""
 
-
-@dataclass(frozen=True)
-class Procedure:
-    """What is done to each table."""
-
-    parameters: Parameters
-    estimator: Estimator
-    test: FitTest = FitTest()
-
-    def replicate(self, sampler: TableSampler, given: Array, frequencies: Array) -> Outcomes:
-        data, width = sampler.table(frequencies), sampler.cells.size
-        estimate = self.estimator._estimate(self.parameters, data, given, width)
-        family, fixed = self.parameters.family, self.parameters.fixed
-        test = self.test.of_one(Fit(family, self.estimator, fixed, width, data, estimate))
-        return Outcomes(
-            jnp.stack(estimate.values),
-            jnp.stack(estimate.stderr),
-            estimate.status.astype(jnp.int8),
-            test.pvalue,
-        )
+    def record(self, outcomes: Outcomes, done: int) -> None: ...
 
 
-@compiled(static=1)
-def _analyse(procedure: Procedure, sampler: TableSampler, given: Array, tables: Array) -> Outcomes:
-    return jax.vmap(procedure.replicate, (None, None, 0))(sampler, given, tables)
+@dataclass(frozen=True, eq=False)
+class Job:
+    """`operands` is the procedure's first argument."""
+
+    procedure: Procedure
+    operands: Any
+    sampler: TableSampler
+    key: Array
+    replicates: int
+
+    def __post_init__(self) -> None:
+        replicates = whole_number("The number of replicates", self.replicates, minimum=1)
+        if replicates > MAX_REPLICATES:
+            raise ValueError(
+                f"{replicates:,} replicates are above the limit of {MAX_REPLICATES:,}."
+            )
+        object.__setattr__(self, "replicates", replicates)
+        object.__setattr__(self, "key", typed_key(self.key))
 
 
-def run_chunk(
-    procedure: Procedure,
-    size: int,
-    sampler: TableSampler,
-    given: Array,
-    key: Array,
-    first: ArrayLike,
-) -> Outcomes:
-    tables = draw_tables(size, sampler.shares, sampler.n, key, first)
-    return _analyse(procedure, sampler, given, tables)
-
-
-def chunk_size(width: int, replicates: int) -> int:
-    budget = _CPU_CHUNK_CELLS if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK_CELLS
-    largest = 1 << max(budget // width, 1).bit_length() - 1
-    return min(largest, bucket(replicates, 512))
+def typed_key(key: Any) -> Array:
+    if isinstance(key, Array | np.ndarray) and key.dtype == np.uint32:
+        key = jax.random.wrap_key_data(key)
+    if (
+        not isinstance(key, Array)
+        or not jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+        or key.shape
+    ):
+        raise TypeError(f"key must be one JAX key, such as jax.random.key(0), not {key!r}.")
+    return key
 
 
 def run(
-    procedure: Procedure, sampler: TableSampler, given: Array, key: Array, replicates: int
+    job: Job,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
+    recorder: Recorder | None = None,
 ) -> Outcomes:
-    replicates = whole_number("The number of replicates", replicates, minimum=1)
-    if replicates > MAX_REPLICATES:
-        raise ValueError(f"{replicates:,} replicates are above the limit of {MAX_REPLICATES:,}.")
-    if not isinstance(key, Array) or jnp.issubdtype(key.dtype, jnp.signedinteger):
-        raise TypeError(f"key must be a JAX key, such as jax.random.key(0), not {key!r}.")
-    size = chunk_size(sampler.cells.size, replicates)
-    if is_traced(key):
-        chunks = jax.lax.map(
-            lambda first: run_chunk(procedure, size, sampler, given, key, first),
-            jnp.arange(0, replicates, size),
-        )
-        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:replicates], chunks)
+    size = _default_chunk(job) if chunk_size is None else whole_number("chunk_size", chunk_size, 1)
+    if size * job.sampler.shares.size > 2**28:
+        raise ValueError(f"chunk_size = {size:,} would hold more than {2**28:,} cells at once.")
+    if is_traced(job.key):
+        chunk = partial(_chunk, job.procedure, size, job.operands, job.sampler, job.key)
+        chunks = jax.lax.map(chunk, jnp.arange(0, job.replicates, size))
+        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: job.replicates], chunks)
 
-    outcomes: Outcomes | None = None
-    for first, chunk in _chunks(procedure, size, sampler, given, key, replicates):
-        if outcomes is None:
-            outcomes = jax.tree.map(lambda x: np.empty((replicates, *x.shape[1:]), x.dtype), chunk)
-        for whole, part in zip(outcomes, chunk, strict=True):
-            whole[first : first + size] = part[: replicates - first]
-    assert outcomes is not None
+    real, shape = jax.dtypes.canonicalize_dtype(float), (job.replicates, job.procedure.columns)
+    outcomes = Outcomes(
+        np.empty(shape, real),
+        np.empty(shape, real),
+        np.empty(shape[0], np.int8),
+        np.empty(shape[0], real),
+    )
+    done = 0 if recorder is None else recorder.restore(outcomes)
+    if jax.process_count() > 1:
+        _check_hosts_agree(job, size, done)
+    with _progress_bar(progress, done, job.replicates) as advance:
+        for block in _rounds(job, size, done):
+            count = min(len(block.status), job.replicates - done)
+            for whole, part in zip(outcomes, block, strict=True):
+                whole[done : done + count] = part[:count]
+            done += count
+            advance(count)
+            if recorder is not None and jax.process_index() == 0:
+                recorder.record(outcomes, done)
     return outcomes
 
 
-def _chunks(
-    procedure: Procedure, size: int, sampler: TableSampler, given: Array, key: Array, end: int
-) -> Iterator[tuple[int, Outcomes]]:
-    def compute(first: int) -> tuple[int, Outcomes]:
-        with jax.core.eval_context():
-            return first, jax.device_get(run_chunk(procedure, size, sampler, given, key, first))
+def _default_chunk(job: Job) -> int:
+    budget = _CPU_CHUNK_CELLS if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK_CELLS
+    largest = 1 << max(budget // job.sampler.shares.size, 1).bit_length() - 1
+    return min(largest, bucket(job.replicates / jax.device_count(), 512))
 
-    yield compute(0)
-    # XLA runs a small chunk on one core, so each core gets a thread.
-    workers = os.cpu_count() or 1
-    with ThreadPoolExecutor(workers) as pool:
-        for first in range(size, end, 32 * workers * size):
-            yield from pool.map(compute, range(first, min(first + 32 * workers * size, end), size))
+
+@compiled(static=1)
+def _analyse(procedure: Procedure, operands: Any, sampler: TableSampler, tables: Array) -> Outcomes:
+    return jax.vmap(procedure, (None, None, 0))(operands, sampler, tables)
+
+
+def _chunk(
+    procedure: Procedure, size: int, operands: Any, sampler: TableSampler, key: Array, first: Any
+) -> Outcomes:
+    """Drawing is compiled apart, so that every family and estimator shares it."""
+    tables = draw_tables(size, sampler.shares, sampler.sizes, key, first)
+    return _analyse(procedure, operands, sampler, tables)
+
+
+@lru_cache(maxsize=64)
+def _on_every_device(procedure: Procedure, size: int) -> Callable[..., Outcomes]:
+    """Consecutive chunks, one on each local device. Their loops do not wait for each other."""
+
+    def own_chunk(operands: Any, sampler: TableSampler, key: Array, first: Array) -> Outcomes:
+        return _chunk(
+            procedure, size, operands, sampler, key, first + size * jax.lax.axis_index("chunks")
+        )
+
+    mesh = Mesh(np.array(jax.local_devices()), ("chunks",))
+    specs = {"in_specs": PartitionSpec(), "out_specs": PartitionSpec("chunks")}
+    return jax.jit(jax.shard_map(own_chunk, mesh=mesh, check_vma=False, **specs))
+
+
+def _rounds(job: Job, size: int, done: int) -> Iterator[Outcomes]:
+    """Consecutive blocks of outcomes from `done` on. Every host gets all of each block."""
+    devices, hosts = jax.local_device_count(), jax.process_count()
+    compute = (
+        partial(_chunk, job.procedure, size)
+        if devices == 1
+        else _on_every_device(job.procedure, size)
+    )
+    with jax.core.eval_context():
+        arguments = jax.tree.map(jnp.asarray, (job.operands, job.sampler))
+
+    def fetch(first: int) -> Outcomes:
+        with jax.core.eval_context():
+            return jax.device_get(compute(*arguments, job.key, first))
+
+    # XLA runs a small chunk on one core, so each core gets a thread. On an accelerator, the
+    # second thread keeps the queue full.
+    threads = max(_cores() // devices, 1) if jax.default_backend() == "cpu" else 2
+    step, calls = size * devices, 1  # The first call compiles, and runs alone.
+    with ThreadPoolExecutor(threads) as pool:
+        while done < job.replicates:
+            calls = min(calls, -(-(job.replicates - done) // (step * hosts)))
+            first = done + jax.process_index() * calls * step
+            parts = pool.map(fetch, range(first, first + calls * step, step))
+            block = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+            yield block if hosts == 1 else multihost_utils.process_allgather(block, tiled=True)
+            done += hosts * calls * step
+            calls = min(4 * calls, _CHUNKS_PER_ROUND * (threads if hosts == 1 else 2))
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _check_hosts_agree(job: Job, size: int, done: int) -> None:
+    plan = [size, done, job.replicates, jax.local_device_count(), job.sampler.shares.size]
+    sums = [np.sum(jax.random.key_data(job.key)), job.sampler.sizes.sum(), job.sampler.shares.sum()]
+    plans = multihost_utils.process_allgather(np.array([*plan, *sums], float))
+    if not np.allclose(plans, plans[:1], rtol=1e-11, atol=0):
+        raise ValueError(
+            "The processes disagree. Each needs the same study and key, the same number of "
+            "devices, and any checkpoint on a file system that they share."
+        )
+
+
+@contextmanager
+def _progress_bar(wanted: bool | None, done: int, total: int) -> Iterator[Callable[[int], Any]]:
+    """By default it appears after two seconds, in a terminal or a notebook."""
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if jax.process_index() > 0 or not (watched if wanted is None else wanted):
+        yield lambda _: None
+        return
+    with warnings.catch_warnings():
+        # Without ipywidgets, tqdm falls back to a text bar, which is fine.
+        warnings.filterwarnings("ignore", "IProgress not found")
+        from tqdm.auto import tqdm
+
+    style = {
+        "unit": " samples",
+        "unit_scale": True,
+        "leave": bool(wanted),
+        "delay": 0 if wanted else 2,
+    }
+    with tqdm(total=total, initial=done, **style) as bar:
+        yield bar.update

@@ -1,57 +1,113 @@
 """`simulate`: the checks around a run of the engine."""
 
+import os
 from collections.abc import Mapping
+from functools import cache, partial
+from typing import Any
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxqd._runtime import is_traced, warn_if_float32, whole_number
+from jaxqd._runtime import compiled, is_traced, warn_if_float32, whole_number
 from jaxqd.estimation._fit import DEFAULT_ESTIMATOR, specify
 from jaxqd.estimation._mle import Estimator
+from jaxqd.estimation.regression._design import Design, one_class
+from jaxqd.inference._efficiency import cramer_rao
 from jaxqd.model._distribution import Distribution, check_single
 from jaxqd.model._family import Family
-from jaxqd.simulation._engine import Procedure, run
+from jaxqd.simulation._engine import Job, run
+from jaxqd.simulation._files import Checkpoint
+from jaxqd.simulation._procedures import FitEach, Procedure, RegressEach
+from jaxqd.simulation._sampler import Population
 from jaxqd.simulation._study import Setting, Study
-from jaxqd.simulation._tables import table_sampler
 
 
 def simulate(
-    distribution: Distribution,
-    n: int,
-    replicates: int,
-    key: Array,
+    distribution: Distribution | Design,
+    n: int | None = None,
+    replicates: int | None = None,
+    key: Array | None = None,
     family: Family | None = None,
     estimator: Estimator = DEFAULT_ESTIMATOR,
     *,
     fixed: Mapping[str, float] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+    chunk_size: int | None = None,
 ) -> Study:
-    """Draw many samples of size `n`, and fit and test each as `fit` and `Fit.gof` would.
+    """Draw `replicates` samples of size `n`, and fit and test each as `fit` and `gof` would.
 
     Every fit finds its own starting values. Samples are drawn as frequency tables, so the cost
-    does not grow with `n`. A heavy tail beyond some 500 cells becomes an open last cell.
+    does not grow with `n`. A heavy tail beyond some 500 cells becomes an open last cell. The
+    work is shared by all cores, all local devices and all `jax.distributed` processes.
 
     Args:
-        key: A `jax.random.key`. Replicate j depends only on it and on j.
+        distribution: The true distribution, or a regression's `design`, which has its own `n`.
+        key: A `jax.random.key`. Replicate j depends only on it and on j, so two estimators with
+            the same key see the same samples.
         family: The family to fit, if not that of `distribution`. Its parameters are compared
             with the true ones of the same name.
         fixed: Values for parameters that are not to be estimated.
+        checkpoint: A file that holds the work so far. The same call resumes from it.
+        progress: Show a progress bar. By default a long run does, in a terminal or notebook.
+        chunk_size: The replicates that a device holds at once. It affects only speed and memory.
 
     >>> import jax, jaxqd as qd
     >>> qd.simulate(qd.families.poisson(lam=2.0), n=500, replicates=1000, key=jax.random.key(0))
     <Study: 1,000 samples of 500 from poisson(lam=2), poisson fitted by QDE(); failures: none>
     """
     warn_if_float32()
-    check_single(distribution)
+    if replicates is None or key is None:
+        raise TypeError("simulate needs replicates= and key=, such as jax.random.key(0).")
     if is_traced(distribution):
         raise ValueError("simulate needs concrete parameters, since they set the table's width.")
+    with jax.core.eval_context():
+        plan = _plan_regression if isinstance(distribution, Design) else _plan_fit
+        population, procedure, operands, setting = plan(distribution, n, family, estimator, fixed)
+        sampler = population.sampler(estimator._named_cells, to_first_gap=estimator._stops_at_gap)
+    job = Job(procedure, operands, sampler, key, replicates)
+    recorder = None
+    if checkpoint is not None:
+        if is_traced(key):
+            raise ValueError("A traced study cannot have a checkpoint.")
+        recorder = Checkpoint(
+            checkpoint, setting, job.replicates, _fingerprint(job, family or distribution.family)
+        )
+    return Study(setting, run(job, chunk_size, progress, recorder))
+
+
+Plan = tuple[Population, Procedure, Any, Setting]
+
+
+def _plan_fit(
+    distribution: Any, n: int | None, family: Family | None, estimator: Estimator, fixed: Any
+) -> Plan:
+    check_single(distribution)
     n = whole_number("n", n, minimum=1)
     family = distribution.family if family is None else family
     parameters, given = specify(family, estimator, None, fixed)
     if family.start > distribution.family.start or family._stop < distribution.family._stop:
         raise ValueError(f"{distribution!r} has values outside the support of {family.name}.")
-
-    sampler = table_sampler(distribution, n, cover=estimator._named_cells)
-    outcomes = run(Procedure(parameters, estimator), sampler, given, key, replicates)
+    population = Population.of(distribution, n)
     truth = {name: float(value) for name, value in distribution.params.items()}
+
+    def bounds() -> dict[str, float]:
+        """There is a bound only for the true model, at a point inside its domain."""
+        inside = all(
+            d.lo < truth.get(name, np.nan) < d.hi
+            for name, d in family.params.items()
+            if name not in parameters.fixed
+        )
+        if (
+            family is not distribution.family
+            or not inside
+            or not (fixed or {}).items() <= truth.items()
+        ):
+            return {}
+        return _variance_bounds(population, one_class(distribution, parameters.fixed), n)
+
     setting = Setting(
         repr(distribution),
         family.name,
@@ -61,5 +117,52 @@ def simulate(
         tuple(family.params.values()),
         tuple(truth.get(name) for name in family.params),
         parameters.fixed,
+        cache(bounds),
     )
-    return Study(setting, outcomes)
+    return population, FitEach(parameters, estimator), given, setting
+
+
+def _plan_regression(
+    design: Any, n: int | None, family: Family | None, estimator: Estimator, fixed: Any
+) -> Plan:
+    if not (n is None and family is None and fixed is None):
+        raise ValueError("A design sets its own n, family and fixed parameters.")
+    specify(design.family, estimator, None, None)
+    design = design._unpadded()
+    population, structure, truth = Population.of(design, None), design._structure, design.params
+    setting = Setting(
+        repr(design),
+        design.family.name,
+        repr(estimator),
+        int(population.sizes.sum()),
+        tuple(truth),
+        tuple(structure.domains[name] for name in truth),
+        tuple(map(float, truth.values())),
+        frozenset(),
+        cache(partial(_variance_bounds, population, design, 1)),
+    )
+    procedure = RegressEach(structure, estimator, tuple(design._order))
+    return population, procedure, design._covariates, setting
+
+
+def _variance_bounds(population: Population, design: Design, n: int) -> dict[str, float]:
+    variances = np.diag(cramer_rao(design, *population.likely_range(1e7))) / n
+    return dict(zip(design.params, variances.tolist(), strict=True))
+
+
+def _fingerprint(job: Job, family: Family) -> dict[str, np.ndarray]:
+    """Numbers that differ between any two studies, even if an edited φ kept its name."""
+    estimator = job.procedure.estimator
+    weights = getattr(estimator, "weights", "")
+    parts = [job.sampler, job.operands, _probe(family), [] if isinstance(weights, str) else weights]
+    numbers = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(parts)])
+    return {"key": np.asarray(jax.random.key_data(job.key)), "fingerprint": numbers}
+
+
+@compiled(static=1)
+def _probe(family: Family) -> Array:
+    domains = family.params.values()
+    theta = jnp.stack(
+        [domain.constrain(jnp.asarray(0.3 - 0.4 * j)) for j, domain in enumerate(domains)]
+    )
+    return family._log_weights(theta, jnp.minimum(family.start + jnp.arange(16.0), family._stop))

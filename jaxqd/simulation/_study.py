@@ -1,7 +1,9 @@
-"""The result of `simulate`."""
+"""The results of `simulate` and `simulate_grid`."""
 
+import os
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -9,9 +11,9 @@ from jax import Array
 
 from jaxqd._runtime import is_traced
 from jaxqd.estimation import _status
-from jaxqd.estimation._result import check_level, wald_intervals
+from jaxqd.estimation._estimated import check_level, wald_intervals
 from jaxqd.model._domains import Domain
-from jaxqd.simulation._engine import Outcomes
+from jaxqd.simulation._procedures import Outcomes
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -19,7 +21,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Setting:
-    """What was simulated, without the functions. `truth` is None for an unknown parameter."""
+    """What was simulated, without the functions. `truth` is None for an unknown parameter.
+
+    `variance_bounds()` gives the Cramér-Rao bounds that exist, and is slow the first time.
+    """
 
     drawn_from: str
     fitted: str
@@ -29,6 +34,7 @@ class Setting:
     domains: tuple[Domain, ...]
     truth: tuple[float | None, ...]
     fixed: frozenset[str]
+    variance_bounds: Callable[[], Mapping[str, float]] = field(compare=False)
 
 
 @jax.tree_util.register_dataclass
@@ -70,9 +76,11 @@ class Study:
     def summary(self, level: float = 0.95) -> "pd.DataFrame":
         """One row for each free parameter. A column ending in `_mcse` is a Monte Carlo error.
 
-        `mean`, `bias`, `rmse` and the `coverage` of intervals at `level` are over the fits that
-        converged; `failures` counts the others. `rejection` is the size or power of the test of
-        fit at 1 − `level`, and `untested` counts the replicates without a test.
+        `mean`, `bias`, `rmse`, `efficiency` and the `coverage` of intervals at `level` are over
+        the fits that converged. `failures` counts the others, and `failure_rate` is their share.
+        `efficiency` is the Cramér-Rao bound over the mean squared error, if the fitted model is
+        the true one. `rejection` is the size or power of the test of fit at 1 − `level`, and
+        `untested` counts the replicates without a test.
         """
         import pandas as pd
 
@@ -83,14 +91,24 @@ class Study:
         shared = {
             **_with_error("rejection", pvalues[tested] < 1 - level),
             "failures": int(np.sum(~good)),
+            **_with_error("failure_rate", ~good),
             "untested": int(np.sum(~tested)),
         }
-        rows = {}
+        rows, bounds = {}, setting.variance_bounds()
         for name, domain, truth in zip(setting.names, setting.domains, setting.truth, strict=True):
             if name not in setting.fixed:
                 values, stderr = (np.asarray(x[name])[good] for x in (self.params, self.stderr))
-                rows[name] = _accuracy(values, stderr, domain, truth, level) | shared
+                rows[name] = (
+                    _accuracy(values, stderr, domain, truth, bounds.get(name, np.nan), level)
+                    | shared
+                )
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("parameter")
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a file that `load_study` reads. It is replaced whole or not at all."""
+        from jaxqd.simulation._files import save_studies
+
+        save_studies(path, [self])
 
     def __repr__(self) -> str:
         setting = self._setting
@@ -104,6 +122,39 @@ class Study:
         )
 
 
+class StudyGrid(Mapping[tuple[Any, int, Any], Study]):
+    """Studies by (distribution, n, estimator), with the names that they were given."""
+
+    def __init__(self, studies: Mapping[tuple[Any, int, Any], Study]) -> None:
+        self._studies = dict(studies)
+
+    def __getitem__(self, label: tuple[Any, int, Any]) -> Study:
+        return self._studies[label]
+
+    def __iter__(self) -> Iterator[tuple[Any, int, Any]]:
+        return iter(self._studies)
+
+    def __len__(self) -> int:
+        return len(self._studies)
+
+    def summary(self, level: float = 0.95) -> "pd.DataFrame":
+        """Each study's summary, with the columns `distribution`, `n`, `estimator`, `parameter`."""
+        import pandas as pd
+
+        parts = {label: study.summary(level) for label, study in self.items()}
+        return pd.concat(parts, names=["distribution", "n", "estimator"]).reset_index()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one file that `load_study` reads."""
+        from jaxqd.simulation._files import save_studies
+
+        save_studies(path, list(self.values()), {"labels": list(self)})
+
+    def __repr__(self) -> str:
+        failures = sum(sum(study.failures.values()) for study in self.values())
+        return f"<StudyGrid: {len(self)} studies; {failures:,} failed fits>"
+
+
 def _with_error(name: str, draws: np.ndarray) -> dict[str, float]:
     mean = draws.mean() if draws.size else np.nan
     error = draws.std(ddof=1) / np.sqrt(draws.size) if draws.size > 1 else np.nan
@@ -111,7 +162,12 @@ def _with_error(name: str, draws: np.ndarray) -> dict[str, float]:
 
 
 def _accuracy(
-    values: np.ndarray, stderr: np.ndarray, domain: Domain, truth: float | None, level: float
+    values: np.ndarray,
+    stderr: np.ndarray,
+    domain: Domain,
+    truth: float | None,
+    bound: float,
+    level: float,
 ) -> dict[str, float]:
     true = np.nan if truth is None else truth
     square, square_error = _with_error("", (values - true) ** 2).values()
@@ -124,5 +180,7 @@ def _accuracy(
         **_with_error("bias", values - true),
         "rmse": rmse,
         "rmse_mcse": square_error / (2 * rmse) if rmse else 0.0,
+        "efficiency": bound / square if square else np.nan,
+        "efficiency_mcse": bound * square_error / square**2 if square else np.nan,
         **_with_error("coverage", covered),
     }

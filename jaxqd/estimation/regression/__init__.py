@@ -1,0 +1,1 @@
+"""Regression: covariates acting on the parameters of any family."""

@@ -1,0 +1,172 @@
+"""`regress`: the checks around one traced regression."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxqd._runtime import compiled, fine_bucket, is_traced, warn_if_float32
+from jaxqd.data._counts import Counts, as_vector, check_values
+from jaxqd.estimation._fit import DEFAULT_ESTIMATOR, check_support, specify
+from jaxqd.estimation._mle import MLE, Estimator
+from jaxqd.estimation._qde import QDE
+from jaxqd.estimation.regression._classes import collect
+from jaxqd.estimation.regression._core import (
+    MAX_TABLE_ENTRIES,
+    Coefficients,
+    Grouped,
+    estimate_coefficients,
+)
+from jaxqd.estimation.regression._design import Design, coefficient_vector
+from jaxqd.estimation.regression._formulas import Bins
+from jaxqd.estimation.regression._result import Regression
+from jaxqd.estimation.regression._specification import Formula, Link, read_specification
+from jaxqd.estimation.regression._structure import Structure
+from jaxqd.model._family import Family
+from jaxqd.model._faults import check_closed_form
+
+_TRACED_CELLS = 128
+
+
+def regress(
+    family: Family,
+    formula: Formula | ArrayLike,
+    data: Any,
+    *,
+    frequency: Any = None,
+    exposure: Any = None,
+    link: Link = None,
+    estimator: Estimator = DEFAULT_ESTIMATOR,
+    bins: Bins | None = None,
+    init: Mapping[str, float] | None = None,
+    fixed: Mapping[str, float] | None = None,
+) -> Regression:
+    """Fit a family whose parameters depend on covariates.
+
+    With arrays, as `regress(family, y, X)`, it works under `jit` and `vmap`. `X` is the whole
+    design matrix, intercept included, or a dict of matrices by parameter.
+
+    Args:
+        formula: `"count ~ age + C(region)"` acts on the family's first free parameter. A dict
+            gives several a formula: `{"mean": "count ~ age", "size": "~ region"}`.
+        data: A DataFrame, or a dict of columns.
+        frequency: The number of observations in each row, as a column's name or an array.
+        exposure: Multiplies the family's first parameter, as a column's name or an array.
+        link: `"identity"`, `"log"`, `"sqrt"`, `"inverse"`, `"logit"`, `"probit"` or
+            `"cloglog"`, or a dict of these by parameter. The default suits the domain.
+        estimator: A QDE works on classes of rows with equal covariates.
+        bins: Replaces columns by the midpoints of their bins: `{"age": [15, 25, 35]}` gives the
+            edges, and `{"age": 6}` a number of equal bins.
+        init: Starting values by coefficient. None are needed.
+        fixed: Values for parameters of the family that are not to be estimated.
+
+    >>> import jaxqd as qd
+    >>> seal = qd.datasets.load_frame("seal_policies")
+    >>> result = qd.regress(qd.families.zeta, "count ~ age", seal, frequency="frequency",
+    ...                     link="identity", estimator=qd.MLE())
+    >>> print(f"{result.params['age']:.7f}")
+    -0.0250794
+    """
+    warn_if_float32()
+    specify(family, estimator, None, None)
+    is_formula = isinstance(formula, str | Mapping)
+    text: Any = formula if is_formula else None
+    spec = read_specification(family, text, data, frequency, exposure, link, bins, fixed)
+    if is_formula and spec.response is None:
+        raise ValueError(f"The formula needs a response, as in 'count ~ age', but is {formula!r}.")
+    name, values = spec.response or (None, as_vector("counts", formula))
+    if len(values) != len(spec.membership):
+        raise ValueError(f"There are {len(values)} counts but {len(spec.membership)} rows.")
+    if not is_traced(values):
+        _check_response(family, name, values, spec.frequencies)
+    per_row = isinstance(estimator, MLE) or (
+        estimator._is_conditional(family) and not estimator._stops_at_gap
+    )
+    if is_traced(spec.covariates) and not per_row:
+        raise ValueError(f"{estimator!r} needs classes, so the covariates cannot be traced.")
+
+    grouped = Grouped(spec.covariates, collect(spec.membership, values, spec.frequencies))
+    width = _width(family, estimator, grouped)
+    start = coefficient_vector(spec.structure, init or {})
+    estimate, sizes = _estimate(spec.structure, estimator, width, grouped, start)
+    model = Design(spec.structure, spec.labels, spec.covariates, sizes, estimate.values)
+    result = Regression(estimator, width, model, grouped.observations, estimate)
+    if not is_traced(estimate):
+        _report(result)
+    return result
+
+
+@compiled(static=3)
+def _estimate(
+    structure: Structure, estimator: Estimator, width: int, data: Grouped, init: Array
+) -> tuple[Coefficients, Array]:
+    data = jax.tree.map(jnp.asarray, data)
+    return estimate_coefficients(structure, estimator, width, data, init), data.sizes()
+
+
+def _check_response(family: Family, name: str | None, values: np.ndarray, frequencies: Any) -> None:
+    try:
+        check_values(values)
+        seen = values if is_traced(frequencies) else values[frequencies > 0]
+        if not is_traced(frequencies):
+            check_support(family, Counts.from_observations([seen.min(), seen.max()]))
+    except ValueError as error:
+        raise ValueError(f"In the column {name!r}: {error}" if name else str(error)) from None
+
+
+def _width(family: Family, estimator: Estimator, data: Grouped) -> int:
+    """The cells in each class's table. For the MLE they serve the D² test alone."""
+    assert data.observations is not None
+    values, classes = data.observations.values, len(data.covariates.exposure)
+    lower, upper = (
+        (None, None) if isinstance(estimator, MLE) else (estimator.lower, estimator._last_cell)
+    )
+    if is_traced(values):
+        cells = _TRACED_CELLS if upper is None else upper - (lower or family.start) + 1
+    else:
+        cells = (
+            (values.max() if upper is None else upper)
+            - (values.min() if lower is None else lower)
+            + 1
+        )
+    if isinstance(estimator, MLE):
+        return fine_bucket(min(cells, 2**14))
+    if estimator._stops_at_gap:
+        cells = min(cells, np.bincount(data.observations.classes).max() + 1)
+    if cells * classes > MAX_TABLE_ENTRIES:
+        raise ValueError(
+            f"{classes:,} classes of {cells:,.0f} cells are above the QDE's limit of "
+            f"{MAX_TABLE_ENTRIES:,} in all. Use qd.MLE(), bins= or QDE(upper=)."
+        )
+    return fine_bucket(cells)
+
+
+def _report(result: Regression) -> None:
+    if isinstance(result.estimator, QDE):
+        rows, sizes = result._rows(), np.asarray(result.design._sizes)
+        if rows.sum() < len(result.params):
+            raise ValueError(
+                f"There are fewer rows than parameters: the classes give {rows.sum()} rows for "
+                f"{len(result.params)} coefficients. Try bins=, the default QDE or qd.MLE()."
+            )
+        weights = result.estimator.weights
+        if not isinstance(weights, str) and np.any((rows != len(weights)) & (rows > 0)):
+            raise ValueError(f"The weight matrix has {len(weights)} rows, and so must every class.")
+        empty = np.flatnonzero((rows == 0) & (sizes[: len(rows)] > 0))
+        if empty.size:
+            warnings.warn(
+                f"{empty.size} of {len(rows)} classes give no row, so their {sizes[empty].sum():g} "
+                f"observations are not used. The first is {result._describe_class(empty[0])}; "
+                "classes() lists them all.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+    if result.status != "not_finite":
+        check_closed_form(result._typical())
+    if result.status != "converged":
+        warnings.warn(result.message, RuntimeWarning, stacklevel=3)

@@ -1,0 +1,126 @@
+"""The choice of cells for simulated tables, and their probabilities."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxqd._runtime import bucket, fine_bucket
+from jaxqd.estimation.regression._design import Design
+from jaxqd.estimation.regression._tables import class_pmf
+from jaxqd.model._distribution import Distribution
+from jaxqd.simulation._tables import TableSampler
+
+MAX_CELLS = 2**20
+MAX_ENTRIES = 2**24
+MAX_N = 10**12
+# Chances that a sample has an observation below the first cell, and above the last.
+_BELOW, _ABOVE = 1e-12, 1e-3
+# A table covers this many times the cells that hold 90% of the mass, or else `_HEAVY_CELLS`.
+_HEAVY_FACTOR, _HEAVY_CELLS = 16, 512
+# Mass that a sum of probabilities may lack through rounding alone.
+_ROUNDING = 1e-13
+
+
+@dataclass(frozen=True)
+class Population:
+    """Classes of the given `sizes`. `pmf(first, length)` has a row for each."""
+
+    model: Distribution | Design
+    sizes: np.ndarray
+    pmf: Callable[[int, int], Any]
+    lowest: Callable[[float], Any]
+
+    @classmethod
+    def of(cls, model: Distribution | Design, n: int | None) -> "Population":
+        if isinstance(model, Distribution):
+            return cls(
+                model,
+                np.array([n], float),
+                lambda first, length: model.pmf(first + np.arange(length))[None],
+                model.ppf,
+            )
+        sizes = np.asarray(model._sizes)
+        if np.any(sizes != np.floor(sizes)):
+            raise ValueError(
+                "To simulate a design, each class needs a whole number of observations."
+            )
+        arrays = model._covariates, model._values
+        return cls(
+            model,
+            sizes,
+            lambda first, length: class_pmf(model._structure, length, *arrays, first),
+            lambda level: np.min(model.predict().ppf(level)),
+        )
+
+    def probabilities(self, first: int, length: int) -> np.ndarray:
+        if length > 4 * MAX_CELLS or length * len(self.sizes) > 4 * MAX_ENTRIES:
+            raise ValueError(
+                f"Tables from {self.model!r} need more than the limit of {MAX_CELLS:,} cells, or "
+                f"{MAX_ENTRIES:,} over all classes. Draw observations with sample() instead."
+            )
+        probabilities = np.array(self.pmf(first, bucket(length)))[:, :length]
+        unknown = np.isnan(probabilities).any(axis=1)
+        if np.any(unknown & (np.nansum(probabilities, axis=1) < 1 - 1e-9)):
+            raise ValueError(f"Tables cannot be drawn from {self.model!r}: its pmf is NaN.")
+        return np.nan_to_num(probabilities)
+
+    def likely_range(self, n: float) -> tuple[int, int, bool]:
+        """The cells that hold nearly every sample of `n`, and whether a heavy tail was cut off.
+
+        They are read from the pmf where that is near enough, since a quantile is slow to compile.
+        """
+        origin, length = self.model.family.start, 64
+        while True:
+            cdf = np.cumsum(self.sizes @ self.probabilities(origin, length)) / self.sizes.sum()
+            levels = [_BELOW / n, 0.9, 1 - max(_ABOVE / n, _ROUNDING)]
+            first, bulk, last = np.searchsorted(cdf, levels).tolist()
+            cut = first + max(_HEAVY_FACTOR * (bulk - first), _HEAVY_CELLS - 2)
+            if min(last, cut) < length:
+                return origin + first, origin + min(last, cut), cut < last
+            if first == length >= 2**16:
+                origin = int(self.lowest(_BELOW / n))
+            length *= 4
+
+    def sampler(
+        self, cover: Sequence[int] = (), open_from: int | None = None, to_first_gap: bool = False
+    ) -> TableSampler:
+        """Its cells include `cover`. The last is open from a heavy tail's cut, or `open_from`.
+
+        With `to_first_gap`, the cells end where every table has surely had an empty one.
+        """
+        family, n = self.model.family, self.sizes.sum()
+        if n > MAX_N:
+            raise ValueError(f"n = {n:,.0f} is above the limit of {MAX_N:,}.")
+        first, last, _ = self.likely_range(n)
+        if to_first_gap:
+            last = first + self._cells_to_a_gap(first, last - first + 1)
+        first = max(min([first, *cover]), family.start)
+        last = first + fine_bucket(max([last, *cover]) - first + 2) - 1
+        if open_from is not None:
+            first, last = min(first, open_from - 1), open_from
+        last = int(min(last, family._stop))
+        if last - first >= MAX_CELLS:
+            raise ValueError(
+                f"The cells {first} to {last} are more than the limit of {MAX_CELLS:,}."
+            )
+
+        probabilities = self.probabilities(first, last - first + 1)
+        rest = 1 - probabilities.sum(axis=1)
+        probabilities[:, -1] += np.where(rest > _ROUNDING, rest, 0.0)
+        left = np.cumsum(probabilities[:, ::-1], axis=1)[:, ::-1]
+        shares = np.divide(probabilities, left, out=np.ones_like(left), where=left > 0)
+        is_open = open_from is not None or last < family._stop
+        return TableSampler(np.arange(first, last + 1, dtype=float), shares, self.sizes, is_open)
+
+    def _cells_to_a_gap(self, first: int, length: int) -> int:
+        probabilities = self.probabilities(first, length)
+        sizes = self.sizes[:, None]
+        # Cells are filled with negative dependence, so the product bounds the chance of no gap.
+        # A range may begin at any cell below which the sample could be empty.
+        filled = np.log(np.clip(1 - (1 - probabilities) ** sizes, 1e-300, 1))
+        passed = (1 - np.cumsum(probabilities, axis=1) + probabilities).clip(0, 1) ** sizes < _BELOW
+        no_gap = np.cumsum(np.where(passed | (sizes == 0), filled, 0.0), axis=1).max(axis=0)
+        return int(np.sum(no_gap > math.log(_BELOW)))
