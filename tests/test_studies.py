@@ -113,7 +113,10 @@ def test_two_processes_on_loopback(tmp_path):
     processes = [
         start(
             "jax.config.update('jax_num_cpu_devices', 2)\n"
-            "jax.config.update('jax_cpu_collectives_implementation', None)\n"
+            # The collectives would otherwise listen on whatever the host's name resolves to.
+            "import functools, jaxlib._jax as runtime\n"
+            "runtime.make_gloo_tcp_collectives = functools.partial(\n"
+            "    runtime.make_gloo_tcp_collectives, hostname='127.0.0.1')\n"
             f"jax.distributed.initialize({address!r}, num_processes=2, process_id={index},\n"
             f"    coordinator_bind_address={address!r}, cluster_detection_method='deactivate')\n"
             "import jaxqd as qd\n"

@@ -29,7 +29,7 @@ class Sample(NamedTuple):
 def conditional_logpmf(parameters: Parameters, point: Array, sample: Sample) -> Array:
     window = sample.window
     theta = parameters.theta(point, sample.given)
-    log_weights = parameters.family._log_weights(theta, window.model_cells)
+    log_weights = parameters.family._log_weights(theta, window.cells, window.upper)
     log_weights = jnp.where(window.used, log_weights, LOG_ZERO)
     return log_weights - log_sum(log_weights)
 
@@ -38,7 +38,7 @@ def local_model(parameters: Parameters, point: Array, sample: Sample) -> LocalMo
     window = sample.window
     log_weights, scores = value_and_partials(
         lambda z: parameters.family._log_weights(
-            parameters.theta(z, sample.given), window.model_cells
+            parameters.theta(z, sample.given), window.cells, window.upper
         ),
         point,
     )
@@ -74,9 +74,11 @@ def starting_point(parameters: Parameters, sample: Sample) -> Array:
     window, given = lax.stop_gradient(sample)
     observed, used = window.kept / jnp.sum(window.kept), window.used.astype(float)
 
+    possible = window.cells <= parameters.family._stop
+
     def loss(point: Array) -> Array:
         log_weights = parameters.family._log_weights(parameters.theta(point, given), window.cells)
-        log_weights = jnp.nan_to_num(log_weights, nan=LOG_ZERO)
+        log_weights = jnp.where(possible & ~jnp.isnan(log_weights), log_weights, LOG_ZERO)
         log_weights -= jnp.max(log_weights)
         # Wide padding may hold the peak. A floor keeps such candidates comparable.
         total = jnp.maximum(used @ jnp.exp(log_weights), 1e-300)

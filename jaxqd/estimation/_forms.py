@@ -46,7 +46,7 @@ class Rows:
         cells = jnp.clip(window.cells, window.lower + order, window.upper)
         phi = recursion.coefficients(theta, cells)
         if self.boundary_rows and order > 1:
-            log_weights = self.family._log_weights(theta, window.model_cells)
+            log_weights = self.family._log_weights(theta, window.cells, window.upper)
             tied = self.active(window) & ~inner
             ratio = jnp.exp(jnp.where(tied, log_weights - lagged(log_weights, 1), 0.0))
             phi = jnp.where(inner[None], phi, np.eye(order)[:, :1] * ratio[None])

@@ -16,10 +16,12 @@ from jaxqd.model._family import Family
 # Unconstrained values tried for each parameter, by the number of free parameters.
 _LEVELS = {
     1: (0, -1, 1, -2, 2, -3, 3, -5, 5, -7, 7, 9, 12, 16),
-    2: (0, -1.2, 1.2, -2.5, 2.5, -4.5, 4.5, 8),
+    2: (0, -0.6, 0.6, -1.2, 1.2, -2, 2, -3, 3, -4.5, 4.5, 8),
     3: (0.2, -1.5, 1.5, -3.5, 3.5),
     4: (0.3, -1.5, 1.5, 3.5),
 }
+# Beside a guess, the grid is only a safety net.
+_LEVELS_BESIDE_GUESS = _LEVELS | {2: (0, -1.8, 1.8, -4, 4)}
 _FEW_LEVELS = (0.3, -1.5, 2)
 _MAX_CANDIDATES = 256
 # Cells times candidates evaluated at once.
@@ -85,7 +87,7 @@ class Parameters:
             return points[jnp.argmin(losses)], jnp.min(losses)
 
         # The grid is kept apart because, unlike the others, it is the same for every table.
-        groups = [jnp.asarray(_grid(len(self.free)))] if search else []
+        groups = [jnp.asarray(_grid(len(self.free), self.family._guess is not None))] if search else []
         if self.family._guess is not None:
             proposals = [*proposals, self.point(self.family._guess(*moments))]
         if proposals:
@@ -97,8 +99,8 @@ class Parameters:
 
 
 @cache
-def _grid(dimensions: int) -> np.ndarray:
-    levels = _LEVELS.get(dimensions, _FEW_LEVELS)
+def _grid(dimensions: int, has_guess: bool) -> np.ndarray:
+    levels = (_LEVELS_BESIDE_GUESS if has_guess else _LEVELS).get(dimensions, _FEW_LEVELS)
     if len(levels) ** dimensions <= _MAX_CANDIDATES:
         points = np.array(list(product(levels, repeat=dimensions)), float)
     else:

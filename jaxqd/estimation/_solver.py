@@ -8,7 +8,8 @@ no longer feel it, which is how both a boundary and a lack of identification sho
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
+from operator import or_
 from typing import Any, NamedTuple
 
 import jax
@@ -25,9 +26,10 @@ with warnings.catch_warnings():
 
 MAX_ITERATIONS = 200
 _LONGEST_STEP = 4.0
-# Converged: the step is 1e-8 of one observation's standard error, and short in itself.
-_DECREMENT = 1e-16
-_SHORT_STEP = 1e-3
+# Converged: the step's squared size in one observation's standard errors, and its length, are
+# under one of these pairs. That step is then taken too, which leaves far less.
+_TOLERANCES = ((1e-16, 1e-3), (1e-11, 3e-6))
+_FLOAT32_TOLERANCES = ((1e-9, 1e-3),)
 
 
 class LocalModel(NamedTuple):
@@ -124,8 +126,8 @@ class SafeguardedGaussNewton(jaxopt.GaussNewton):
         decrement, length = -dot(model.gradient, newton), _norm(newton)
         step = jnp.where(length <= radius, newton, _damped_step(model, held, radius))
 
-        precise = jnp.finfo(length.dtype).bits == 64
-        settled = (decrement < (_DECREMENT if precise else 1e-9)) & (length < _SHORT_STEP)
+        tolerances = _TOLERANCES if jnp.finfo(length.dtype).bits == 64 else _FLOAT32_TOLERANCES
+        settled = reduce(or_, [(decrement < small) & (length < short) for small, short in tolerances])
         stalled = radius < 1e-11
         was_regular = state.was_regular | (accept & ~weak)
         hit_wall = ~finite | (state.hit_wall & (radius < 1e-3))

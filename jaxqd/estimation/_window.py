@@ -24,11 +24,6 @@ class Window(NamedTuple):
         """The shares of the cells in use, and 0 elsewhere."""
         return jnp.where(self.used, self.shares, 0.0)
 
-    @property
-    def model_cells(self) -> Array:
-        """Where to evaluate the family: φ need not be defined past the range."""
-        return jnp.minimum(self.cells, self.upper)
-
     def restricted(self, used: Array) -> "Window":
         lower = jnp.min(jnp.where(used, self.cells, self.upper))
         upper = jnp.max(jnp.where(used, self.cells, lower))

@@ -190,7 +190,7 @@ def _compare(family: Family, closed: SmoothLaw, theta: Any) -> Diagnosis:
 def _information(family: Family, theta: Any, first: float) -> Array:
     cells = first + jnp.arange(_CELLS, dtype=float)
     upper = jnp.minimum(cells[-1], family._stop)
-    known = family._log_weights(theta, jnp.minimum(cells, upper)) > -jnp.inf
+    known = family._log_weights(theta, cells) > -jnp.inf
     window = Window(
         cells, jnp.ones(_CELLS), jnp.ones(()), cells[0], upper, known & (cells <= upper)
     )

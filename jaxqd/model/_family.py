@@ -99,11 +99,19 @@ class Family:
         """Parameters that are inside their domains."""
         return jnp.stack([domain.constrain(jnp.zeros(())) for domain in self.params.values()])
 
-    def _log_weights(self, theta: Array, cells: Array) -> Array:
-        """Log probabilities of a run of cells, up to a constant. The last cell may repeat."""
+    def _log_weights(self, theta: Array, cells: Array, last: ArrayLike = math.inf) -> Array:
+        """Log probabilities of consecutive cells, up to a constant. Past `last` they are junk."""
+        last = jnp.minimum(last, self._stop)
         if self.order == 1 and not self._has_constant:
-            return self._recursion.log_products(theta, cells)
-        return reversible(self._law.log_weights)(theta, cells)
+            return self._recursion.log_products(theta, jnp.minimum(cells, last))
+        if self._law.source is not self._recurrence:
+            return reversible(self._law.log_weights)(theta, jnp.minimum(cells, last))
+
+        # Replicates under vmap differ in `last`, but can share one loop over all the cells.
+        def wanted(theta: Array, cells: Array, last: Array) -> Array:
+            return jnp.where(cells <= last, self._law.log_weights(theta, cells), 0.0)
+
+        return reversible(wanted)(theta, cells, last)
 
 
 def check_is_family(family: Any) -> None:

@@ -165,4 +165,4 @@ def _probe(family: Family) -> Array:
     theta = jnp.stack(
         [domain.constrain(jnp.asarray(0.3 - 0.4 * j)) for j, domain in enumerate(domains)]
     )
-    return family._log_weights(theta, jnp.minimum(family.start + jnp.arange(16.0), family._stop))
+    return family._log_weights(theta, family.start + jnp.arange(16.0))
