@@ -34,12 +34,12 @@ def is_traced(*trees: Any) -> bool:
 
 
 def compiled(
-    static: int = 0,
+    static: int = 0, long_running: bool = False
 ) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
     """`jax.jit` with the first `static` arguments static, and all passed by position.
 
     With concrete arguments the function runs at once, even inside someone else's `jit`, so
-    that its result can be checked.
+    that its result can be checked. Quick compilation comes first, unless it is `long_running`.
     """
 
     def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -47,7 +47,9 @@ def compiled(
 
         @cache
         def top_level() -> Callable[..., Result]:
-            return jax.jit(function, static_argnums=range(static), compiler_options=_options())
+            return jax.jit(
+                function, static_argnums=range(static), compiler_options=_options(long_running)
+            )
 
         @wraps(function)
         def run(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
@@ -61,11 +63,15 @@ def compiled(
     return decorate
 
 
-def _options() -> dict[str, Any]:
-    """XLA options that cut compile time by a third on the version where that was measured."""
+def _options(long_running: bool) -> dict[str, Any]:
+    """XLA options for the version on which they were measured.
+
+    The YNNPACK kernels are slow on small arrays. The older fusion emitters compile a third
+    sooner, and run a fifth slower.
+    """
     if jax.default_backend() != "cpu" or jax.__version_info__[:2] != (0, 10):
         return {}
-    return {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
+    return {"xla_cpu_use_fusion_emitters": long_running, "xla_cpu_experimental_ynn_fusion_type": ""}
 
 
 def whole_number(name: str, value: Any, minimum: int = 0) -> int:

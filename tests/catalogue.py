@@ -219,7 +219,7 @@ CATALOGUE = {
         F.poisson_inverse_gaussian,
         inverse_gaussian,
         (3.0, 5.0),
-        [(1e-6, 1.0), (2.0, 1e10), (1.0, 1e-3), (2000.0, 1e6)],
+        [(1e-6, 1.0), (2.0, 1e10), (1.0, 1e-3), (2000.0, 1e6), (500.0, 1.0)],
     ),
     "delaporte": Entry(
         F.delaporte,

@@ -152,3 +152,10 @@ def test_declared_truncation_keeps_the_constant_term_right():
     family = qd.truncated(shifted_exponential, lower=2)
     data = table(1e3 * shifted_pmf(100, 0.6, 2.0)[2:], start=2)
     assert_allclose(estimates(qd.fit(family, data, qd.QDE(upper=12))), [0.6, 2.0], rtol=1e-6)
+
+
+def test_a_known_first_probability_needs_no_tail():
+    distribution = families.poisson_inverse_gaussian(mean=500.0, shape=1.0)
+    pmf = support.inverse_gaussian_pmf(30, 500.0, 1.0)
+    assert_allclose(distribution.pmf(np.arange(30)), pmf, rtol=1e-11)
+    assert_allclose([distribution.sf(29), distribution.var()], [1 - pmf.sum(), 500 + 500**3])

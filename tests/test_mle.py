@@ -102,11 +102,11 @@ def test_thin_data():
 
 def test_mle_is_differentiable_and_batches():
     def rate(frequencies):
-        data = qd.Counts.from_table(KICKS.values, frequencies)
+        data = table(frequencies)
         return qd.fit(families.poisson, data, MLE).params["lam"]
 
-    slopes = jax.jit(jax.vmap(jax.grad(rate)))(np.stack([KICKS.frequencies] * 2))
-    assert_allclose(slopes[1], (KICKS.values - 0.61) / 200, rtol=1e-7)
+    slopes = jax.jit(jax.vmap(jax.grad(rate)))(np.array([KICKS.frequencies, [10, 20, 15, 0, 5]]))
+    assert_allclose(slopes, [(KICKS.values - 0.61) / 200, (KICKS.values - 1.4) / 50], rtol=1e-7)
 
 
 def test_mle_in_a_study_shows_truncation_bias():

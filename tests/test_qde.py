@@ -234,3 +234,10 @@ def test_a_bare_family_needs_no_start(log_lam, nu):
     weights = np.cumprod(np.append(1, np.exp(log_lam) / np.arange(1, 25) ** nu))
     result = qd.fit(support.bare_com_poisson, table(weights))
     assert_allclose(estimates(result), [np.exp(log_lam), nu], rtol=1e-5)
+
+
+@pytest.mark.parametrize("mean", [20, 200, 500])
+def test_a_narrow_curved_valley(mean):
+    cells = np.arange(int(0.7 * mean), int(1.3 * mean))
+    result = qd.fit(support.bare_com_poisson, table(stats.poisson.pmf(cells, mean), cells[0]))
+    assert_allclose(estimates(result), [mean, 1], rtol=1e-5)

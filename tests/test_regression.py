@@ -125,7 +125,7 @@ def test_links_interactions_and_transformed_terms(link, peer):
 
 
 @pytest.mark.parametrize("estimator", [qd.QDE(), MLE])
-@pytest.mark.parametrize(("scale", "shift"), [(1e4, 0), (1e-9, 0), (1, 1e5)])
+@pytest.mark.parametrize(("scale", "shift"), [(1e4, 0), (1e-9, 0), (100, 1.7e9)])
 def test_scale_changes_nothing_but_the_coefficient(estimator, scale, shift):
     base = qd.regress(negative_binomial, FORMULA, DATA, estimator=estimator)
     moved = qd.regress(
@@ -211,3 +211,10 @@ def test_bad_new_data():
         result.predict({"x": [0.0], "group": ["d"]})
     with pytest.raises(ValueError, match="no column 'x'"):
         result.predict({"group": ["a"]})
+
+
+def test_rows_are_never_matched_across_different_indexes():
+    with pytest.raises(ValueError, match="index of the exposure differs"):
+        qd.regress(poisson, FORMULA, DATA[::-1], exposure=DATA.years)
+    result = qd.regress(poisson, FORMULA, DATA, exposure=DATA.years, estimator=MLE)
+    assert_allclose(result.predict().mean(), DATA.years * np.exp(X @ estimates(result)))

@@ -153,7 +153,8 @@ def test_pearson_by_class_and_overall():
         result.gof([1, 2, 3], method="pearson"),
     )
     shares = np.diff(
-        stats.zipf.cdf([0, 1, 2], float(result.predict().params["rho"][2]) + 1), append=1
+        stats.zipf.cdf([0, 1, 2], float(result.predict({"age": [40]}).params["rho"][0]) + 1),
+        append=1,
     )
     assert_allclose(classes.statistic[2], stats.chisquare([590, 66, 33], 689 * shares).statistic)
     assert_allclose([test.statistic, test.df], [classes.statistic.sum(), 12 - 2])

@@ -111,3 +111,23 @@ def test_bad_transforms():
     with pytest.raises(TypeError, match="without parameters"):
         qd.zero_inflated(families.poisson(lam=1))
     assert qd.zero_modified(families.poisson) is qd.zero_modified(families.poisson)
+
+
+@pytest.mark.parametrize("w", [lambda k: (k <= 10) | (k >= 100), lambda k: k % 100 == 0])
+def test_a_long_gap_in_the_weights_is_not_the_end(w):
+    k = np.arange(3000)
+    pmf = scaled(support.negative_binomial_pmf(3000, 50, 2) * w(k))
+    assert_allclose(qd.weighted(families.negative_binomial, w)(mean=50, size=2).mean(), pmf @ k)
+
+
+def test_a_late_cap_on_the_weights_is_not_extrapolated_over():
+    capped = qd.weighted(families.zeta, lambda k: jnp.minimum(k, 6000))(rho=1.5)
+    total = special.zeta(1.5) - special.zeta(1.5, 6000) + 6000 * special.zeta(2.5, 6000)
+    assert_allclose(capped.pmf(1), 1 / total, rtol=1e-8)
+
+
+def test_an_atom_far_from_the_rest():
+    rng = np.random.default_rng(0)
+    x = rng.poisson(900, 500) * (rng.random(500) < 0.5)
+    result = qd.fit(qd.zero_inflated(families.poisson), x)
+    assert_allclose(estimates(result), [x[x > 0].mean(), np.mean(x == 0)], rtol=1e-3)

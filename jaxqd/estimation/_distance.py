@@ -116,7 +116,9 @@ class Distance:
         iterated_ratio = self.rows.form != "residual" and self.weights == "iterated"
         if iterated_ratio or self.rows.family._has_constant:
             theta = self.parameters.theta(point, sample.given)
-            whole = jnp.exp(logpmf(self.parameters.family, theta, jnp.minimum(window.cells, window.upper)))
+            whole = jnp.exp(
+                logpmf(self.parameters.family, theta, jnp.minimum(window.cells, window.upper))
+            )
             return jnp.where(window.used, whole, 0.0)
         return jnp.sum(window.kept) * jnp.exp(conditional_logpmf(self.parameters, point, sample))
 

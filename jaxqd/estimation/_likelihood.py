@@ -12,9 +12,7 @@ from jaxqd.model._logspace import floored, log_complement, log_sum, unfloored
 def log_likelihood(family: Family, theta: Array, data: Counts) -> Array:
     """An open last cell counts with the probability of its value or more."""
     frequencies = data._frequencies
-    seen = frequencies != 0
-    cells = data._values if data._dense else jnp.where(seen, data._values, family.start)
-    terms = logpmf(family, theta, cells)
+    terms = logpmf(family, theta, data._values)
     if data.open_last:
         is_open = data._values >= data._open_from
         if data._dense:
@@ -23,4 +21,5 @@ def log_likelihood(family: Family, theta: Array, data: Counts) -> Array:
         else:
             above = log_tails(family, theta, jnp.reshape(data._open_from - 1, 1))[0, 1]
         terms = jnp.where(is_open, unfloored(above), terms)
-    return jnp.sum(frequencies * jnp.where(seen, terms, 0.0))
+    # An empty cell keeps its term if it has one, for the derivative in its frequency.
+    return jnp.sum(frequencies * jnp.where((frequencies != 0) | jnp.isfinite(terms), terms, 0.0))

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqd.data._counts import Counts
-from jaxqd.estimation import _conditional
+from jaxqd.estimation import _conditional, _status
 from jaxqd.estimation._conditional import Sample
 from jaxqd.estimation._estimate import Estimate, conclude
 from jaxqd.estimation._likelihood import log_likelihood
 from jaxqd.estimation._parameters import Parameters, sample_moments
-from jaxqd.estimation._qde import QDE, restart_from
+from jaxqd.estimation._qde import QDE
 from jaxqd.estimation._small_matrices import inverse
 from jaxqd.estimation._solver import LocalModel, solve
 from jaxqd.estimation._window import Window, is_valid, lay_out
@@ -80,7 +80,9 @@ class MLE:
         sample = Sample(self._window(parameters.family, data, width), given)
         rough = _conditional.starting_point(parameters, sample)
         first = solve(partial(_conditional.local_model, parameters), rough, sample)
-        proposals = [restart_from(first.point, first.status), rough, jnp.full_like(rough, 0.1)]
+        # Far out on an edge, one likelihood can take a sum over millions of cells.
+        from_qde = jnp.where(first.status == _status.CONVERGED, first.point, rough)
+        proposals = [from_qde, rough, jnp.full_like(rough, 0.1)]
         # The window may miss most of a wide table. A closed form makes a full search cheap.
         search = data._span > width and not isinstance(parameters.family._law, SweptLaw)
         return parameters.best_start(

@@ -87,7 +87,9 @@ class Parameters:
             return points[jnp.argmin(losses)], jnp.min(losses)
 
         # The grid is kept apart because, unlike the others, it is the same for every table.
-        groups = [jnp.asarray(_grid(len(self.free), self.family._guess is not None))] if search else []
+        groups = (
+            [jnp.asarray(_grid(len(self.free), self.family._guess is not None))] if search else []
+        )
         if self.family._guess is not None:
             proposals = [*proposals, self.point(self.family._guess(*moments))]
         if proposals:

@@ -1,5 +1,6 @@
 """A fit in words."""
 
+import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -10,13 +11,14 @@ from jax import Array
 from jaxqd._runtime import compiled
 from jaxqd.estimation._estimated import Estimated
 from jaxqd.estimation._solver import MAX_ITERATIONS
+from jaxqd.model._derived_laws import ZeroMixture
 from jaxqd.model._distribution import Distribution
 from jaxqd.model._family import Family
 
 if TYPE_CHECKING:
     from jaxqd.estimation._result import Fit
 
-_PROBE_CELLS = 8
+_PROBE_CELLS = 64
 
 
 class Text(str):
@@ -65,7 +67,8 @@ def explain_status(subject: str, status: str, lost: list[str]) -> str:
         )
     return (
         f"{subject} is not finite: the probabilities or weights are undefined, or zero at an "
-        "observed value. Check φ, or try init= or a narrower range."
+        "observed value. Check φ, or try init= or a narrower range. Under jit, this also marks "
+        "invalid data, and traced values too widely spread for the QDE: set QDE(upper=)."
     )
 
 
@@ -73,13 +76,16 @@ def limit_of(distribution: Distribution) -> str:
     """The name of the simpler distribution that this one has become, if it has one."""
     family = distribution.family
     cells = family.start + np.arange(_PROBE_CELLS, dtype=float)
-    if cells[-1] > family._stop:
+    cells = cells[cells <= family._stop]
+    if cells.size < 6:
         return ""
-    steps = np.diff(np.asarray(_log_weights(family, distribution._values, cells)))[1:]
-    i = cells[2:]
+    # An atom at zero does not change what the rest has become.
+    first = 1 if isinstance(family._law, ZeroMixture) else 0
+    steps = np.diff(np.asarray(_log_weights(family, distribution._values, cells)))[first:]
+    i = cells[first + 1 :]
     shapes = {"Poisson": 1 / i, "geometric": i**0, "logarithmic": (i - 1) / i}
     for name, shape in shapes.items():
-        if np.ptp(steps - np.log(shape)) < 1e-4:
+        if shape.all() and np.ptp(steps - np.log(shape)) < 1e-3 and name.lower() != family.name:
             return f", the {name} limit"
     return ""
 
@@ -99,7 +105,9 @@ def table(rows: list[list[str]]) -> list[str]:
 
 
 def likelihood_line(fit: Estimated) -> str:
-    if np.isnan(fit.loglik):
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        exists = not np.isnan(fit.loglik)
+    if not exists:
         return "no log-likelihood: over its whole range, the family has no distribution here"
     return f"log-likelihood {fit.loglik:.3f}, AIC {fit.aic:.3f}, BIC {fit.bic:.3f}"
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxqd._runtime import compiled
@@ -20,6 +21,7 @@ from jaxqd.estimation._report import Text, explain, summarise
 from jaxqd.model._distribution import Distribution
 from jaxqd.model._domains import Domain
 from jaxqd.model._family import Family
+from jaxqd.model._faults import warn_of_nan
 
 if TYPE_CHECKING:
     from jaxqd.inference._gof import Cells, Method
@@ -71,7 +73,10 @@ class Fit(Estimated):
     @property
     def loglik(self) -> Array:
         """The log-likelihood of all the data under `distribution`, constants included."""
-        return _loglik(self)
+        loglik = _loglik(self)
+        if self._is_single and self.status != "not_finite" and np.isnan(loglik):
+            warn_of_nan(self.distribution)
+        return loglik
 
     def confint(
         self, level: float = 0.95, *, bootstrap: int | None = None, key: Array | None = None

@@ -24,7 +24,7 @@ with warnings.catch_warnings():
     import jaxopt
     import jaxopt.loop
 
-MAX_ITERATIONS = 200
+MAX_ITERATIONS = 1000
 _LONGEST_STEP = 4.0
 # Converged: the step's squared size in one observation's standard errors, and its length, are
 # under one of these pairs. That step is then taken too, which leaves far less.
@@ -78,6 +78,7 @@ class _State(NamedTuple):
     held: Array
     step: Array
     radius: Array
+    bent: Array
     was_regular: Array
     hit_wall: Array
 
@@ -96,7 +97,9 @@ class SafeguardedGaussNewton(jaxopt.GaussNewton):
         model = LocalModel(0 * one, jnp.zeros(size), jnp.zeros((size, size)))
         count, status = jnp.asarray(0, int), jnp.asarray(_status.ITERATION_LIMIT, int)
         held = jnp.zeros(size, bool)
-        return _State(count, one, status, model, model.curvature, held, model.gradient, one, no, no)
+        return _State(
+            count, one, status, model, model.curvature, held, model.gradient, one, no, no, no
+        )
 
     def _run(self, init_params: Array) -> jaxopt.OptStep:
         """jaxopt's loop without its unrolled first update, which doubles the compile time."""
@@ -118,16 +121,23 @@ class SafeguardedGaussNewton(jaxopt.GaussNewton):
             (params + state.step, LocalModel(value, trial.gradient, curvature), trial.curvature),
             (params, state.model, state.plain_curvature),
         )
-        radius = jnp.where(
-            accept, jnp.minimum(2 * state.radius, _LONGEST_STEP), _norm(state.step) / 4
-        )
+        # A straight step leaves a curved valley. Before it is given up, it is bent back in by a
+        # short damped step from where it landed.
+        bend = ~accept & finite & ~state.bent & (trial.value is not None)
+        tried = _norm(state.step)
+        grown = jnp.minimum(jnp.where(state.bent, 1.0, 2.0) * state.radius, _LONGEST_STEP)
+        radius = jnp.where(accept, grown, jnp.where(bend, tried, tried / 4))
 
         newton, held, weak = _full_step(point, model, self.floors(model.curvature))
         decrement, length = -dot(model.gradient, newton), _norm(newton)
-        step = jnp.where(length <= radius, newton, _damped_step(model, held, radius))
+        source = jax.tree.map(partial(jnp.where, bend), trial[1:], model[1:])
+        damped = _damped_step(*source, held, jnp.where(bend, tried / 2, radius))
+        step = jnp.where(bend, state.step + damped, jnp.where(length <= radius, newton, damped))
 
         tolerances = _TOLERANCES if jnp.finfo(length.dtype).bits == 64 else _FLOAT32_TOLERANCES
-        settled = reduce(or_, [(decrement < small) & (length < short) for small, short in tolerances])
+        settled = reduce(
+            or_, [(decrement < small) & (length < short) for small, short in tolerances]
+        )
         stalled = radius < 1e-11
         was_regular = state.was_regular | (accept & ~weak)
         hit_wall = ~finite | (state.hit_wall & (radius < 1e-3))
@@ -144,7 +154,9 @@ class SafeguardedGaussNewton(jaxopt.GaussNewton):
         count = state.iter_num + 1
         return jaxopt.OptStep(
             point,
-            _State(count, error, status, model, plain, held, step, radius, was_regular, hit_wall),
+            _State(
+                count, error, status, model, plain, held, step, radius, bend, was_regular, hit_wall
+            ),
         )
 
     def floors(self, curvature: Array) -> Array:
@@ -171,15 +183,19 @@ def _improves(current: LocalModel, trial: LocalModel, step: Array) -> Array:
     if trial.value is None or current.value is None:
         return flatter
     rounding = 1e4 * jnp.finfo(slope.dtype).eps * (1 + jnp.abs(current.value))
-    lower = trial.value <= current.value + 1e-4 * slope
-    return jnp.where(-slope < rounding, flatter, lower)
+    lower = trial.value <= current.value - 1e-4 * jnp.abs(slope)
+    return jnp.where(jnp.abs(slope) < rounding, flatter, lower)
 
 
 def _secant_corrected(trial: LocalModel, state: _State) -> Array:
-    """One BFGS update after a short step. Plain steps crawl when the model fits badly."""
+    """One BFGS update, since plain steps converge slowly when the model fits badly.
+
+    It is for the last, short steps only: in a curved valley it misleads.
+    """
     change, predicted = trial.gradient - state.model.gradient, dot(trial.curvature, state.step)
     expected, observed = dot(state.step, predicted), dot(state.step, change)
-    use = (_norm(state.step) < 0.3) & (observed > 1e-3 * expected) & (expected > 1e-22)
+    closing_in = (_norm(state.step) < 0.01) & (state.radius >= _LONGEST_STEP)
+    use = closing_in & (observed > 1e-3 * expected) & (expected > 1e-22)
     update = jnp.outer(change, change) / observed - jnp.outer(predicted, predicted) / expected
     return trial.curvature + jnp.where(use, update, 0.0)
 
@@ -200,12 +216,12 @@ def _full_step(point: Array, model: LocalModel, floors: Array) -> tuple[Array, A
     return -solution[:, 0], held, jnp.any(weak)
 
 
-def _damped_step(model: LocalModel, held: Array, radius: Array) -> Array:
+def _damped_step(gradient: Array, curvature: Array, held: Array, radius: Array) -> Array:
     """A Levenberg-Marquardt step that is no longer than `radius`."""
-    half = _norm(jnp.where(held, 0.0, model.gradient)) / radius / 2
+    half = _norm(jnp.where(held, 0.0, gradient)) / radius / 2
     step = -eliminate(
-        model.curvature,
-        model.gradient[:, None],
+        curvature,
+        gradient[:, None],
         lambda j, pivot, _: (jnp.abs(pivot + half) + half, held[j], None),
     )[0][:, 0]
     return step * jnp.minimum(1.0, radius / _norm(step))
@@ -236,7 +252,7 @@ def solve(
         )
         point, state = solver.run(start)
         # The last step is known to be tiny, and costs nothing to take.
-        point += jnp.where(state.status == _status.CONVERGED, state.step, 0.0)
+        point += jnp.where((state.status == _status.CONVERGED) & ~state.bent, state.step, 0.0)
         curvature = state.plain_curvature
         floors = solver.floors(curvature)
         return Solution(point, curvature, state.status, state.held, floors, state.iter_num)

@@ -6,29 +6,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqd.families._panjer import excess_variance
-from jaxqd.model._decorator import family
+from jaxqd.model._decorator import anchored, family
 from jaxqd.model._domains import interval, positive
 from jaxqd.model._law import Block, Fault
-from jaxqd.model._swept_law import SweptLaw
 
 
 def _guess(mean: Array, variance: Array) -> dict[str, Array]:
     beta = 2 * excess_variance(mean, variance) / mean
     return {"alpha": mean / (2 * beta), "beta": beta, "lam": mean / 2}
-
-
-@family(
-    params={"alpha": positive, "beta": positive, "lam": interval(0, math.inf, "left")}, guess=_guess
-)
-def delaporte(i: Array, alpha: Array, beta: Array, lam: Array) -> tuple[Array, Array]:
-    """Delaporte: Poisson(lam) plus a negative binomial with size alpha and mean alpha beta.
-
-    With q = beta/(1 + beta), i p_i = (lam + q (alpha + i − 1)) p_{i−1} − lam q p_{i−2} on
-    0, 1, ..., for alpha > 0, beta > 0 and lam ≥ 0.
-    R: `Delaporte::ddelap(alpha, beta, lambda = lam)`. SciPy has none.
-    """
-    q = beta / (1 + beta)
-    return (lam + q * (alpha + (i - 1))) / i, -lam * q / i
 
 
 class _PositiveRatios:
@@ -62,5 +47,24 @@ class _PositiveRatios:
         alpha, beta, lam = theta
         return lam + jnp.maximum(alpha - 1, 0) * beta
 
+    def last_bend(self, theta: Array) -> Array:
+        return jnp.asarray(jnp.inf)
 
-delaporte._law = SweptLaw(_PositiveRatios())
+
+def _facts(alpha: Array, beta: Array, lam: Array) -> tuple[Array, Array, Array]:
+    return -lam - alpha * jnp.log1p(beta), lam + alpha * beta, lam + alpha * beta * (1 + beta)
+
+
+@anchored(_facts, _PositiveRatios())
+@family(
+    params={"alpha": positive, "beta": positive, "lam": interval(0, math.inf, "left")}, guess=_guess
+)
+def delaporte(i: Array, alpha: Array, beta: Array, lam: Array) -> tuple[Array, Array]:
+    """Delaporte: Poisson(lam) plus a negative binomial with size alpha and mean alpha beta.
+
+    With q = beta/(1 + beta), i p_i = (lam + q (alpha + i − 1)) p_{i−1} − lam q p_{i−2} on
+    0, 1, ..., for alpha > 0, beta > 0 and lam ≥ 0.
+    R: `Delaporte::ddelap(alpha, beta, lambda = lam)`. SciPy has none.
+    """
+    q = beta / (1 + beta)
+    return (lam + q * (alpha + (i - 1))) / i, -lam * q / i

@@ -4,10 +4,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqd.families._panjer import excess_variance
-from jaxqd.model._decorator import family
+from jaxqd.model._decorator import anchored, family
 from jaxqd.model._domains import positive
 
 
+def _facts(mean: Array, shape: Array) -> tuple[Array, Array, Array]:
+    return -2 * mean / (1 + jnp.sqrt(1 + 2 * mean**2 / shape)), mean, mean + mean**3 / shape
+
+
+@anchored(_facts)
 @family(
     params={"mean": positive, "shape": positive},
     initial=lambda mean, shape: (1.0, mean / jnp.sqrt(1 + 2 * mean**2 / shape)),

@@ -8,20 +8,28 @@ import math
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import gammaln
 
 _LOG_2PI = math.log(2 * math.pi)
 
 
 def stirling_error(x: Array) -> Array:
-    """log Γ(x) − [(x − ½) log x − x + ½ log 2π], for x > 0."""
-    large = x > 15
-    small_x, inverse = jnp.where(large, 1.0, x), 1 / jnp.where(large, x, 16.0)
-    direct = gammaln(small_x + 1) - (small_x + 0.5) * jnp.log(small_x) + small_x - _LOG_2PI / 2
+    """log Γ(x) − [(x − ½) log x − x + ½ log 2π], for x > 0.
+
+    A small x is moved up by ten. Unlike `gammaln`, that has cheap derivatives of every order.
+    """
+    large = x > 10
+    small = jnp.where(large, 1.0, x)
+    inverse = 1 / jnp.where(large, x, small + 10)
     series = 0.0 * inverse
-    for coefficient in (-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12):
+    for coefficient in (1 / 156, -691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12):
         series = series * inverse**2 + coefficient
-    return jnp.where(large, series * inverse, direct)
+    # Γ(x + 10) / Γ(x + 1), from factors paired about x + 5, over (x + 10)⁹.
+    square = (small + 5) ** 2
+    steps = (
+        (small + 5) * (square - 1) * (square - 4) * (square - 9) * (square - 16) / (small + 10) ** 9
+    )
+    moved = (small + 0.5) * (jnp.log(small + 10) - jnp.log(small)) - jnp.log(steps) - 10
+    return series * inverse + jnp.where(large, 0.0, moved)
 
 
 def deviance(x: Array, mean: Array, gap: Array) -> Array:

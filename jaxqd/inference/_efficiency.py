@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -118,11 +119,11 @@ def _bulk_range(design: Design) -> tuple[int, int]:
     if design._labels.count == 1:
         quantiles = np.asarray(design._of_class(0).ppf(levels))[:, None]
     else:
-        quantiles = np.asarray(design.predict().ppf(levels[:, None]))
+        quantiles = np.asarray(design._by_class().ppf(levels[:, None]))
     first, bulk, last = quantiles[0].min(), quantiles[1].max(), quantiles[2].max()
     last = np.fmin(last, first + max(_HEAVY_CELLS - 1, min(16 * (bulk - first), MAX_CELLS - 1)))
     # Only a power law may be pooled before most of its mass.
-    is_light = last < bulk and np.isfinite(design.predict().var()).all()
+    is_light = last < bulk and np.isfinite(design._by_class().var()).all()
     _check_size(design, first, bulk if is_light else last)
     return int(first), int(last)
 
@@ -192,7 +193,7 @@ def _information(
         return size * scores @ scores.T
 
     point, problem = _at_truth(structure, covariates, sizes, values, sizes, cells)
-    information = each_class(structure, of_class, point, problem, structure.chain_matrix)
+    information = each_class(structure, jax.vmap(of_class), point, problem, structure.chain_matrix)
     return information, natural_scale(structure, problem.frame, point, inverse(information))[1]
 
 

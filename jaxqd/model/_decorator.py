@@ -12,9 +12,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqd._runtime import whole_number
+from jaxqd.model._anchored_law import AnchoredLaw
 from jaxqd.model._domains import Domain
 from jaxqd.model._family import Family
-from jaxqd.model._law import Law
+from jaxqd.model._law import Law, Source
 from jaxqd.model._recurrence import Recurrence
 from jaxqd.model._smooth_law import SmoothLaw
 from jaxqd.model._swept_law import SweptLaw
@@ -98,6 +99,23 @@ def normalised_from(log_weight: CellFunction) -> Callable[[Family], Family]:
     def attach(result: Family) -> Family:
         formula = scalar_function(f"log weight of {result.name}", log_weight, tuple(result.params))
         result._law = SmoothLaw(formula, result.start, result._stop, normalised=False)
+        return result
+
+    return attach
+
+
+def anchored(
+    facts: Callable[..., tuple[Array, Array, Array]], source: Source | None = None
+) -> Callable[[Family], Family]:
+    """Give a stable recursion its log p_start, mean and variance, as `facts(**params)`."""
+
+    def attach(result: Family) -> Family:
+        known = vector_function(f"facts of {result.name}", facts, tuple(result.params), False)[0]
+        result._law = AnchoredLaw(
+            source=source or result._recursion,
+            log_first=lambda theta: known(theta)[0],
+            known_moments=lambda theta: (known(theta)[1], known(theta)[2]),
+        )
         return result
 
     return attach

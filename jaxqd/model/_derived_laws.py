@@ -5,12 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxqd.model._law import Block, Diagnosis, Fault, Law, Source
 from jaxqd.model._logspace import LOG_ZERO, floored, log_complement, safe_log
 from jaxqd.model._moments import Moments
 from jaxqd.model._pointwise import PointwiseSource
+from jaxqd.model._power_tail import last_bend
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,19 +27,30 @@ class Reweighted:
         return self.base.start
 
     def begin(self, theta: Array) -> Any:
-        return self.base.begin(theta)
+        return self.base.begin(theta), jnp.ones(())
 
     def advance(self, theta: Array, state: Any, cells: Array) -> tuple[Any, Block]:
-        state, (log_weights, faults, errors) = self.base.advance(theta, state, cells)
+        """The state also holds the latest positive factor, which stands in across a gap."""
+        base_state, (log_weights, faults, errors, outline) = self.base.advance(
+            theta, state[0], cells
+        )
         inside = cells <= self.stop
         factor = self.factor(jnp.minimum(cells, self.stop))
+        latest = lax.cummax(jnp.where(factor > 0, jnp.arange(cells.size), -1))
+        filled = jnp.where(latest >= 0, factor[latest], state[1])
+        outline = (log_weights if outline is None else outline) + jnp.log(filled)
         own = jnp.select([factor < 0, ~jnp.isfinite(factor)], [Fault.NEGATIVE, Fault.NOT_FINITE], 0)
         faults = jnp.where(inside, jnp.where(faults == Fault.NONE, own, faults), Fault.NONE)
         log_weights = jnp.where(inside, floored(log_weights + safe_log(factor)), LOG_ZERO)
-        return state, Block(jnp.where(faults == Fault.NONE, log_weights, jnp.nan), faults, errors)
+        log_weights = jnp.where(faults == Fault.NONE, log_weights, jnp.nan)
+        return (base_state, filled[-1]), Block(log_weights, faults, errors, outline)
 
     def last_rise(self, theta: Array) -> Array:
         return jnp.minimum(self.base.last_rise(theta), self.stop)
+
+    def last_bend(self, theta: Array) -> Array:
+        own = last_bend(lambda cells: jnp.log2(self.factor(2 * cells) / self.factor(cells)))
+        return jnp.maximum(self.base.last_bend(theta), own)
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,6 +16,7 @@ from jaxqd.model._autodiff import reversible
 from jaxqd.model._faults import warn_of_nan
 from jaxqd.model._logspace import LOG_ZERO, unfloored
 from jaxqd.model._search import first_true
+from jaxqd.model._smooth_law import SmoothLaw
 
 if TYPE_CHECKING:
     from jaxqd.model._family import Family
@@ -163,7 +164,11 @@ def _ask_elementwise(query: Query, distribution: Distribution, points: ArrayLike
 def logpmf(family: "Family", theta: Array, k: Array) -> Array:
     """The log pmf of a vector of any real numbers."""
     inside = (k >= family.start) & (k <= family._stop) & (k == jnp.floor(k)) & jnp.isfinite(k)
-    values = reversible(family._law.logpmf)(theta, jnp.where(inside, k, family.start))
+    law = family._law
+    has_loops = not (isinstance(law, SmoothLaw) and law.normalised)
+    values = (reversible(law.logpmf) if has_loops else law.logpmf)(
+        theta, jnp.where(inside, k, family.start)
+    )
     return jnp.where(jnp.isnan(k), jnp.nan, unfloored(jnp.where(inside, values, LOG_ZERO)))
 
 

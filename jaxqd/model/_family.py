@@ -102,7 +102,7 @@ class Family:
     def _log_weights(self, theta: Array, cells: Array, last: ArrayLike = math.inf) -> Array:
         """Log probabilities of consecutive cells, up to a constant. Past `last` they are junk."""
         last = jnp.minimum(last, self._stop)
-        if self.order == 1 and not self._has_constant:
+        if self.order == 1 and not (self._has_constant or self._recursion.may_underflow):
             return self._recursion.log_products(theta, jnp.minimum(cells, last))
         if self._law.source is not self._recurrence:
             return reversible(self._law.log_weights)(theta, jnp.minimum(cells, last))

@@ -32,11 +32,13 @@ class Block(NamedTuple):
     """Log weights of consecutive cells. A cell with a fault is NaN.
 
     `errors` estimates the relative rounding error of each weight, where that can build up.
+    `outline` has the weights with any gaps filled in, so that a gap is not taken for the end.
     """
 
     log_weights: Array
     faults: Array
     errors: Array | float = 0.0
+    outline: Array | None = None
 
 
 class Source(Protocol):
@@ -55,6 +57,9 @@ class Source(Protocol):
 
     def last_rise(self, theta: Array) -> Array:
         """A cell at which the weights are known to be growing, as far out as possible, or 0."""
+
+    def last_bend(self, theta: Array) -> Array:
+        """A cell before which the weights are known not to have become a power law, or 0."""
 
 
 class Law(Protocol):

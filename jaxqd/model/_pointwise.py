@@ -31,6 +31,9 @@ class PointwiseSource:
     def last_rise(self, theta: Array) -> Array:
         return self.rising_until(theta)
 
+    def last_bend(self, theta: Array) -> Array:
+        return jnp.zeros(())
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PointwiseLaw(SweptLaw):

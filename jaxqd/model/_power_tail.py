@@ -4,6 +4,7 @@ Beyond a cell N the model is log w(k) = c − s log(k/N) + Σ_{j=1..5} c_j (N/k)
 at N, N/2, ..., N/64. The same fit from N/2 gives a second s, and their gap is the error.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -102,3 +103,13 @@ def fit_tail(log_weights: Array, knot: Array) -> tuple[PowerTail, Array]:
 
 def tail_or_none(accepted: Array, tail: PowerTail) -> PowerTail:
     return PowerTail(*(jnp.where(accepted, *pair) for pair in zip(tail, no_tail(), strict=True)))
+
+
+def last_bend(local_exponent: Callable[[Array], Array]) -> Array:
+    """The last octave at which a tail's exponent is still far from its final value, or 0.
+
+    A power law fitted before it, say up to a cap or a cut-off, would not last.
+    """
+    cells = jnp.asarray(2.0 ** np.arange(FIRST_OCTAVE, 31))
+    exponents = local_exponent(cells)
+    return jnp.max(jnp.where(jnp.abs(exponents - exponents[-1]) <= 0.25, 0.0, 2 * cells))

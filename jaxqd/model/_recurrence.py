@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxqd.model._law import Block, Fault
 from jaxqd.model._logspace import LOG_ZERO, floored, safe_log
+from jaxqd.model._power_tail import last_bend
 
 # A weight with a larger relative rounding error is noise.
 _NOISE = 1e-2
@@ -43,6 +44,8 @@ class Recurrence:
     stop: float
     initial: Callable[[Array], Array] | None = None
     constant: Callable[[Array, Array], Array] | None = None
+    # Some φ are ratios of probabilities that may be too far apart for a float.
+    may_underflow: bool = False
 
     @property
     def first_row(self) -> int:
@@ -94,6 +97,11 @@ class Recurrence:
         phi = self.coefficients(theta, probes)
         rising = jnp.all(phi >= 0, axis=0) & (jnp.sum(phi, axis=0) > 1 + 1e-14)
         return jnp.max(jnp.where(rising & (probes <= self.stop), probes, 0.0))
+
+    def last_bend(self, theta: Array) -> Array:
+        if self.order > 1 or self.constant is not None:
+            return jnp.zeros(())
+        return last_bend(lambda cells: cells * jnp.log(self.coefficients(theta, cells)[0]))
 
     def log_products(self, theta: Array, cells: Array) -> Array:
         """For order 1, log(p_i / p_first) on a run of cells: no earlier cell is needed."""

@@ -82,12 +82,13 @@ def sweep(
     `normalised`, a dip between modes is never mistaken for the end.
     """
     last_rise = lax.stop_gradient(source.last_rise(theta))
+    power_from = jnp.maximum(last_rise, lax.stop_gradient(source.last_bend(theta)))
     limit = source.start + max_cells - 1
 
     def next_block(carry: tuple[_Progress, Summary]) -> tuple[_Progress, Summary]:
         progress, summary = carry
         cells = progress.sweep.last + 1 + jnp.arange(block, dtype=float)
-        state, (log_weights, faults, errors) = source.advance(theta, progress.state, cells)
+        state, (log_weights, faults, errors, outline) = source.advance(theta, progress.state, cells)
 
         first_bad = jnp.argmax(faults != Fault.NONE)
         fault = faults[first_bad]
@@ -106,13 +107,14 @@ def sweep(
         anchors = _record_anchors(progress.anchors, cells, log_weights)
         # The tail is only recognised here. It is fitted once, with derivatives, after the loop.
         tail = _power_tail(source, lax.stop_gradient(anchors), last)
-        has_tail = tail.present & ~broken & (last >= last_rise)
+        has_tail = tail.present & ~broken & (last >= power_from)
 
-        recent = jnp.concatenate([progress.log_recent, plain])
+        outline = plain if outline is None else lax.stop_gradient(outline)
+        recent = jnp.concatenate([progress.log_recent, outline])
         rest = jnp.where(
             broken,
             _log_remainder(lax.dynamic_slice(recent, (first_bad,), (4,))),
-            _log_remainder(plain),
+            _log_remainder(outline),
         )
         ended = ~broken & ((last >= source.stop) | (is_zero(rest) & ~is_zero(visited)))
         # The squared cell makes the rest negligible in the variance too.

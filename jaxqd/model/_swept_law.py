@@ -12,7 +12,7 @@ from jaxqd.model._logspace import LOG_ZERO, is_zero, log_complement, running_log
 from jaxqd.model._moments import Moments, no_moments
 from jaxqd.model._sweep import MAX_CELLS, NEGLIGIBLE, TOLERATED_LOSS, Summary, Sweep, pick, sweep
 
-_UNDERFLOW = -746.0
+UNDERFLOW = -746.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,13 +23,15 @@ class SweptLaw:
     shortest_block: int = 64
 
     def log_weights(self, theta: Array, cells: Array) -> Array:
+        length = min(max(cells.size, 16), 2**16)
+
         def next_block(carry: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
             first, state, found = carry
-            block = first + jnp.arange(cells.size, dtype=float)
+            block = first + jnp.arange(length, dtype=float)
             state, made = self.source.advance(theta, state, block)
-            return first + cells.size, state, pick(made.log_weights, block, cells, found)
+            return first + length, state, pick(made.log_weights, block, cells, found)
 
-        end = jnp.minimum(cells[-1], self.source.start + self.max_cells)
+        end = jnp.minimum(jnp.max(cells), self.source.start + self.max_cells)
         first = jnp.asarray(self.source.start, float)
         carry = (first, self.source.begin(theta), jnp.full(cells.shape, jnp.nan))
         return lax.while_loop(lambda carry: carry[0] <= end, next_block, carry)[2]
@@ -43,7 +45,7 @@ class SweptLaw:
         )
         log_weights = jnp.where(cells > result.last, result.tail.log_weight(cells), found)
         unknown = (cells >= result.doubtful) | ((cells > result.last) & _has_unknown_rest(result))
-        return jnp.where(unknown, jnp.nan, log_weights - self._log_total(result))
+        return jnp.where(unknown, jnp.nan, log_weights - self._log_total(theta, result))
 
     def log_tails(self, theta: Array, cells: Array) -> tuple[Array, Array]:
         def add_block(
@@ -59,21 +61,26 @@ class SweptLaw:
         result, (below, above) = self._sweep(theta, add_block, (nothing, nothing), cells)
         above = jnp.logaddexp(above, result.tail.log_mass_above(jnp.maximum(cells, result.last)))
         unknown = _has_unknown_rest(result) & (result.log_lost > above + TOLERATED_LOSS)
-        below, above = below - self._log_total(result), above - self._log_total(result)
-        from_below = (below < above) & (cells <= result.last)
+        below, above = (
+            below - self._log_total(theta, result),
+            above - self._log_total(theta, result),
+        )
+        from_below = ((below < above) | unknown) & (cells <= result.last)
+        # What is left of 1 keeps nine digits only while it is not small.
+        unknown &= ~from_below | (below > -1e-4)
         return (
-            jnp.where(from_below, below, log_complement(above)),
+            jnp.where(from_below, below, jnp.where(unknown, jnp.nan, log_complement(above))),
             jnp.where(unknown, jnp.nan, jnp.where(from_below, log_complement(below), above)),
         )
 
     def moments(self, theta: Array) -> tuple[Array, Array]:
         result, moments = self._sweep(theta, Moments.add_cells, no_moments())
         mean, variance = moments.with_tail(result.tail, result.last)
-        failed = jnp.isnan(self._log_total(result))
+        failed = jnp.isnan(self._log_total(theta, result))
         return jnp.where(failed, jnp.nan, mean), jnp.where(failed, jnp.nan, variance)
 
     def invert(self, theta: Array, uniforms: Array) -> Array:
-        log_total = self._log_total(self._sweep(theta, lambda *_: None, None)[0])
+        log_total = self._log_total(theta, self._sweep(theta, lambda *_: None, None)[0])
 
         def count_below(
             carry: tuple[Array, Array, Array], block: Array, log_weights: Array
@@ -91,8 +98,9 @@ class SweptLaw:
         )
         in_tail = result.tail.present & (draws > result.last)
         far = result.tail.invert(log_total + jnp.log1p(-uniforms), in_tail)
+        out_of_reach = jnp.isnan(result.log_total) & (draws > result.last)
         draws = jnp.where(in_tail, far, jnp.minimum(draws, highest))
-        return jnp.where(jnp.isnan(log_total), jnp.nan, draws)
+        return jnp.where(jnp.isnan(log_total) | out_of_reach, jnp.nan, draws)
 
     def diagnose(self, theta: Array) -> Diagnosis:
         result = self._sweep(theta, lambda *_: None, None)[0]
@@ -108,7 +116,7 @@ class SweptLaw:
             fault = jnp.where(wrong, Fault.NOT_UNIT_MASS, fault)
         return Diagnosis(fault, cell)
 
-    def _log_total(self, result: Sweep) -> Array:
+    def _log_total(self, theta: Array, result: Sweep) -> Array:
         """Weights that should sum to 1 and do not are wrong, and no rescaling mends them."""
         wrong = self.normalised & (jnp.abs(result.log_total) > 1e-8)
         return jnp.where(wrong, jnp.nan, result.log_total)
@@ -138,4 +146,4 @@ class SweptLaw:
 
 def _has_unknown_rest(result: Sweep) -> Array:
     """Whether the sweep stopped short of mass that a float could hold."""
-    return ~is_zero(result.log_lost) & (result.log_lost - result.log_visited > _UNDERFLOW)
+    return ~is_zero(result.log_lost) & (result.log_lost - result.log_visited > UNDERFLOW)

@@ -26,7 +26,7 @@ from jaxqd.model._smooth_law import SmoothLaw
 from jaxqd.model._swept_law import SweptLaw
 
 # A weight function is inspected on this many cells for its zeros.
-_PROBED_CELLS = 4096
+_PROBED_CELLS = 2**20
 
 
 def truncated(family: Family, lower: int | None = None, upper: int | None = None) -> Family:
@@ -89,8 +89,10 @@ def _weighted(family: Family, w: Callable[[Array], ArrayLike]) -> Family:
     cells = np.arange(family.start, min(family.start + _PROBED_CELLS, family._stop + 1), 1.0)
     with jax.core.eval_context():
         weights = np.asarray(factor(jnp.asarray(cells)))
-    if not np.all(weights >= 0):
-        bad = np.argmin(weights >= 0)
+    # Far out, a sound formula may overflow to NaN. That matters only if the mass reaches there.
+    invalid = (weights < 0) | (np.isnan(weights) & (cells < family.start + 64))
+    if invalid.any():
+        bad = np.argmax(invalid)
         raise ValueError(
             f"w must not be negative or NaN, but w({cells[bad]:.0f}) = {weights[bad]}."
         )
@@ -98,7 +100,10 @@ def _weighted(family: Family, w: Callable[[Array], ArrayLike]) -> Family:
     if support.size < 2:
         raise ValueError(f"w must be positive on at least two of the first {cells.size:,} cells.")
     # A weight that fades to zero through underflow does not end the support.
-    ends = support[-1] < cells[-1] and weights[weights > 0][-1] > 1e-250 and family.stop is not None
+    ends = (
+        support[-1] + np.diff(support).max() < cells[-1] or support[-1] < cells[-1] == family._stop
+    )
+    ends = ends and weights[weights > 0][-1] > 1e-250 and not np.isnan(weights).any()
     stop = int(support[-1]) if ends else family.stop
 
     result = replace(family, name=f"weighted({family.name})", start=int(support[0]), stop=stop)
@@ -142,7 +147,7 @@ def _reweighted_recurrence(
         )[0]
 
     added = None if old.constant is None else constant
-    return Recurrence(phi, old.order, start, result._stop, initial, added)
+    return Recurrence(phi, old.order, start, result._stop, initial, added, old.may_underflow)
 
 
 def zero_modified(family: Family) -> Family:
@@ -203,4 +208,5 @@ def _recurrence_with_atom(old: Recurrence, law: ZeroMixture) -> Recurrence:
     def constant(theta: Array, i: Array) -> Array:
         return jnp.where(i <= order, 0.0, (1 - theta[-1]) * old.constants(theta[:-1], i[None])[0])
 
-    return Recurrence(phi, order, 0, old.stop, None, None if old.constant is None else constant)
+    added = None if old.constant is None else constant
+    return Recurrence(phi, order, 0, old.stop, None, added, may_underflow=True)

@@ -7,7 +7,7 @@ of Hörmann (1993), which succeeds 70 to 89% of the time.
 import math
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 _SMALL_MEAN = 10.0
 # A small mean gives more than this with probability below 1e-18.
@@ -15,12 +15,15 @@ _INVERSION_STEPS = 50
 
 
 def attempt_binomial(trials: Array, p: Array, u: Array, v: Array) -> Array:
-    """A draw from two uniforms, or −1 if it is rejected."""
+    """A draw for each lane from its two uniforms, or −1 where it is rejected."""
     rarer = jnp.minimum(p, 1 - p)
-    draw = jnp.where(
-        trials * rarer >= _SMALL_MEAN,
-        _by_rejection(trials, rarer, u, v),
-        _by_inversion(trials, rarer, u),
+    large = trials * rarer >= _SMALL_MEAN
+    # Lanes move through a table nearly in step, so often they all need the same method.
+    draw = lax.cond(jnp.all(large), lambda: u, lambda: _by_inversion(trials, rarer, u))
+    draw = lax.cond(
+        jnp.any(large),
+        lambda: jnp.where(large, _by_rejection(trials, rarer, u, v), draw),
+        lambda: draw,
     )
     return jnp.where((p > 0.5) & (draw >= 0), trials - draw, draw)
 

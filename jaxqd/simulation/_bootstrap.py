@@ -63,7 +63,7 @@ def _resample(
 ) -> Outcomes:
     if replicates is None or key is None:
         raise ValueError("The bootstrap needs both bootstrap=B and key=jax.random.key(seed).")
-    n = whole_number("To bootstrap, the total frequency", float(fit.data.n), minimum=1)
+    n = whole_number("To bootstrap, the total frequency", round(float(fit.data.n), 6), minimum=1)
     fixed = {name: fit.params[name] for name in fit._fixed}
     parameters, given = specify(fit.family, fit.estimator, None, fixed)
     open_from = int(fit.data._open_from) if fit.data.open_last else None

@@ -27,7 +27,9 @@ from jaxqd.simulation._tables import TableSampler, draw_tables
 MAX_REPLICATES = 10**8
 # Replicates times cells in one chunk: small enough for a CPU's cache, or large enough to fill
 # an accelerator.
-_CPU_CHUNK_CELLS, _ACCELERATOR_CHUNK_CELLS = 2**15, 2**23
+_CPU_CHUNK_CELLS, _ACCELERATOR_CHUNK_CELLS = 2**16, 2**23
+# Small studies all get chunks of this size, and so share their compiled code.
+_FEW = 512
 # Chunks for each thread between reports of progress.
 _CHUNKS_PER_ROUND = 16
 
@@ -112,12 +114,16 @@ def run(
 def _default_chunk(job: Job) -> int:
     budget = _CPU_CHUNK_CELLS if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK_CELLS
     largest = 1 << max(budget // job.sampler.shares.size, 1).bit_length() - 1
-    return min(largest, bucket(job.replicates / jax.device_count(), 512))
+    each = job.replicates / jax.device_count()
+    return min(largest, _FEW if each <= 16 * _FEW else bucket(each / 4, _FEW))
 
 
-@compiled(static=1)
 def _analyse(procedure: Procedure, operands: Any, sampler: TableSampler, tables: Array) -> Outcomes:
     return jax.vmap(procedure, (None, None, 0))(operands, sampler, tables)
+
+
+_analyse_few = compiled(static=1)(_analyse)
+_analyse_many = compiled(static=1, long_running=True)(_analyse)
 
 
 def _chunk(
@@ -125,7 +131,7 @@ def _chunk(
 ) -> Outcomes:
     """Drawing is compiled apart, so that every family and estimator shares it."""
     tables = draw_tables(size, sampler.shares, sampler.sizes, key, first)
-    return _analyse(procedure, operands, sampler, tables)
+    return (_analyse_few if size <= _FEW else _analyse_many)(procedure, operands, sampler, tables)
 
 
 @lru_cache(maxsize=64)

@@ -52,7 +52,7 @@ class Population:
             model,
             sizes,
             lambda first, length: class_pmf(model._structure, length, *arrays, first),
-            lambda level: np.min(model.predict().ppf(level)),
+            lambda level: np.min(model._by_class().ppf(level)),
         )
 
     def probabilities(self, first: int, length: int) -> np.ndarray:
@@ -98,7 +98,7 @@ class Population:
         if to_first_gap:
             last = first + self._cells_to_a_gap(first, last - first + 1)
         first = max(min([first, *cover]), family.start)
-        last = first + fine_bucket(max([last, *cover]) - first + 2) - 1
+        last = first + self._width(max([last, *cover]) - first + 2) - 1
         if open_from is not None:
             first, last = min(first, open_from - 1), open_from
         last = int(min(last, family._stop))
@@ -114,6 +114,12 @@ class Population:
         shares = np.divide(probabilities, left, out=np.ones_like(left), where=left > 0)
         is_open = open_from is not None or last < family._stop
         return TableSampler(np.arange(first, last + 1, dtype=float), shares, self.sizes, is_open)
+
+    def _width(self, needed: int) -> int:
+        """A regression is slow to compile, so its studies share a few widths."""
+        if isinstance(self.model, Design) and len(self.sizes) <= 64 and needed <= _HEAVY_CELLS:
+            return 64 if needed <= 64 else _HEAVY_CELLS
+        return fine_bucket(needed)
 
     def _cells_to_a_gap(self, first: int, length: int) -> int:
         probabilities = self.probabilities(first, length)

@@ -44,8 +44,6 @@ def draw_tables(size: int, shares: Array, sizes: Array, key: Array, first: Array
     def attempt(place: tuple[Array, Array], uniforms: Array) -> tuple[tuple[Array, Array], Any]:
         cell, left = place
         draw = attempt_binomial(left, jnp.take(shares, offsets + cell, mode="clip"), *uniforms)
-        # Without the barrier, XLA repeats the whole draw for each of its uses.
-        draw = lax.optimization_barrier(draw)
         count = jnp.maximum(draw, 0.0)
         return (cell + (draw >= 0), left - count), (cell, count)
 

@@ -17,6 +17,7 @@ from jaxqd.estimation.regression._specification import (
     Formula,
     Labels,
     Link,
+    Opaque,
     assemble,
     per_row,
     read_specification,
@@ -46,7 +47,7 @@ class Design:
         return self._named(self._values)
 
     def predict(self, data: Any = None, *, exposure: Any = None) -> Distribution:
-        """The distribution of each row of `data`, or of each class, as one batch.
+        """The distribution of each row of `data`, or of the original data, as one batch.
 
         Its `params`, `mean()` and `pmf(k)` have one entry for each row; `pmf(k[:, None])` has a
         row for each k. `exposure` is a column's name or an array, by default the fitted column.
@@ -54,7 +55,7 @@ class Design:
         if data is None:
             if exposure is not None:
                 raise ValueError("A new exposure needs data to go with it.")
-            covariates = self._covariates.take(slice(self._labels.count))
+            covariates = self._covariates.take(self._labels.membership.value)
         else:
             covariates = self._encode(data, exposure)
         values = _class_parameters(self._structure, covariates, self._values)
@@ -89,6 +90,12 @@ class Design:
             self, _covariates=self._covariates.take(slice(count)), _sizes=self._sizes[:count]
         )
 
+    def _by_class(self) -> Distribution:
+        covariates = self._covariates.take(slice(self._labels.count))
+        return Distribution(
+            self.family, _class_parameters(self._structure, covariates, self._values)
+        )
+
     def _of_class(self, index: int) -> Distribution:
         values = _class_parameters(
             self._structure, self._covariates.take(slice(index, index + 1)), self._values
@@ -117,7 +124,7 @@ class Design:
             matrices = data if isinstance(data, Mapping) else {labels.modelled[0]: data}
             if set(matrices) != set(labels.modelled):
                 raise ValueError(f"Give a design matrix for each of: {', '.join(labels.modelled)}.")
-        return assemble(self._structure, matrices, per_row("exposure", exposure, frame))
+        return assemble(self._structure, matrices, per_row("exposure", exposure, data, frame))
 
 
 @compiled(static=1)
@@ -186,4 +193,6 @@ def one_class(distribution: Distribution, fixed: Collection[str]) -> Design:
     structure = Structure(linked, (None,) * len(free), fixed_values)
     values = coefficient_vector(structure, {name: params[name] for name in free})
     covariates = Covariates(np.ones((1, len(free))), np.ones(1))
-    return Design(structure, Labels(1), covariates, np.ones(1), values)
+    return Design(
+        structure, Labels(1, membership=Opaque(np.zeros(1, int))), covariates, np.ones(1), values
+    )

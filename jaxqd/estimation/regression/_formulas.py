@@ -116,6 +116,8 @@ def _variables(formula: Any, frame: "pd.DataFrame") -> list[str]:
     names = []
     for variable in sorted(formula.required_variables):
         name = str(variable) if variable in frame.columns else variable.split(".")[0]
+        if name == "offset" and name not in frame.columns:
+            raise ValueError("Formulas have no offset(). For offset(log(t)), pass exposure='t'.")
         if name in frame.columns or not (name in TRANSFORMS or hasattr(builtins, name)):
             column(frame, name)
             names.append(name)

@@ -57,7 +57,7 @@ class Problem(NamedTuple):
 
 
 ClassFunction = Callable[[Array, Array, Any, Array], Any]
-"""Of (predictors, given, that class's row of `classes`, first-stage predictors)."""
+"""Of (predictors, given, `classes`, first-stage predictors), with a row for each class."""
 
 
 def each_class(
@@ -77,9 +77,7 @@ def each_class(
         matrix = covariates.matrix @ frame.basis
         base = structure.predictors(covariates.matrix, frame.origin)
         eta, staged = (base + structure.predictors(matrix, z) for z in (point, problem.first_stage))
-        results = jax.vmap(function)(
-            eta, jax.vmap(structure.given)(covariates.exposure), classes, staged
-        )
+        results = function(eta, jax.vmap(structure.given)(covariates.exposure), classes, staged)
         return results if finish is None else finish(matrix, results)
 
     parts = in_chunks(chunk, (problem.covariates, problem.classes), problem.cells.size)
@@ -119,17 +117,25 @@ class Likelihood:
         def one(eta: Array, given: Array, table: Any, _: Array) -> Array:
             return self._of_class(problem.cells, eta, given, table)
 
-        return each_class(self.structure, one, point, problem, lambda _, terms: jnp.sum(terms))
+        return each_class(
+            self.structure, jax.vmap(one), point, problem, lambda _, terms: jnp.sum(terms)
+        )
 
     def local_model(self, point: Array, problem: Problem) -> LocalModel:
-        def one(eta: Array, given: Array, table: Any, _: Array) -> LocalModel:
-            first_order = partial(
-                value_and_partials, lambda z: -self._of_class(problem.cells, z, given, table)
-            )
-            (value, gradient), (_, hessian) = value_and_partials(first_order, eta)
-            return LocalModel(value, gradient, hessian)
+        def many(etas: Array, given: Array, tables: Any, _: Array) -> LocalModel:
+            # Classes are independent, so one shift of all their predictors gives every
+            # derivative, and with the classes on the last axis, where they vectorise.
+            def losses(shift: Array) -> Array:
+                of_class = jax.vmap(partial(self._of_class, problem.cells), (1, 0, 0))
+                return -of_class(etas.T + shift[:, None], given, tables)
 
-        return _summed_model(self.structure, one, point, problem)
+            first_order = partial(value_and_partials, losses)
+            (value, gradient), (_, hessian) = value_and_partials(
+                first_order, jnp.zeros_like(etas[0])
+            )
+            return LocalModel(value, gradient.T, hessian.T)
+
+        return _summed_model(self.structure, many, point, problem)
 
     def _of_class(self, cells: Array, eta: Array, given: Array, table: Any) -> Array:
         values, frequencies = table
@@ -179,7 +185,7 @@ class Distances:
         def chain(matrix: Array, parts: Any) -> Any:
             return jax.tree.map(partial(self.structure.chain_matrix, matrix), parts)
 
-        bread, meat = each_class(self.structure, one, point, problem, chain)
+        bread, meat = each_class(self.structure, jax.vmap(one), point, problem, chain)
         return sandwich(bread, meat, held)
 
     def statistics(self, point: Array, problem: Problem) -> Array:
@@ -193,7 +199,7 @@ class Distances:
                 )
             return _weigh(n, self._distance.value(eta, Staged(sample, staged, problem.scale)))
 
-        return each_class(self.structure, one, point, problem)
+        return each_class(self.structure, jax.vmap(one), point, problem)
 
     def expected(self, point: Array, problem: Problem) -> Array:
         """Each class's expected counts, given its total on the cells in use."""
@@ -203,7 +209,7 @@ class Distances:
             log_shares = _conditional.conditional_logpmf(self.structure.parameters, eta, sample)
             return _weigh(n * jnp.sum(sample.window.kept), jnp.exp(log_shares))
 
-        return each_class(self.structure, one, point, problem)
+        return each_class(self.structure, jax.vmap(one), point, problem)
 
     @property
     def _is_conditional(self) -> bool:
@@ -228,7 +234,7 @@ class Distances:
             model = _conditional.local_model(self.structure.parameters, eta, sample)
             return self._inside_domain(eta, given, _weigh(n * jnp.sum(sample.window.kept), model))
 
-        return _summed_model(self.structure, one, point, problem)
+        return _summed_model(self.structure, jax.vmap(one), point, problem)
 
     def _model(self, point: Array, problem: Problem) -> LocalModel:
         def one(eta: Array, given: Array, ranges: Ranges, staged: Array) -> LocalModel:
@@ -238,7 +244,7 @@ class Distances:
             weight = n if self._distance.is_efficient else jnp.sign(n)
             return self._inside_domain(eta, given, _weigh(weight, model))
 
-        return _summed_model(self.structure, one, point, problem)
+        return _summed_model(self.structure, jax.vmap(one), point, problem)
 
     def _inside_domain(self, eta: Array, given: Array, model: LocalModel) -> LocalModel:
         """Even a class without rows must keep its parameters valid."""

@@ -25,7 +25,12 @@ from jaxqd.estimation.regression._core import (
 from jaxqd.estimation.regression._design import Design, coefficient_vector
 from jaxqd.estimation.regression._formulas import Bins
 from jaxqd.estimation.regression._result import Regression
-from jaxqd.estimation.regression._specification import Formula, Link, read_specification
+from jaxqd.estimation.regression._specification import (
+    Formula,
+    Link,
+    check_alignment,
+    read_specification,
+)
 from jaxqd.estimation.regression._structure import Structure
 from jaxqd.model._family import Family
 from jaxqd.model._faults import check_closed_form
@@ -49,7 +54,9 @@ def regress(
     """Fit a family whose parameters depend on covariates.
 
     With arrays, as `regress(family, y, X)`, it works under `jit` and `vmap`. `X` is the whole
-    design matrix, intercept included, or a dict of matrices by parameter.
+    design matrix, intercept included, or a dict of matrices by parameter. Shapes must be static,
+    so for a QDE traced counts must span at most 128 cells unless `QDE(upper=)` sets the range;
+    wider ones give the status `not_finite`. The MLE has no such limit.
 
     Args:
         formula: `"count ~ age + C(region)"` acts on the family's first free parameter. A dict
@@ -79,6 +86,7 @@ def regress(
     spec = read_specification(family, text, data, frequency, exposure, link, bins, fixed)
     if is_formula and spec.response is None:
         raise ValueError(f"The formula needs a response, as in 'count ~ age', but is {formula!r}.")
+    check_alignment("counts", formula, data)
     name, values = spec.response or (None, as_vector("counts", formula))
     if len(values) != len(spec.membership):
         raise ValueError(f"There are {len(values)} counts but {len(spec.membership)} rows.")

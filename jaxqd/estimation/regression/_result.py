@@ -74,7 +74,7 @@ class Regression(Estimated):
         return _loglik(self._bare())
 
     def predict(self, data: Any = None, *, exposure: Any = None) -> Distribution:
-        """The fitted distribution of each row of `data`, or of each class. See `Design.predict`."""
+        """The fitted distribution of each row of `data`, or of the data. See `Design.predict`."""
         return self.design.predict(data, exposure=exposure)
 
     def coefficients(self, level: float = 0.95) -> "pd.DataFrame":

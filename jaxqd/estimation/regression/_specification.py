@@ -96,8 +96,8 @@ def read_specification(
     structure = Structure(Linked(family, parameters.fixed, links), columns, fixed_values)
     if exposure is not None:
         _check_takes_exposure(family, free)
-    rows = assemble(structure, matrices, per_row("exposure", exposure, frame))
-    frequencies = _frequencies(per_row("frequency", frequency, frame), len(rows.exposure))
+    rows = assemble(structure, matrices, per_row("exposure", exposure, data, frame))
+    frequencies = _frequencies(per_row("frequency", frequency, data, frame), len(rows.exposure))
 
     membership, firsts = group_rows(rows)
     covariates = rows.take(firsts)
@@ -120,15 +120,26 @@ def read_specification(
     return Specification(structure, labels, padded(covariates), membership, frequencies, response)
 
 
-def per_row(role: str, source: Any, frame: Any) -> tuple[str, Any] | None:
+def per_row(role: str, source: Any, data: Any, frame: Any) -> tuple[str, Any] | None:
     """A column's name or an array, as a label for messages and the numbers."""
     if source is None:
         return None
     if not isinstance(source, str):
+        check_alignment(role, source, data)
         return role, as_vector(f"{role} values", source)
     if frame is None:
         raise ValueError(f"{role}={source!r} names a column, which needs a DataFrame.")
     return f"{role} in the column {source!r}", _formulas.numbers(frame, source)
+
+
+def check_alignment(role: str, source: Any, data: Any) -> None:
+    """Rows are matched by position, which is wrong if two pandas objects are indexed apart."""
+    indexes = [getattr(item, "index", None) for item in (source, data)]
+    if all(hasattr(index, "equals") for index in indexes) and not source.index.equals(data.index):
+        raise ValueError(
+            f"The index of the {role} differs from that of the data. Make it a column of the "
+            "data, or pass .to_numpy() to match rows by position."
+        )
 
 
 def assemble(
@@ -239,7 +250,7 @@ def _check_takes_exposure(family: Family, free: list[str]) -> None:
 
 
 def _check_rank(structure: Structure, matrix: np.ndarray) -> None:
-    """Name the first column that earlier ones explain to seven digits, and those columns."""
+    """Name the first column that earlier ones explain to eleven digits, and those columns."""
     for span, names in zip(structure.spans, structure.columns, strict=True):
         if names is None:
             continue
@@ -249,8 +260,11 @@ def _check_rank(structure: Structure, matrix: np.ndarray) -> None:
             continue
         triangle = np.linalg.qr(matrix[:, span] / scale, mode="r")
         rests = np.pad(np.abs(np.diag(triangle)), (0, len(names)))[: len(names)]
-        for j in np.flatnonzero(rests < 2e-7)[:1]:
+        for j in np.flatnonzero(rests < 1e-11)[:1]:
             weights = np.linalg.solve(triangle[:j, :j], triangle[:j, j])
             others = [repr(names[k]) for k in np.flatnonzero(np.abs(weights) > 1e-6)]
-            cause = f"collinear with {', '.join(others)}" if others else "zero in every row"
-            raise ValueError(f"The column {names[j]!r} is {cause}. Drop it, or centre it.")
+            if not others:
+                raise ValueError(
+                    f"The column {names[j]!r} is zero in every row. Drop it, or the unused level."
+                )
+            raise ValueError(f"The column {names[j]!r} is collinear with {', '.join(others)}.")

@@ -16,7 +16,7 @@ from jaxqd.model._domains import Domain, real
 from jaxqd.model._family import Family
 
 # Classes times cells handled at once, which bounds the memory that intermediate arrays take.
-_CHUNK_CELLS = 2**15
+_CHUNK_CELLS = 2**14
 
 
 class Covariates(NamedTuple):
@@ -91,11 +91,14 @@ class Structure:
         )
 
     def chain_matrix(self, matrix: Array, curvatures: Array) -> Array:
-        owner = np.repeat(np.arange(len(self.spans)), [s.stop - s.start for s in self.spans])
-        return jnp.concatenate(
+        spans = list(enumerate(self.spans))
+        return jnp.block(
             [
-                matrix[:, span].T @ (curvatures[:, a][:, owner] * matrix)
-                for a, span in enumerate(self.spans)
+                [
+                    matrix[:, row].T @ (curvatures[:, a, b, None] * matrix[:, column])
+                    for b, column in spans
+                ]
+                for a, row in spans
             ]
         )
 
@@ -106,10 +109,12 @@ class Structure:
         """
         blocks = []
         for span in self.spans:
-            columns = matrix[:, span]
-            blocks.append(
-                _inverse_root(columns.T @ (weights[:, None] * columns) / jnp.sum(weights))
-            )
+            block = jnp.eye(span.stop - span.start)
+            # Products square the condition number. A second pass wins those digits back.
+            for _ in range(2):
+                columns = matrix[:, span] @ block
+                block @= _inverse_root(columns.T @ (weights[:, None] * columns) / jnp.sum(weights))
+            blocks.append(block)
         return lax.stop_gradient(block_diag(*blocks))
 
     def _constants(self) -> list[tuple[slice, Domain]]:

@@ -1,0 +1,35 @@
+"""A recursion whose first probability is known, so that its pmf needs no sum over the tail."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqd.model._law import Diagnosis, Fault
+from jaxqd.model._logspace import LOG_ZERO, floored
+from jaxqd.model._sweep import Sweep
+from jaxqd.model._swept_law import UNDERFLOW, SweptLaw
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class AnchoredLaw(SweptLaw):
+    """`source` must be stable and start at the weight 1, whose probability is exp(`log_first`)."""
+
+    log_first: Callable[[Array], Array]
+    known_moments: Callable[[Array], tuple[Array, Array]]
+
+    def logpmf(self, theta: Array, cells: Array) -> Array:
+        last = self.source.start + self.max_cells
+        values = floored(self.log_weights(theta, jnp.minimum(cells, last)) + self.log_first(theta))
+        vanished = (values < UNDERFLOW) & (last > self.known_moments(theta)[0])
+        return jnp.where(cells <= last, values, jnp.where(vanished, LOG_ZERO, jnp.nan))
+
+    def moments(self, theta: Array) -> tuple[Array, Array]:
+        return self.known_moments(theta)
+
+    def diagnose(self, theta: Array) -> Diagnosis:
+        return Diagnosis(jnp.asarray(Fault.NONE, int), jnp.zeros(()))
+
+    def _log_total(self, theta: Array, result: Sweep) -> Array:
+        return jnp.where(jnp.isnan(result.log_total), -self.log_first(theta), result.log_total)
