@@ -192,11 +192,11 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
 
 def test_format_version_1_opens_whole():
     study = qd.load_study(support.REFERENCE / "study_v1.npz")
-    expected = pd.read_csv(support.REFERENCE / "study_v1.csv", float_precision="round_trip")
+    expected = pd.read_csv(support.REFERENCE / "study_v1.csv", dtype=str)
     assert "40 samples of 100 from negative_binomial(mean=2, size=12)" in repr(study)
     assert list(study.status) == expected.status.tolist()
     found = [*study.params.values(), *study.stderr.values(), study.pvalue]
-    assert_array_equal(np.transpose(found), expected.drop(columns="status"))
+    assert_array_equal(np.transpose(found), expected.drop(columns="status").map(float))
     assert study.summary().true.tolist() == [2, 12]
     assert study.summary().efficiency.notna().all()
 

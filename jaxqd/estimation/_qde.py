@@ -170,10 +170,12 @@ class QDE:
         )
 
     def _minimise(
-        self, parameters: Parameters, sample: Sample, start: Array
+        self, parameters: Parameters, sample: Sample, start: Array, point_only: bool = False
     ) -> tuple[Solution, Array]:
         """The solution, and the distance there. Every other QDE starts from the default one."""
-        first = solve(partial(_conditional.local_model, parameters), start, sample)
+        first = solve(
+            partial(_conditional.local_model, parameters), start, sample, point_only=point_only
+        )
         if self._is_conditional(parameters.family):
             return first, _conditional.pearson_distance(parameters, first.point, sample)
         restart = restart_from(first.point, first.status)

@@ -37,7 +37,7 @@ def eliminate(matrix: Array, right: Array, rule: PivotRule) -> tuple[Array, Arra
     size = len(matrix)
     indices = jnp.arange(size)
 
-    def step(system: Array, j: Array) -> tuple[Array, tuple[Array, Any]]:
+    def step(system: Array, j: Array) -> tuple[Array, Any]:
         pivot, hold, note = rule(j, system[j, j], system[j, size:])
         row = jnp.where(hold, 0.0, system[j] / jnp.where(hold, 1.0, pivot))[None]
         rest = system - system[:, j][:, None] * row

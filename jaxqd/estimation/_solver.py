@@ -27,9 +27,10 @@ with warnings.catch_warnings():
 MAX_ITERATIONS = 1000
 _LONGEST_STEP = 4.0
 # Converged: the step's squared size in one observation's standard errors, and its length, are
-# under one of these pairs. That step is then taken too, which leaves far less.
-_TOLERANCES = ((1e-16, 1e-3), (1e-11, 3e-6))
-_FLOAT32_TOLERANCES = ((1e-9, 1e-3),)
+# under these. That step is then taken too, which leaves far less.
+_TOLERANCE, _FLOAT32_TOLERANCE = (1e-16, 1e-3), (1e-9, 1e-3)
+# The curvature is from before that step, so this looser pair does for the point alone.
+_POINT_TOLERANCE = (1e-11, 3e-6)
 
 
 class LocalModel(NamedTuple):
@@ -91,6 +92,7 @@ class SafeguardedGaussNewton(jaxopt.GaussNewton):
     """
 
     exact: bool = False
+    point_only: bool = False
 
     def init_state(self, init_params: Array) -> _State:
         size, one, no = init_params.size, jnp.ones(()), jnp.asarray(False)
@@ -130,11 +132,12 @@ class SafeguardedGaussNewton(jaxopt.GaussNewton):
 
         newton, held, weak = _full_step(point, model, self.floors(model.curvature))
         decrement, length = -dot(model.gradient, newton), _norm(newton)
-        source = jax.tree.map(partial(jnp.where, bend), trial[1:], model[1:])
-        damped = _damped_step(*source, held, jnp.where(bend, tried / 2, radius))
+        gradient, matrix = jax.tree.map(partial(jnp.where, bend), trial[1:], model[1:])
+        damped = _damped_step(gradient, matrix, held, jnp.where(bend, tried / 2, radius))
         step = jnp.where(bend, state.step + damped, jnp.where(length <= radius, newton, damped))
 
-        tolerances = _TOLERANCES if jnp.finfo(length.dtype).bits == 64 else _FLOAT32_TOLERANCES
+        tolerances = [_TOLERANCE if jnp.finfo(length.dtype).bits == 64 else _FLOAT32_TOLERANCE]
+        tolerances += [_POINT_TOLERANCE] * self.point_only
         settled = reduce(
             or_, [(decrement < small) & (length < short) for small, short in tolerances]
         )
@@ -233,11 +236,13 @@ def solve(
     data: Any,
     *,
     exact: bool = False,
+    point_only: bool = False,
 ) -> Solution:
     """Find where the gradient of `local_model(point, data)` vanishes.
 
     The point is differentiable in `data`, in either mode, by the implicit function theorem.
-    `local_model` must not close over traced values.
+    `local_model` must not close over traced values. With `point_only`, the solver may stop a step
+    sooner, and the curvature is good to five digits.
     """
 
     @jax.custom_jvp
@@ -249,6 +254,7 @@ def solve(
             implicit_diff=False,
             unroll=False,
             exact=exact,
+            point_only=point_only,
         )
         point, state = solver.run(start)
         # The last step is known to be tiny, and costs nothing to take.

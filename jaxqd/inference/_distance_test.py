@@ -27,7 +27,7 @@ def composite_distance_test(well_filled: bool, fit: Fit) -> TestResult:
     # A test that cannot be made ends at once, so that it does not hold up a batch.
     possible = (df > 0) & (estimate.status != _status.NOT_FINITE)
     start = jnp.where(possible, restart_from(estimate.point, estimate.status), jnp.nan)
-    solution, distance = estimator._minimise(parameters, sample, start)
+    solution, distance = estimator._minimise(parameters, sample, start, point_only=True)
     minimised = (solution.status != _status.NOT_FINITE) & (
         solution.status != _status.ITERATION_LIMIT
     )

@@ -87,8 +87,10 @@ def efficiency(
     if np.isnan(best).any():
         raise ValueError(f"{distribution!r} is not identified, so efficiency is undefined there.")
     arrays = design._covariates, design._sizes, design._values
-    own = _qde_covariance(structure, estimator, bucket(upper - lower + 1), *arrays, lower, upper)
-    own = np.asarray(own)[np.ix_(design._order, design._order)]
+    unordered = _qde_covariance(
+        structure, estimator, bucket(upper - lower + 1), *arrays, lower, upper
+    )
+    own = np.asarray(unordered)[np.ix_(design._order, design._order)]
     if not np.all(np.diag(own) > 0):
         raise ValueError(f"{estimator!r} has no finite covariance on the range {lower} to {upper}.")
     ratios = dict(zip(design.params, (np.diag(best) / np.diag(own)).tolist(), strict=True))

@@ -105,7 +105,7 @@ def _pooled_by_class(result: Regression, test: FitTest) -> tuple[np.ndarray, np.
     statistics, dfs = np.zeros(count), np.zeros(count, int)
     # Automatic pooling leaves a smaller class in one piece.
     smallest = 2 * MIN_EXPECTED if test.cells == "expected" else 1e-300
-    for index in np.flatnonzero(np.asarray(design._sizes)[:count] >= smallest):
+    for index in np.flatnonzero(np.asarray(design._sizes)[:count] >= smallest).tolist():
         rows = order[bounds[index] : bounds[index + 1]]
         data = Counts.from_table(values[rows], frequencies[rows])
         outcome: Any = simple_test(test, QDE(), 0, design._of_class(index), data)

@@ -77,7 +77,7 @@ class SmoothLaw:
             )
             directions = jnp.stack([jnp.where(up, 1.0, -1.0), 1.0, -1.0])
 
-            def run(wanted: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+            def run(wanted: Array, inputs: Any) -> tuple[Array, Array]:
                 first, count, direction, extra, is_outer = inputs
                 near = log_run_sum(
                     partial(self.log_weights, theta),
@@ -91,8 +91,9 @@ class SmoothLaw:
             extras = jnp.stack(
                 [jnp.where(up, beyond, LOG_ZERO), jnp.where(up, LOG_ZERO, beyond), LOG_ZERO]
             )
-            inputs = (firsts, counts, directions, extras, jnp.arange(3) == 0)
-            summed, (outer, *parts) = lax.scan(run, jnp.asarray(True), inputs)
+            inputs: Any = (firsts, counts, directions, extras, jnp.arange(3) == 0)
+            summed, sums = lax.scan(run, jnp.asarray(True), inputs)
+            outer, *parts = sums
             inner = jnp.where(summed, jnp.logaddexp(*parts), log_complement(outer))
             outer = jnp.where(summed, log_complement(inner), outer)
             return jnp.where(up, jnp.stack([inner, outer]), jnp.stack([outer, inner]))

@@ -65,7 +65,7 @@ class Job:
 
 def typed_key(key: Any) -> Array:
     if isinstance(key, Array | np.ndarray) and key.dtype == np.uint32:
-        key = jax.random.wrap_key_data(key)
+        key = jax.random.wrap_key_data(jnp.asarray(key))
     if (
         not isinstance(key, Array)
         or not jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
@@ -144,7 +144,7 @@ def _on_every_device(procedure: Procedure, size: int) -> Callable[..., Outcomes]
         )
 
     mesh = Mesh(np.array(jax.local_devices()), ("chunks",))
-    specs = {"in_specs": PartitionSpec(), "out_specs": PartitionSpec("chunks")}
+    specs: dict[str, Any] = {"in_specs": PartitionSpec(), "out_specs": PartitionSpec("chunks")}
     return jax.jit(jax.shard_map(own_chunk, mesh=mesh, check_vma=False, **specs))
 
 

@@ -154,7 +154,12 @@ def _fingerprint(job: Job, family: Family) -> dict[str, np.ndarray]:
     """Numbers that differ between any two studies, even if an edited φ kept its name."""
     estimator = job.procedure.estimator
     weights = getattr(estimator, "weights", "")
-    parts = [job.sampler, job.operands, _probe(family), [] if isinstance(weights, str) else weights]
+    parts: list[Any] = [
+        job.sampler,
+        job.operands,
+        _probe(family),
+        [] if isinstance(weights, str) else weights,
+    ]
     numbers = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(parts)])
     return {"key": np.asarray(jax.random.key_data(job.key)), "fingerprint": numbers}
 

@@ -117,6 +117,7 @@ class Design:
                 f"The model was built with{'' if labels.has_exposure else 'out'} exposure=."
             )
         frame = None
+        matrices: Mapping[str, Any]
         if labels.encoder is not None:
             frame = _formulas.as_frame(data)
             matrices = labels.encoder.encode(frame)

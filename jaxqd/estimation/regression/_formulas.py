@@ -91,7 +91,8 @@ def build_encoder(
 
     edges = {name: _edges(name, numbers(frame, name), rule) for name, rule in bins.items()}
     frame = _binned(frame, edges)
-    specs, matrices, variables = {}, {}, {}
+    specs, matrices = {}, {}
+    variables: dict[str, None] = {}
     for name, terms in formulas.items():
         try:
             parsed = formulaic.Formula(terms)

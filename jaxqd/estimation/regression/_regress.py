@@ -98,12 +98,13 @@ def regress(
     if is_traced(spec.covariates) and not per_row:
         raise ValueError(f"{estimator!r} needs classes, so the covariates cannot be traced.")
 
-    grouped = Grouped(spec.covariates, collect(spec.membership, values, spec.frequencies))
+    observations = collect(spec.membership, values, spec.frequencies)
+    grouped = Grouped(spec.covariates, observations)
     width = _width(family, estimator, grouped)
     start = coefficient_vector(spec.structure, init or {})
     estimate, sizes = _estimate(spec.structure, estimator, width, grouped, start)
     model = Design(spec.structure, spec.labels, spec.covariates, sizes, estimate.values)
-    result = Regression(estimator, width, model, grouped.observations, estimate)
+    result = Regression(estimator, width, model, observations, estimate)
     if not is_traced(estimate):
         _report(result)
     return result

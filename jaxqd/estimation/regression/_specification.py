@@ -258,7 +258,7 @@ def _check_rank(structure: Structure, matrix: np.ndarray) -> None:
         scale = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1.0))
         if np.linalg.eigvalsh(gram / np.outer(scale, scale))[0] > 1e-9:
             continue
-        triangle = np.linalg.qr(matrix[:, span] / scale, mode="r")
+        triangle: Any = np.linalg.qr(matrix[:, span] / scale, mode="r")
         rests = np.pad(np.abs(np.diag(triangle)), (0, len(names)))[: len(names)]
         for j in np.flatnonzero(rests < 1e-11)[:1]:
             weights = np.linalg.solve(triangle[:j, :j], triangle[:j, j])

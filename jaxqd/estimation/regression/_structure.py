@@ -53,7 +53,8 @@ class Structure:
     @cached_property
     def domains(self) -> dict[str, Domain]:
         """The name and domain of each coefficient as it is reported, in the solver's order."""
-        params, result = list(self.family.params), {}
+        params = list(self.family.params)
+        result: dict[str, Domain] = {}
         for names, (j, domain) in zip(self.columns, self.parameters.free.items(), strict=True):
             result |= {params[j]: domain} if names is None else dict.fromkeys(names, real)
         return result

@@ -51,7 +51,7 @@ def coefficients(result: "Regression", level: float) -> "pd.DataFrame":
     is_column = [
         any(name in (names or ()) for names in result._structure.columns) for name in table.index
     ]
-    table["z"] = (table["estimate"] / table["stderr"]).where(is_column)
+    table["z"] = (table["estimate"] / table["stderr"]).where(np.array(is_column))
     table["pvalue"] = 2 * special.ndtr(-table["z"].abs())
     table["low"], table["high"] = np.array([intervals[name] for name in table.index]).T
     return table.rename_axis("coefficient")
