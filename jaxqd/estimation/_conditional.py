@@ -44,17 +44,16 @@ def local_model(parameters: Parameters, point: Array, sample: Sample) -> LocalMo
     )
     log_weights = jnp.where(window.used, log_weights, LOG_ZERO)
     log_weights -= lax.stop_gradient(jnp.max(log_weights))
-    scores = jnp.where(window.used[None], scores, 0.0)
-    weights = jnp.exp(log_weights)
+    weights, observed = jnp.exp(log_weights), window.kept / jnp.sum(window.kept)
     total = jnp.sum(weights)
-    observed = window.kept / jnp.sum(window.kept)
 
-    centred = scores - (jnp.sum(weights[None] * scores, axis=1) / total)[:, None]
-    value = jnp.log(total) - jnp.sum(observed * log_weights)
+    # One score at a time, so that under vmap no array has a short axis.
+    centred = [jnp.where(window.used, score, 0.0) for score in scores]
+    centred = [score - jnp.sum(weights * score) / total for score in centred]
     return LocalModel(
-        _unless_impossible(value),
-        -jnp.sum(observed[None] * centred, axis=1),
-        gram(centred, (weights / total)[None] * centred),
+        _unless_impossible(jnp.log(total) - jnp.sum(observed * log_weights)),
+        -jnp.stack([jnp.sum(observed * score) for score in centred]),
+        gram(centred, [weights * score for score in centred]) / total,
     )
 
 

@@ -19,7 +19,7 @@ def dot(left: Array, right: Array) -> Array:
     return jnp.sum(left * jnp.broadcast_to(right, left.shape), axis=-1)
 
 
-def gram(left: Array, right: Array | None = None) -> Array:
+def gram(left: Array | list[Array], right: Array | list[Array] | None = None) -> Array:
     """The products of the few long rows of `left` and `right`, known to be symmetric."""
     right = left if right is None else right
     size = len(left)

@@ -109,7 +109,7 @@ class Family:
 
         # Replicates under vmap differ in `last`, but can share one loop over all the cells.
         def wanted(theta: Array, cells: Array, last: Array) -> Array:
-            return jnp.where(cells <= last, self._law.log_weights(theta, cells), 0.0)
+            return jnp.where(cells <= last, self._recursion.log_run(theta, cells), 0.0)
 
         return reversible(wanted)(theta, cells, last)
 

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial, reduce
+from operator import add, mul
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +15,7 @@ from jax import Array, lax
 from jaxqd.model._law import Block, Fault
 from jaxqd.model._logspace import LOG_ZERO, floored, safe_log
 from jaxqd.model._power_tail import last_bend
+from jaxqd.model._sweep import MAX_CELLS
 
 # A weight with a larger relative rounding error is noise.
 _NOISE = 1e-2
@@ -21,10 +24,13 @@ _RISE_PROBES = np.floor(2.0 ** np.arange(4, 40.5, 0.5))
 
 
 class _State(NamedTuple):
-    """The last r weights, newest first, in units of 2^exponent, and their rounding errors."""
+    """The last r weights, newest first, in units of 2^exponent, and their rounding errors.
 
-    recent: Array
-    errors: Array
+    They are lists of scalars, so that under `vmap` each is one contiguous vector.
+    """
+
+    recent: list[Array]
+    errors: list[Array]
     exponent: Array
     initial: Array
 
@@ -70,7 +76,7 @@ class Recurrence:
         initial = jnp.ones(1) if self.initial is None else self.initial(theta)
         if self.constant is not None:
             initial *= self._balancing_factor(theta, initial)
-        zeros = jnp.zeros(self.order)
+        zeros = [jnp.zeros(())] * self.order
         return _State(zeros, zeros, jnp.zeros(()), initial)
 
     def advance(self, theta: Array, state: _State, cells: Array) -> tuple[_State, Block]:
@@ -78,7 +84,9 @@ class Recurrence:
         given = first + constants
         # Rounding is imitated by errors of one unit with signs that follow no pattern.
         noise = jnp.finfo(cells.dtype).eps * jnp.where(jnp.sin(cells * cells) > 0, 1.0, -1.0)
-        state, (weights, errors, exponents) = lax.scan(_step, state, (phi.T, given, noise))
+        inputs = (list(phi), given, noise, cells >= self.first_row - 1)
+        step = partial(_step, self.constant is not None)
+        state, (weights, errors, exponents) = lax.scan(step, state, inputs)
 
         size = lax.stop_gradient(jnp.abs(weights))
         faults = jnp.select(
@@ -108,11 +116,24 @@ class Recurrence:
         phi = self.coefficients(theta, cells)[0]
         steps = jnp.where(cells > cells[0], safe_log(phi), 0.0)
 
-        def add(total: Array, step: Array) -> tuple[Array, Array]:
+        def extend(total: Array, step: Array) -> tuple[Array, Array]:
             total = jnp.where(total < LOG_ZERO / 2, LOG_ZERO, total + step)
             return total, total
 
-        return lax.scan(add, jnp.zeros(()), steps)[1]
+        return lax.scan(extend, jnp.zeros(()), steps)[1]
+
+    def log_run(self, theta: Array, cells: Array) -> Array:
+        """Log weights of a run of cells, in blocks placed so that the last one is that run."""
+
+        def next_block(carry: tuple[Array, _State, Array]) -> tuple[Array, _State, Array]:
+            behind, state, _ = carry
+            state, block = self.advance(theta, state, cells - behind * cells.size)
+            return behind - 1, state, block.log_weights
+
+        distance = cells[0] - self.start
+        behind = jnp.where(distance <= MAX_CELLS, jnp.ceil(distance / cells.size), -1.0)
+        carry = (behind, self.begin(theta), jnp.full(cells.shape, jnp.nan))
+        return lax.while_loop(lambda carry: carry[0] >= 0, next_block, carry)[2]
 
     def _rows(self, cells: Array) -> Array:
         return jnp.clip(cells, self.first_row, max(self.stop, self.first_row))
@@ -120,10 +141,11 @@ class Recurrence:
     def _inputs(self, theta: Array, initial: Array, cells: Array) -> tuple[Array, Array, Array]:
         """φ, the initial weights and φ₀, each zero on the cells where it does not apply."""
         is_row = (cells >= self.first_row) & (cells <= self.stop)
+        is_initial = (cells >= self.start) & (cells < min(self.first_row, self.stop + 1))
         index = jnp.clip(cells - self.start, 0, initial.size - 1).astype(int)
         return (
             jnp.where(is_row[None], self.coefficients(theta, cells), 0.0),
-            jnp.where(cells < min(self.first_row, self.stop + 1), initial[index], 0.0),
+            jnp.where(is_initial, initial[index], 0.0),
             jnp.where(is_row, self.constants(theta, cells), 0.0),
         )
 
@@ -156,25 +178,33 @@ class Recurrence:
         return jnp.where(usable, (1 - forced) / free, 1.0)
 
 
-def _step(state: _State, inputs: tuple[Array, ...]) -> tuple[_State, Any]:
-    phi, given, noise = inputs
+def _step(has_constant: bool, state: _State, inputs: Any) -> tuple[_State, Any]:
+    """Rescaling waits until the initial weights are in, so only a constant needs converting."""
+    phi, added, noise, rescale = inputs
     # Once the support has ended, φ may be anything.
-    phi = jnp.where((state.recent == 0) & ~jnp.isfinite(phi), 0.0, phi)
-    terms = phi * state.recent
-    added = given * jnp.exp2(-jnp.where(given == 0, 0.0, state.exponent))
-    weight = jnp.sum(terms) + added
-    error = jnp.sum(phi * state.errors) + noise * (jnp.sum(jnp.abs(terms)) + jnp.abs(added))
-    recent = jnp.concatenate([weight[None], state.recent[:-1]])
-    errors = lax.stop_gradient(jnp.concatenate([error[None], state.errors[:-1]]))
+    phi = [
+        jnp.where((p == 0) & ~jnp.isfinite(c), 0.0, c)
+        for c, p in zip(phi, state.recent, strict=True)
+    ]
+    if has_constant:
+        added *= jnp.exp2(-jnp.where(added == 0, 0.0, state.exponent))
+    terms = [added, *map(mul, phi, state.recent)]
+    weight = reduce(add, terms)
+    error = lax.stop_gradient(sum(map(mul, phi, state.errors)) + noise * sum(map(abs, terms)))
+    recent, errors = [weight, *state.recent[:-1]], [error, *state.errors[:-1]]
 
-    # Powers of two rescale without rounding.
-    shift = jnp.frexp(lax.stop_gradient(jnp.max(jnp.abs(recent))))[1]
-    factor = _power_of_two(-shift, weight.dtype)
-    following = _State(recent * factor, errors * factor, state.exponent + shift, state.initial)
-    return following, (weight, errors[0], state.exponent)
+    largest = lax.stop_gradient(reduce(jnp.maximum, map(abs, recent)))
+    shift, factor = _binary_scale(jnp.where(rescale & (largest > 0), largest, 1.0))
+    recent, errors = ([value * factor for value in values] for values in (recent, errors))
+    following = _State(recent, errors, state.exponent + shift, state.initial)
+    return following, (weight, error, state.exponent)
 
 
-def _power_of_two(exponent: Array, dtype: np.dtype) -> Array:
-    info = jnp.finfo(dtype)
-    biased = jnp.clip(exponent + info.maxexp - 1, 1, 2 * info.maxexp - 2)
-    return lax.bitcast_convert_type(biased.astype(f"int{info.bits}") << info.nmant, dtype)
+def _binary_scale(value: Array) -> tuple[Array, Array]:
+    """The binary exponent e of a positive value, and 2^−e, which rescales without rounding."""
+    info = jnp.finfo(value.dtype)
+    bias = info.maxexp - 1
+    biased = lax.bitcast_convert_type(value, f"int{info.bits}") >> info.nmant
+    biased = jnp.clip(biased, 1, 2 * bias - 1)
+    factor = lax.bitcast_convert_type((2 * bias - biased) << info.nmant, value.dtype)
+    return (biased - bias).astype(value.dtype), factor

@@ -30,6 +30,7 @@ MAX_REPLICATES = 10**8
 _CPU_CHUNK_CELLS, _ACCELERATOR_CHUNK_CELLS = 2**16, 2**23
 # Small studies all get chunks of this size, and so share their compiled code.
 _FEW = 512
+_STAGGER = 8
 # Chunks for each thread between reports of progress.
 _CHUNKS_PER_ROUND = 16
 
@@ -115,7 +116,9 @@ def _default_chunk(job: Job) -> int:
     budget = _CPU_CHUNK_CELLS if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK_CELLS
     largest = 1 << max(budget // job.sampler.shares.size, 1).bit_length() - 1
     each = job.replicates / jax.device_count()
-    return min(largest, _FEW if each <= 16 * _FEW else bucket(each / 4, _FEW))
+    size = min(largest, _FEW if each <= 16 * _FEW else bucket(each / 4, _FEW))
+    # With a power of two, transposing maps every row to the same cache set: half as slow again.
+    return size + _STAGGER * (size >= 64)
 
 
 def _analyse(procedure: Procedure, operands: Any, sampler: TableSampler, tables: Array) -> Outcomes:
@@ -131,7 +134,9 @@ def _chunk(
 ) -> Outcomes:
     """Drawing is compiled apart, so that every family and estimator shares it."""
     tables = draw_tables(size, sampler.shares, sampler.sizes, key, first)
-    return (_analyse_few if size <= _FEW else _analyse_many)(procedure, operands, sampler, tables)
+    return (_analyse_few if size <= _FEW + _STAGGER else _analyse_many)(
+        procedure, operands, sampler, tables
+    )
 
 
 @lru_cache(maxsize=64)
