@@ -1,7 +1,7 @@
 """Is every catalogue family calibrated with default settings and automatic starts?
 
 Run `python benchmarks/calibration.py [family ...]`. It prints the rows of docs/calibration.md.
-The whole catalogue takes about half an hour on two cores.
+The whole catalogue takes about 40 minutes on two cores.
 """
 
 import sys
@@ -56,14 +56,14 @@ TRUTHS = [
 def span(values, digits):
     """The range over a family's parameters."""
     low, high = (
-        f"{x:.{digits}f}" if abs(x) < 100 else ">100" for x in (values.min(), values.max())
+        f"{x:.{digits}f}" if abs(x) <= 100 else ">100" for x in (values.min(), values.max())
     )
     return "–" if values.isna().all() else low if low == high else f"{low}–{high}"
 
 
-def figures(distribution, n, estimator):
+def figures(distribution, n, estimator, replicates=REPLICATES):
     summary = qd.simulate(
-        distribution, n, REPLICATES, jax.random.key(n), estimator=estimator
+        distribution, n, replicates, jax.random.key(n), estimator=estimator
     ).summary()
     return [
         span(100 * (1 - summary.failure_rate), 1),
@@ -78,11 +78,12 @@ def main(names):
         if names and family.name.split("(")[0] not in names:
             continue
         distribution = family(**dict(zip(family.params, values, strict=True)))
+        few = 1000 if family._costly else REPLICATES  # Quadrature makes failing fits slow.
         for n in SIZES:
             if family.order is None:
                 cells = figures(distribution, n, qd.MLE()) + ["–"] * 4
             else:
-                cells = figures(distribution, n, qd.QDE()) + figures(distribution, n, PAPER)
+                cells = figures(distribution, n, qd.QDE()) + figures(distribution, n, PAPER, few)
             label = f"{family.name}: {', '.join(map(str, values))}"
             print(f"| {label} | {n} | {' | '.join(cells)} |", flush=True)
         jax.clear_caches()

@@ -72,7 +72,7 @@ def time_study(distribution, n=N, replicates=REPLICATES):
     return warm / replicates, compiling, Population.of(distribution, n).sampler().cells.size
 
 
-def time_solvers(distribution, lanes=1024):
+def time_solvers(distribution, lanes=1032):
     """Both solvers on the same tables from the same starts, on one chunk and for the fit alone."""
     sampler = Population.of(distribution, N).sampler()
     tables = draw_tables(lanes, sampler.shares, sampler.sizes, KEY, 0)[:, 0]

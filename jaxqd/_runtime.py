@@ -71,7 +71,11 @@ def _options(long_running: bool) -> dict[str, Any]:
     """
     if jax.default_backend() != "cpu" or jax.__version_info__[:2] != (0, 10):
         return {}
-    return {"xla_cpu_use_fusion_emitters": long_running, "xla_cpu_experimental_ynn_fusion_type": ""}
+    return {
+        "xla_cpu_use_fusion_emitters": long_running,
+        "xla_cpu_experimental_ynn_fusion_type": "",
+        "xla_cpu_prefer_vector_width": 512,
+    }
 
 
 def whole_number(name: str, value: Any, minimum: int = 0) -> int:

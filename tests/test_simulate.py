@@ -119,3 +119,14 @@ def test_bad_studies(options, error, cause):
     valid = {"distribution": negative_binomial(), "n": 100, "replicates": 10, "key": KEY}
     with pytest.raises(error, match=cause):
         qd.simulate(**valid | options)
+
+
+def test_slow_replicates_are_finished_apart():
+    truth = families.poisson(lam=20.0)
+    study = qd.simulate(truth, 500, 100, KEY, family=support.bare_com_poisson)
+    cells, drawn = tables(truth, 500, 512)
+    fits = [qd.fit(support.bare_com_poisson, support.table(row, cells[0])) for row in drawn[:100]]
+    steps = [int(fit._estimate.iterations) for fit in fits]
+    assert min(steps) < 32 < max(steps)
+    assert study.converged.all()
+    assert_allclose(study.params["nu"], [fit.params["nu"] for fit in fits], rtol=1e-6)

@@ -15,7 +15,7 @@ from jaxqd.estimation._likelihood import log_likelihood
 from jaxqd.estimation._parameters import Parameters, sample_moments
 from jaxqd.estimation._qde import QDE
 from jaxqd.estimation._small_matrices import inverse
-from jaxqd.estimation._solver import LocalModel, solve
+from jaxqd.estimation._solver import LocalModel
 from jaxqd.estimation._window import Window, is_valid, lay_out
 from jaxqd.model._autodiff import value_and_partials
 from jaxqd.model._family import Family
@@ -67,25 +67,29 @@ class MLE:
 
     def _estimate(self, parameters: Parameters, data: Counts, given: Array, width: int) -> Estimate:
         observed = Observed(data, given)
-        start = self._starting_point(parameters, lax.stop_gradient(observed), width)
-        solution = solve(partial(_local_model, parameters), start, observed, exact=True)
+        start, steps = self._starting_point(parameters, lax.stop_gradient(observed), width)
+        solution = parameters.solve(partial(_local_model, parameters), start, observed, exact=True)
+        solution = solution._replace(iterations=jnp.maximum(steps, solution.iterations))
         seen = data._frequencies > 0
         lower = jnp.min(jnp.where(seen, data._values, jnp.inf))
         upper = jnp.max(jnp.where(seen, data._values, 0.0))
         covariance = inverse(solution.curvature, solution.held) / data.n
         return conclude(parameters, solution, covariance, given, lower, upper)
 
-    def _starting_point(self, parameters: Parameters, observed: Observed, width: int) -> Array:
+    def _starting_point(
+        self, parameters: Parameters, observed: Observed, width: int
+    ) -> tuple[Array, Array]:
+        """The point, and the steps that its QDE took."""
         data, given = observed
         sample = Sample(self._window(parameters.family, data, width), given)
         rough = _conditional.starting_point(parameters, sample)
-        first = solve(partial(_conditional.local_model, parameters), rough, sample)
+        first = parameters.solve(partial(_conditional.local_model, parameters), rough, sample)
         # Far out on an edge, one likelihood can take a sum over millions of cells.
         from_qde = jnp.where(first.status == _status.CONVERGED, first.point, rough)
         proposals = [from_qde, rough, jnp.full_like(rough, 0.1)]
         # The window may miss most of a wide table. A closed form makes a full search cheap.
         search = data._span > width and not isinstance(parameters.family._law, SweptLaw)
-        return parameters.best_start(
+        start = parameters.best_start(
             lambda point: _loss(parameters, point, observed),
             data._values.size,
             given,
@@ -93,6 +97,7 @@ class MLE:
             proposals,
             search=search,
         )
+        return start, first.iterations
 
 
 def _loss(parameters: Parameters, point: Array, observed: Observed) -> Array:

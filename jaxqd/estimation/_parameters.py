@@ -4,12 +4,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import product
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxqd.estimation._solver import MAX_ITERATIONS, LocalModel, Solution, solve
 from jaxqd.model._domains import Domain
 from jaxqd.model._family import Family
 
@@ -37,6 +39,7 @@ class Parameters:
 
     family: Family
     fixed: frozenset[str] = frozenset()
+    max_iterations: int = MAX_ITERATIONS
 
     @property
     def free(self) -> dict[int, Domain]:
@@ -52,6 +55,11 @@ class Parameters:
 
     def point(self, theta: Array) -> Array:
         return jnp.stack([domain.unconstrain(theta[j]) for j, domain in self.free.items()])
+
+    def solve(
+        self, model: Callable[[Array, Any], LocalModel], start: Array, data: Any, **options: bool
+    ) -> Solution:
+        return solve(model, start, data, max_iterations=self.max_iterations, **options)
 
     def slopes(self, point: Array) -> Array:
         """The derivative of each free parameter with respect to its own coordinate."""

@@ -17,7 +17,7 @@ from jaxqd.estimation._estimate import Estimate, conclude
 from jaxqd.estimation._forms import FORMS, Rows
 from jaxqd.estimation._parameters import Parameters
 from jaxqd.estimation._small_matrices import inverse, sandwich
-from jaxqd.estimation._solver import Solution, solve
+from jaxqd.estimation._solver import Solution
 from jaxqd.estimation._window import Window, lay_out
 from jaxqd.model._family import Family
 
@@ -173,7 +173,7 @@ class QDE:
         self, parameters: Parameters, sample: Sample, start: Array, point_only: bool = False
     ) -> tuple[Solution, Array]:
         """The solution, and the distance there. Every other QDE starts from the default one."""
-        first = solve(
+        first = parameters.solve(
             partial(_conditional.local_model, parameters), start, sample, point_only=point_only
         )
         if self._is_conditional(parameters.family):
@@ -181,7 +181,8 @@ class QDE:
         restart = restart_from(first.point, first.status)
         distance = self._distance(parameters)
         staged = distance.stage(restart, sample)
-        solution = solve(distance.local_model, restart, staged)
+        solution = parameters.solve(distance.local_model, restart, staged)
+        solution = solution._replace(iterations=jnp.maximum(first.iterations, solution.iterations))
         return solution, distance.value(solution.point, staged)
 
     def _check_rows(self, parameters: Parameters, lower: int, upper: int) -> None:

@@ -237,6 +237,7 @@ def solve(
     *,
     exact: bool = False,
     point_only: bool = False,
+    max_iterations: int = MAX_ITERATIONS,
 ) -> Solution:
     """Find where the gradient of `local_model(point, data)` vanishes.
 
@@ -249,7 +250,7 @@ def solve(
     def run(start: Array, data: Any) -> Solution:
         solver = SafeguardedGaussNewton(
             lambda point: local_model(point, data),
-            maxiter=MAX_ITERATIONS,
+            maxiter=max_iterations,
             tol=0.5,
             implicit_diff=False,
             unroll=False,

@@ -37,7 +37,7 @@ def _family(
 
     source = PointwiseSource(logpmf, 0, math.inf, well_past_the_mean)
     law = PointwiseLaw(source=source, known_moments=moments, **sweep)
-    result = Family(name, MappingProxyType(params), 0, None, law, None, guess)
+    result = Family(name, MappingProxyType(params), 0, None, law, None, guess, _costly=True)
     result.__doc__ = doc
     return result
 

@@ -12,6 +12,7 @@ from jaxqd.families._special import log_binomial, log_exprel, log_poisson
 from jaxqd.model._decorator import family
 from jaxqd.model._domains import interval, positive, real, unit
 from jaxqd.model._family import Family
+from jaxqd.model._swept_law import SweptLaw
 from jaxqd.model._transforms import zero_modified
 
 
@@ -149,6 +150,17 @@ def _panjer_positive(i: Array, a: Array, b: Array) -> Array:
     return _panjer_ratio(i, a, b, 2)
 
 
+class _PanjerPositiveLaw(SweptLaw):
+    """For a > 0 the sum is that of an ETNB, which spares a long sweep as a nears 1."""
+
+    def logpmf(self, theta: Array, cells: Array) -> Array:
+        closed = (theta[0] > 0.1) & (theta[0] + theta[1] / 2 > 1e-6)
+        a, b = jnp.where(closed, theta, 0.5)
+        swept = super().logpmf(jnp.where(closed, jnp.array([-0.5, 2.0]), theta), cells)
+        return jnp.where(closed, _etnb_logpmf(cells, jnp.full_like(cells, 1 + b / a), 1 - a), swept)
+
+
+_panjer_positive._law = _PanjerPositiveLaw(_panjer_positive._recursion)
 panjer_ab1 = replace(zero_modified(_panjer_positive), name="panjer_ab1")
 panjer_ab1.__doc__ = """Panjer's (a, b, 1) class: p_0 = p0, and p_i = (a + b/i) p_{i−1} from i = 2.
 

@@ -14,9 +14,9 @@ from jaxqd.inference._test_result import MIN_EXPECTED, TestResult, chi_square_te
 from jaxqd.model._distribution import Distribution
 
 
-def composite_distance_test(well_filled: bool, fit: Fit) -> TestResult:
+def composite_distance_test(well_filled: bool, fit: Fit, parameters: Parameters) -> TestResult:
     """With `well_filled`, only cells that expect at least 5 observations are used."""
-    parameters, estimate = fit._parameters, fit._estimate
+    estimate = fit._estimate
     estimator = fit.estimator._for_distance_test
     window = fit.estimator._window(fit.family, fit.data, fit._width)
     sample = Sample(window, jnp.stack(estimate.values))

@@ -12,6 +12,7 @@ from jaxqd._runtime import check_choice, compiled, is_traced, warn_if_float32
 from jaxqd.data._counts import Counts, as_counts
 from jaxqd.estimation._estimated import over_batch
 from jaxqd.estimation._fit import DEFAULT_ESTIMATOR, check_support
+from jaxqd.estimation._parameters import Parameters
 from jaxqd.estimation._qde import QDE
 from jaxqd.estimation._result import Fit
 from jaxqd.inference import _pooled
@@ -42,10 +43,12 @@ class FitTest:
             raise ValueError("Classes of your own need method='pearson' or 'likelihood_ratio'.")
         return cls(method, _pooled.checked_edges(family, data, cells))
 
-    def of_one(self, fit: Fit) -> TestResult:
+    def of_one(self, fit: Fit, parameters: Parameters | None = None) -> TestResult:
         """The traced test of one fit."""
         if self.method == "distance":
-            return composite_distance_test(self.cells == "expected", fit)
+            return composite_distance_test(
+                self.cells == "expected", fit, parameters or fit._parameters
+            )
         return self.pooled(fit.distribution, fit.data, len(fit._parameters.free))
 
     def pooled(self, distribution: Distribution, data: Counts, free: int) -> TestResult:

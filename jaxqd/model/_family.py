@@ -37,6 +37,8 @@ class Family:
     _recurrence: Recurrence | None
     _guess: Callable[[Array, Array], Array] | None = None
     _why_no_recursion: str = "it has no recursion of fixed order"
+    # A cell takes a quadrature or a long sum, so a study gains nothing from wide chunks.
+    _costly: bool = False
 
     @property
     def order(self) -> int | None:

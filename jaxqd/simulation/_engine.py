@@ -21,7 +21,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxqd._runtime import bucket, compiled, is_traced, whole_number
-from jaxqd.simulation._procedures import Outcomes, Procedure
+from jaxqd.simulation._procedures import UNFINISHED, Outcomes, Procedure
 from jaxqd.simulation._tables import TableSampler, draw_tables
 
 MAX_REPLICATES = 10**8
@@ -31,6 +31,7 @@ _CPU_CHUNK_CELLS, _ACCELERATOR_CHUNK_CELLS = 2**16, 2**23
 # Small studies all get chunks of this size, and so share their compiled code.
 _FEW = 512
 _STAGGER = 8
+_SLOW_LANES = 8
 # Chunks for each thread between reports of progress.
 _CHUNKS_PER_ROUND = 16
 
@@ -113,6 +114,8 @@ def run(
 
 
 def _default_chunk(job: Job) -> int:
+    if jax.default_backend() == "cpu" and job.procedure.parameters.family._costly:
+        return min(_SLOW_LANES, max(_CPU_CHUNK_CELLS // job.sampler.shares.size, 1))
     budget = _CPU_CHUNK_CELLS if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK_CELLS
     largest = 1 << max(budget // job.sampler.shares.size, 1).bit_length() - 1
     each = job.replicates / jax.device_count()
@@ -156,17 +159,24 @@ def _on_every_device(procedure: Procedure, size: int) -> Callable[..., Outcomes]
 def _rounds(job: Job, size: int, done: int) -> Iterator[Outcomes]:
     """Consecutive blocks of outcomes from `done` on. Every host gets all of each block."""
     devices, hosts = jax.local_device_count(), jax.process_count()
-    compute = (
-        partial(_chunk, job.procedure, size)
-        if devices == 1
-        else _on_every_device(job.procedure, size)
-    )
+    hasty = job.procedure.hasty() if size > 4 * _SLOW_LANES else job.procedure
+    compute = partial(_chunk, hasty, size) if devices == 1 else _on_every_device(hasty, size)
     with jax.core.eval_context():
         arguments = jax.tree.map(jnp.asarray, (job.operands, job.sampler))
 
     def fetch(first: int) -> Outcomes:
         with jax.core.eval_context():
-            return jax.device_get(compute(*arguments, job.key, first))
+            outcomes = jax.tree.map(np.array, compute(*arguments, job.key, first))
+            slow = np.flatnonzero(outcomes.status[: max(job.replicates - first, 0)] == UNFINISHED)
+            if slow.size:
+                tables = np.asarray(
+                    draw_tables(step, job.sampler.shares, job.sampler.sizes, job.key, first)
+                )
+                for lanes in np.resize(slow, (-(-slow.size // _SLOW_LANES), _SLOW_LANES)):
+                    redone = _analyse_few(job.procedure, *arguments, tables[lanes])
+                    for whole, part in zip(outcomes, redone, strict=True):
+                        whole[lanes] = part
+            return outcomes
 
     # XLA runs a small chunk on one core, so each core gets a thread. On an accelerator, the
     # second thread keeps the queue full.

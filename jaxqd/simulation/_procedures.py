@@ -1,6 +1,6 @@
 """What is done to each simulated sample."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jaxqd.data._counts import Counts
 from jaxqd.estimation._mle import Estimator
 from jaxqd.estimation._parameters import Parameters
 from jaxqd.estimation._result import Fit
+from jaxqd.estimation._status import NOT_FINITE
 from jaxqd.estimation.regression._classes import Tables
 from jaxqd.estimation.regression._core import Grouped, estimate_coefficients
 from jaxqd.estimation.regression._result import Bare
@@ -18,6 +19,11 @@ from jaxqd.estimation.regression._structure import Covariates, Structure
 from jaxqd.inference._gof import FitTest
 from jaxqd.inference._regression_gof import distance_test
 from jaxqd.simulation._tables import TableSampler
+
+# Lanes wait for the slowest, so a chunk stops after this many steps. Replicates that need more
+# get the status below, and are done again in small chunks.
+_HASTY_ITERATIONS = 32
+UNFINISHED = -1
 
 
 class Outcomes(NamedTuple):
@@ -46,9 +52,17 @@ class FitEach:
         family, fixed, width = self.parameters.family, self.parameters.fixed, sampler.cells.size
         estimate = self.estimator._estimate(self.parameters, data, given, width)
         fit = Fit(family, self.estimator, fixed, width, data, estimate)
-        pvalue = jnp.nan if self.test is None else self.test.of_one(fit).pvalue
-        values, stderr = jnp.stack(estimate.values), jnp.stack(estimate.stderr)
-        return Outcomes(values, stderr, estimate.status.astype(jnp.int8), pvalue)
+        pvalue, unfinished = jnp.asarray(jnp.nan), estimate.iterations >= _HASTY_ITERATIONS
+        if self.test is not None:
+            test = self.test.of_one(fit, self.parameters)
+            pvalue = test.pvalue
+            unfinished |= jnp.isnan(pvalue) & (test.df > 0) & (estimate.status != NOT_FINITE)
+        hasty = self.parameters.max_iterations == _HASTY_ITERATIONS
+        status = jnp.where(hasty & unfinished, UNFINISHED, estimate.status).astype(jnp.int8)
+        return Outcomes(jnp.stack(estimate.values), jnp.stack(estimate.stderr), status, pvalue)
+
+    def hasty(self) -> "FitEach":
+        return replace(self, parameters=replace(self.parameters, max_iterations=_HASTY_ITERATIONS))
 
 
 @dataclass(frozen=True)
@@ -63,6 +77,10 @@ class RegressEach:
     def columns(self) -> int:
         return len(self.order)
 
+    @property
+    def parameters(self) -> Parameters:
+        return self.structure.parameters
+
     def __call__(
         self, covariates: Covariates, sampler: TableSampler, frequencies: Array
     ) -> Outcomes:
@@ -73,6 +91,10 @@ class RegressEach:
         test = distance_test(True, Bare(self.structure, self.estimator, width, data, estimate))
         status = estimate.status.astype(jnp.int8)
         return Outcomes(estimate.values[order], estimate.stderr[order], status, test.pvalue)
+
+    def hasty(self) -> "RegressEach":
+        """A regression's chunks have few lanes already."""
+        return self
 
 
 Procedure = FitEach | RegressEach

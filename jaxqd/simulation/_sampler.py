@@ -116,9 +116,11 @@ class Population:
         return TableSampler(np.arange(first, last + 1, dtype=float), shares, self.sizes, is_open)
 
     def _width(self, needed: int) -> int:
-        """A regression is slow to compile, so its studies share a few widths."""
+        """Regressions and costly families are slow to compile, so they share a few widths."""
         if isinstance(self.model, Design) and len(self.sizes) <= 64 and needed <= _HEAVY_CELLS:
             return 64 if needed <= 64 else _HEAVY_CELLS
+        if self.model.family._costly:
+            return max(32, 1 << (needed - 1).bit_length())
         return fine_bucket(needed)
 
     def _cells_to_a_gap(self, first: int, length: int) -> int:

@@ -147,7 +147,7 @@ def _starting_frame(
         sample = Sample(MLE()._window(family, data.pooled(width), width), given)
         rough = _conditional.starting_point(linked.unlinked, sample)
     else:
-        rough = MLE()._starting_point(
+        rough, _ = MLE()._starting_point(
             linked.unlinked, Observed(data.pooled(width), given), _POOLED_CELLS
         )
 

@@ -189,7 +189,7 @@ def one_class(distribution: Distribution, fixed: Collection[str]) -> Design:
     """A single observation from `distribution`, as a regression without covariates."""
     family, params = distribution.family, distribution.params
     free = [name for name in params if name not in fixed]
-    linked = Linked(family, frozenset(fixed), (DOMAIN_LINK,) * len(free))
+    linked = Linked(family, frozenset(fixed), links=(DOMAIN_LINK,) * len(free))
     fixed_values = tuple(float(params[name]) if name in fixed else 1.0 for name in params)
     structure = Structure(linked, (None,) * len(free), fixed_values)
     values = coefficient_vector(structure, {name: params[name] for name in free})

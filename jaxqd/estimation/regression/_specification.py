@@ -93,7 +93,7 @@ def read_specification(
     columns = _coefficient_names(free, names)
     links = _links(family, free, list(matrices), link)
     fixed_values = tuple(np.nan_to_num(given, nan=1.0).tolist())
-    structure = Structure(Linked(family, parameters.fixed, links), columns, fixed_values)
+    structure = Structure(Linked(family, parameters.fixed, links=links), columns, fixed_values)
     if exposure is not None:
         _check_takes_exposure(family, free)
     rows = assemble(structure, matrices, per_row("exposure", exposure, data, frame))
