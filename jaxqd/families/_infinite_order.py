@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxqd.families._panjer import excess_variance
 from jaxqd.families._special import log_exprel, log_poisson
+from jaxqd.model._autodiff import only_if
 from jaxqd.model._domains import Domain, interval, positive
 from jaxqd.model._family import Family
 from jaxqd.model._logspace import floored, log_sum, safe_log
@@ -117,13 +118,11 @@ def _hofmann_logpmf(theta: Array, cells: Array) -> Array:
     found, shorter = jnp.full(cells.shape, jnp.nan), -1
     for length in _HOFMANN_LENGTHS:
 
-        def look_up(carry: tuple[Array, Array], length: int = length) -> tuple[Array, Array]:
-            values = jnp.take(_hofmann_table(theta, length), cells.astype(int), mode="fill")
-            return jnp.asarray(False), values
+        def look_up(theta: Array, length: int = length) -> Array:
+            return jnp.take(_hofmann_table(theta, length), cells.astype(int), mode="fill")
 
-        # Unlike a cond, a loop that no lane enters is skipped under vmap.
-        needed = (shorter <= largest) & (largest < length)
-        found, shorter = lax.while_loop(lambda carry: carry[0], look_up, (needed, found))[1], length
+        found = only_if((shorter <= largest) & (largest < length), look_up, theta, found)
+        shorter = length
     return found
 
 

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxqd.families._mixing_quadrature import Density, find_mode, log_integrals
 from jaxqd.families._special import log_poisson
+from jaxqd.model._autodiff import only_if
 from jaxqd.model._law import Diagnosis, Fault, Source
 from jaxqd.model._logspace import LOG_ZERO
 from jaxqd.model._recurrence import Recurrence
@@ -73,12 +74,10 @@ class MixedLaw:
         first = jnp.where(near, cells[0], 0.0)
         run = self.recurrence.log_run(theta, first + jnp.arange(cells.size), _FORWARD_ERROR)
         run = run[(cells - cells[0]).astype(int)]
-        # Unlike a cond, a loop that no lane enters is skipped under vmap.
-        return lax.while_loop(
-            lambda carry: carry[0],
-            lambda _: (jnp.asarray(False), self._integrated_run(theta, cells)),
-            (~(near & jnp.all(run > LOG_ZERO / 2)), run - run[0]),
-        )[1]
+        failed = ~(near & jnp.all(run > LOG_ZERO / 2))
+        return only_if(
+            failed, lambda theta: self._integrated_run(theta, cells), theta, run - run[0]
+        )
 
     def _integrated_run(self, theta: Array, cells: Array) -> Array:
         density, rate = self.density(theta), jnp.ones(())

@@ -160,6 +160,7 @@ class _PanjerPositiveLaw(SweptLaw):
         return jnp.where(closed, _etnb_logpmf(cells, jnp.full_like(cells, 1 + b / a), 1 - a), swept)
 
 
+_panjer_positive._costly = True
 _panjer_positive._law = _PanjerPositiveLaw(_panjer_positive._recursion)
 panjer_ab1 = replace(zero_modified(_panjer_positive), name="panjer_ab1")
 panjer_ab1.__doc__ = """Panjer's (a, b, 1) class: p_0 = p0, and p_i = (a + b/i) p_{i−1} from i = 2.

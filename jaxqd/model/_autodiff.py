@@ -1,11 +1,11 @@
-"""Forward-mode helpers. Parameter vectors are short, so forward mode is the cheap direction."""
+"""Derivatives and branches that suit short parameter vectors under `vmap`."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 
 def value_and_partials(function: Callable[[Array], Any], point: Array) -> tuple[Any, Any]:
@@ -33,3 +33,15 @@ def reversible(function: Callable[..., Any]) -> Callable[..., Any]:
         return value, jax.tree.map(lambda rows: jnp.tensordot(tangents[0], rows, 1), partials)
 
     return wrapped
+
+
+def only_if(
+    needed: Array, function: Callable[[Array], Array], theta: Array, otherwise: Array
+) -> Array:
+    """`function(theta)` if `needed`. Unlike a `cond`, `vmap` skips it if no lane needs it."""
+
+    def once(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        # Depending on the carry keeps XLA from lifting the work out of the loop.
+        return jnp.asarray(False), function(jnp.where(carry[0], theta, 1.0))
+
+    return lax.while_loop(lambda carry: carry[0], once, (needed, otherwise))[1]
