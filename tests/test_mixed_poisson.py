@@ -117,7 +117,17 @@ def test_qde_recovers_parameters(name):
     assert_allclose(estimates(result), theta, rtol=1e-7)
 
 
-def test_mle_recovers_parameters_with_the_right_information():
+@pytest.mark.parametrize("name", ORDERS)
+def test_mle_recovers_parameters(name):
+    family, theta = named(name), GRID[name][0]
+    p = np.exp(logpmf(family, theta, RUN))
+    heavy = p.sum() < 1 - 1e-12
+    p[-1] += heavy * (1 - p.sum())
+    result = qd.fit(family, qd.Counts.from_table(RUN, 1e6 * p, open_last=heavy), qd.MLE())
+    assert_allclose(estimates(result), theta, rtol=1e-6)
+
+
+def test_mle_has_the_right_information():
     family, theta = catalogue.poisson_truncated_normal, np.array([4.0, 3.0])
     p = np.exp(logpmf(family, theta, RUN))
     result = qd.fit(family, table(1e6 * p), qd.MLE())
