@@ -121,9 +121,9 @@ def test_qde_recovers_parameters(name):
 def test_mle_recovers_parameters(name):
     family, theta = named(name), GRID[name][0]
     p = np.exp(logpmf(family, theta, RUN))
-    heavy = p.sum() < 1 - 1e-12
-    p[-1] += heavy * (1 - p.sum())
-    result = qd.fit(family, qd.Counts.from_table(RUN, 1e6 * p, open_last=heavy), qd.MLE())
+    p[-1] += max(1 - p.sum(), 0)
+    # As in a study, the open cell is what the others leave, which spares compiling a tail sum.
+    result = qd.fit(family, qd.Counts._on_cells(RUN, 1e6 * p * (p > 1e-14), True), qd.MLE())
     assert_allclose(estimates(result), theta, rtol=1e-6)
 
 

@@ -104,9 +104,7 @@ def with_slope(
         phi.__name__ = name
         bare = family(params=params, guess=guess)(phi)
         recurrence = replace(bare._recursion, initial=first_weights if order > 1 else None)
-        result = replace(
-            bare, _law=replace(law, recurrence=recurrence), _recurrence=recurrence, _costly=True
-        )
+        result = replace(bare, _law=law, _recurrence=recurrence, _costly=True)
         result.__doc__ = polynomials.__doc__
         return result
 

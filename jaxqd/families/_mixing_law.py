@@ -13,16 +13,11 @@ from jax import Array, lax
 
 from jaxqd.families._mixing_quadrature import Density, find_mode, log_integrals
 from jaxqd.families._special import log_poisson
-from jaxqd.model._autodiff import only_if
 from jaxqd.model._law import Diagnosis, Fault, Source
-from jaxqd.model._logspace import LOG_ZERO
-from jaxqd.model._recurrence import Recurrence
 from jaxqd.model._smooth_law import SmoothLaw
 
 # Cells that share their nodes.
 _BLOCK = 64
-# The recursion is tried on runs of more cells than this, that begin within its reach.
-_FEW_CELLS, _FORWARD_REACH, _FORWARD_ERROR = 16, 4096, 1e-12
 # Past this cell the Poisson kernel is too narrow to be located in float64.
 _LAST_CELL = 2.0**80
 
@@ -44,7 +39,6 @@ class MixedLaw:
 
     density: Callable[[Array], Density]
     unimodal: bool
-    recurrence: Recurrence | None = None
 
     @property
     def source(self) -> Source:
@@ -67,19 +61,6 @@ class MixedLaw:
         return jnp.where(cells <= _LAST_CELL, logpmf, jnp.nan)
 
     def log_weights(self, theta: Array, cells: Array) -> Array:
-        """By the recursion wherever that keeps its digits, which is many times cheaper."""
-        if self.recurrence is None or cells.size <= _FEW_CELLS:
-            return self._integrated_run(theta, cells)
-        near = cells[0] < _FORWARD_REACH
-        first = jnp.where(near, cells[0], 0.0)
-        run = self.recurrence.log_run(theta, first + jnp.arange(cells.size), _FORWARD_ERROR)
-        run = run[(cells - cells[0]).astype(int)]
-        failed = ~(near & jnp.all(run > LOG_ZERO / 2))
-        return only_if(
-            failed, lambda theta: self._integrated_run(theta, cells), theta, run - run[0]
-        )
-
-    def _integrated_run(self, theta: Array, cells: Array) -> Array:
         density, rate = self.density(theta), jnp.ones(())
 
         def log_ratios(block: Array) -> Array:

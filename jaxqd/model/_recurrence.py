@@ -122,20 +122,13 @@ class Recurrence:
 
         return lax.scan(extend, jnp.zeros(()), steps)[1]
 
-    def log_run(self, theta: Array, cells: Array, tolerance: float = _NOISE) -> Array:
-        """Log weights of a run of cells, in blocks placed so that the last one is that run.
-
-        A weight whose relative rounding error is above `tolerance` is NaN.
-        """
+    def log_run(self, theta: Array, cells: Array) -> Array:
+        """Log weights of a run of cells, in blocks placed so that the last one is that run."""
 
         def next_block(carry: tuple[Array, _State, Array]) -> tuple[Array, _State, Array]:
             behind, state, _ = carry
             state, block = self.advance(theta, state, cells - behind * cells.size)
-            return (
-                behind - 1,
-                state,
-                jnp.where(block.errors > tolerance, jnp.nan, block.log_weights),
-            )
+            return behind - 1, state, block.log_weights
 
         distance = cells[0] - self.start
         behind = jnp.where(distance <= MAX_CELLS, jnp.ceil(distance / cells.size), -1.0)
