@@ -1,7 +1,7 @@
 """Is every catalogue family calibrated with default settings and automatic starts?
 
 Run `python benchmarks/calibration.py [family ...]`. It prints the rows of docs/calibration.md.
-The whole catalogue takes about 40 minutes on two cores.
+A simple family takes about a minute on one core, and a mixed Poisson one several times that.
 """
 
 import sys
