@@ -160,20 +160,21 @@ def _rounds(job: Job, size: int, done: int) -> Iterator[Outcomes]:
     """Consecutive blocks of outcomes from `done` on. Every host gets all of each block."""
     devices, hosts = jax.local_device_count(), jax.process_count()
     hasty = job.procedure.hasty() if size > 4 * _SLOW_LANES else job.procedure
+    compute: Callable[..., Outcomes]
     compute = partial(_chunk, hasty, size) if devices == 1 else _on_every_device(hasty, size)
     with jax.core.eval_context():
-        arguments = jax.tree.map(jnp.asarray, (job.operands, job.sampler))
+        operands, sampler = jax.tree.map(jnp.asarray, (job.operands, job.sampler))
 
     def fetch(first: int) -> Outcomes:
         with jax.core.eval_context():
-            outcomes = jax.tree.map(np.array, compute(*arguments, job.key, first))
+            outcomes = jax.tree.map(np.array, compute(operands, sampler, job.key, first))
             slow = np.flatnonzero(outcomes.status[: max(job.replicates - first, 0)] == UNFINISHED)
             if slow.size:
-                tables = np.asarray(
+                tables: Any = np.asarray(
                     draw_tables(step, job.sampler.shares, job.sampler.sizes, job.key, first)
                 )
                 for lanes in np.resize(slow, (-(-slow.size // _SLOW_LANES), _SLOW_LANES)):
-                    redone = _analyse_few(job.procedure, *arguments, tables[lanes])
+                    redone = _analyse_few(job.procedure, operands, sampler, tables[lanes])
                     for whole, part in zip(outcomes, redone, strict=True):
                         whole[lanes] = part
             return outcomes
