@@ -19,6 +19,4 @@ def test_parameters_come_back(name):
     data = qd.Counts.from_table(cells, 1e4 * pmf, open_last=heavy)
     for estimator in [qd.MLE()] + [qd.QDE()] * (entry.family.order is not None):
         found = estimates(qd.fit(entry.family, data, estimator))
-        if name == "generalized_waring":
-            found[:2] = np.sort(found[:2])
         assert_allclose(found, entry.typical, rtol=1e-6, err_msg=repr(estimator))

@@ -39,6 +39,8 @@ def conclude(
 ) -> Estimate:
     """Carry a solution and its covariance from the unconstrained scale to the natural one."""
     point, lost = solution.point, solution.lost()
+    if parameters.family._mirror and not parameters.fixed:
+        point, lost, covariance = _relabelled(parameters, given, point, lost, covariance)
     slopes = parameters.slopes(point)
     status, cov = qualified(solution, covariance * jnp.outer(slopes, slopes), lost)
     theta = parameters.theta(jnp.where(status == _status.NOT_FINITE, jnp.nan, point), given)
@@ -51,6 +53,17 @@ def conclude(
     return Estimate(
         tuple(theta), tuple(stderr), cov, point, status, edges, lower, upper, solution.iterations
     )
+
+
+def _relabelled(
+    parameters: Parameters, given: Array, point: Array, lost: Array, covariance: Array
+) -> tuple[Array, Array, Array]:
+    """The labelling with the smaller first parameter, unless starting values chose one."""
+    mirror = parameters.family._mirror
+    twins, signs = np.array([*mirror, *((j, 1) for j in range(len(mirror), point.size))]).T
+    swap = (signs[0] * point[twins[0]] < point[0]) & jnp.all(jnp.isnan(given))
+    twins, signs = jnp.where(swap, twins, np.arange(point.size)), jnp.where(swap, signs, 1)
+    return signs * point[twins], lost[twins], jnp.outer(signs, signs) * covariance[twins][:, twins]
 
 
 def qualified(solution: Solution, covariance: Array, lost: Array) -> tuple[Array, Array]:

@@ -81,6 +81,12 @@ def specify(
     if not isinstance(estimator, Estimator):
         raise TypeError(f"estimator must be qd.QDE(...) or qd.MLE(), not {estimator!r}.")
     estimator._check_family(family)
+    return given_values(family, init, fixed)
+
+
+def given_values(
+    family: Family, init: Mapping[str, ArrayLike] | None, fixed: Mapping[str, ArrayLike] | None
+) -> tuple[Parameters, Any]:
     starts, constants = family._checked(init or {}), family._checked(fixed or {})
     if len(constants) == len(family.params):
         raise ValueError("Every parameter is fixed. To test one distribution, use qd.gof.")

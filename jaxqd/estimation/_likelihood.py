@@ -10,8 +10,11 @@ from jaxqd.model._logspace import floored, log_complement, log_sum, unfloored
 
 
 def log_likelihood(family: Family, theta: Array, data: Counts) -> Array:
+    return jnp.sum(data._frequencies * log_terms(family, theta, data))
+
+
+def log_terms(family: Family, theta: Array, data: Counts) -> Array:
     """An open last cell counts with the probability of its value or more."""
-    frequencies = data._frequencies
     terms = logpmf(family, theta, data._values)
     if data.open_last:
         is_open = data._values >= data._open_from
@@ -22,4 +25,4 @@ def log_likelihood(family: Family, theta: Array, data: Counts) -> Array:
             above = log_tails(family, theta, jnp.reshape(data._open_from - 1, 1))[0, 1]
         terms = jnp.where(is_open, unfloored(above), terms)
     # An empty cell keeps its term if it has one, for the derivative in its frequency.
-    return jnp.sum(frequencies * jnp.where((frequencies != 0) | jnp.isfinite(terms), terms, 0.0))
+    return jnp.where((data._frequencies != 0) | jnp.isfinite(terms), terms, 0.0)

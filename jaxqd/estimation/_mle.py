@@ -11,18 +11,19 @@ from jaxqd.data._counts import Counts
 from jaxqd.estimation import _conditional, _status
 from jaxqd.estimation._conditional import Sample
 from jaxqd.estimation._estimate import Estimate, conclude
-from jaxqd.estimation._likelihood import log_likelihood
+from jaxqd.estimation._likelihood import log_likelihood, log_terms
 from jaxqd.estimation._parameters import Parameters, sample_moments
 from jaxqd.estimation._qde import QDE
+from jaxqd.estimation._restarts import maximise, scattered
 from jaxqd.estimation._small_matrices import inverse
 from jaxqd.estimation._solver import LocalModel
 from jaxqd.estimation._window import Window, is_valid, lay_out
-from jaxqd.model._autodiff import value_and_partials
+from jaxqd.model._autodiff import value_gradient_hessian
 from jaxqd.model._family import Family
 from jaxqd.model._swept_law import SweptLaw
 
 # The starting QDE and the D² test use at most this many cells of a wide table.
-_MAX_WINDOW = 2**14
+MAX_WINDOW = 2**14
 
 
 class Observed(NamedTuple):
@@ -57,7 +58,7 @@ class MLE:
         """Data too thin to fit show as a boundary or a lack of identification."""
 
     def _width(self, family: Family, data: Counts) -> int:
-        return min(data._span, _MAX_WINDOW)
+        return min(data._span, MAX_WINDOW)
 
     def _window(self, family: Family, data: Counts, width: int) -> Window:
         return lay_out(family, data, width, None, None, stop_at_gap=False, crop=True)
@@ -67,9 +68,14 @@ class MLE:
 
     def _estimate(self, parameters: Parameters, data: Counts, given: Array, width: int) -> Estimate:
         observed = Observed(data, given)
-        start, steps = self._starting_point(parameters, lax.stop_gradient(observed), width)
-        solution = parameters.solve(partial(_local_model, parameters), start, observed, exact=True)
-        solution = solution._replace(iterations=jnp.maximum(steps, solution.iterations))
+        if parameters.family._restarts:
+            starts = jnp.asarray(scattered(parameters.family._restarts, len(parameters.free)))
+            solution = maximise(parameters, partial(_cells, parameters), starts, observed, given)
+        else:
+            start, steps = self._starting_point(parameters, lax.stop_gradient(observed), width)
+            model = partial(_local_model, parameters)
+            solution = parameters.solve(model, start, observed, exact=True)
+            solution = solution._replace(iterations=jnp.maximum(steps, solution.iterations))
         seen = data._frequencies > 0
         lower = jnp.min(jnp.where(seen, data._values, jnp.inf))
         upper = jnp.max(jnp.where(seen, data._values, 0.0))
@@ -106,10 +112,14 @@ def _loss(parameters: Parameters, point: Array, observed: Observed) -> Array:
     return jnp.where(is_valid(parameters.family, data), loss, jnp.nan)
 
 
+def _cells(parameters: Parameters, point: Array, observed: Observed) -> tuple[Array, Array]:
+    (data, given), family = observed, parameters.family
+    shares = jnp.where(is_valid(family, data), data._frequencies / data.n, jnp.nan)
+    return log_terms(family, parameters.theta(point, given), data), shares
+
+
 def _local_model(parameters: Parameters, point: Array, observed: Observed) -> LocalModel:
-    first_order = partial(value_and_partials, lambda z: _loss(parameters, z, observed))
-    (value, gradient), (_, hessian) = value_and_partials(first_order, point)
-    return LocalModel(value, gradient, hessian)
+    return LocalModel(*value_gradient_hessian(lambda z: _loss(parameters, z, observed), point))
 
 
 Estimator = QDE | MLE

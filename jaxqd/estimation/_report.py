@@ -37,9 +37,9 @@ def explain(fit: "Fit") -> str:
     if fit.status != "boundary":
         return explain_status(subject, str(fit.status), list(runs))
     if runs:
-        return at_boundary(subject, runs, limit_of(fit.distribution))
+        return at_boundary(subject, runs, fit._limit)
     return (
-        f"{subject} stopped on a boundary: beyond {fit.distribution!r} its probabilities are not "
+        f"{subject} stopped on a boundary: beyond {fit._label} its probabilities are not "
         "valid. Standard errors do not apply there."
     )
 
@@ -112,18 +112,22 @@ def likelihood_line(fit: Estimated) -> str:
     return f"log-likelihood {fit.loglik:.3f}, AIC {fit.aic:.3f}, BIC {fit.bic:.3f}"
 
 
-def summarise(fit: "Fit", test: Any) -> Text:
+def range_used(fit: "Fit") -> str:
     lower, upper = (int(cell) for cell in fit.range)
     values, frequencies = fit.data.values, fit.data.frequencies
     unused = frequencies[(values < lower) | (values > upper)].sum()
     left_out = f" ({unused:,.10g} observations outside)" if unused else ""
+    return f"range {lower} to {upper}{left_out}"
+
+
+def summarise(fit: "Fit", scope: str, test: Any) -> Text:
     rows = [["", "estimate", "stderr", "95% low", "95% high"]]
     for name, bounds in fit.confint().items():
         numbers = [f"{float(x):.5g}" for x in (fit.params[name], fit.stderr[name], *bounds)]
         rows.append([name, numbers[0], "fixed", "", ""] if name in fit._fixed else [name, *numbers])
     lines = [
         f"{fit.family.name} fitted by {fit.estimator!r}: {fit.status}",
-        f"n = {float(fit.data.n):,.10g}, range {lower} to {upper}{left_out}",
+        f"n = {float(fit._n):,.10g}, {scope}",
         "",
         *table(rows),
         "",

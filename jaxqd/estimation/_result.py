@@ -17,7 +17,7 @@ from jaxqd.estimation._likelihood import log_likelihood
 from jaxqd.estimation._mle import Estimator
 from jaxqd.estimation._parameters import Parameters
 from jaxqd.estimation._qde import QDE
-from jaxqd.estimation._report import Text, explain, summarise
+from jaxqd.estimation._report import Text, explain, limit_of, range_used, summarise
 from jaxqd.model._distribution import Distribution
 from jaxqd.model._domains import Domain
 from jaxqd.model._family import Family
@@ -135,12 +135,20 @@ class Fit(Estimated):
         from jaxqd.inference._gof import FitTest, quiet_test
 
         self._require_single("summary()")
-        return summarise(self, quiet_test(FitTest(), self))
+        return summarise(self, range_used(self), quiet_test(FitTest(), self))
 
     def __repr__(self) -> str:
         if not self._is_single:
             return f"<Fit of {self.family.name}, traced or batched>"
-        return f"<Fit {self.distribution!r} by {self.estimator!r}: {self.status}>"
+        return f"<Fit {self._label} by {self.estimator!r}: {self.status}>"
+
+    @property
+    def _label(self) -> str:
+        return repr(self.distribution)
+
+    @property
+    def _limit(self) -> str:
+        return limit_of(self.distribution)
 
     @property
     def _parameters(self) -> Parameters:

@@ -57,9 +57,13 @@ def generalized_waring(i: Array, a: Array, b: Array, rho: Array) -> Array:
     """Generalized Waring: p_i = (a + i − 1)(b + i − 1) / ((a + b + rho + i − 1) i) p_{i−1}.
 
     The support is 0, 1, ..., and all three parameters are positive. Swapping a and b changes
-    nothing, so a fit may give them in either order. SciPy, for whole a: `betanbinom(a, rho, b)`.
+    nothing, so a fit gives a ≤ b, unless it has `init` or `fixed`.
+    SciPy, for whole a: `betanbinom(a, rho, b)`.
     """
     return (a + (i - 1)) * (b + (i - 1)) / ((a + b + rho + (i - 1)) * i)
+
+
+generalized_waring._mirror = ((1, 1), (0, 1))
 
 
 @normalised_from(lambda k, alpha, beta: alpha * (k - 1) + beta * jnp.log(k))

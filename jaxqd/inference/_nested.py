@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
+from functools import partial, singledispatch
 from typing import Any
 
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jaxqd.estimation import _conditional, _status
 from jaxqd.estimation._conditional import Sample
 from jaxqd.estimation._fit import check_support
 from jaxqd.estimation._likelihood import log_likelihood
-from jaxqd.estimation._mle import MLE
+from jaxqd.estimation._mle import MAX_WINDOW, MLE
 from jaxqd.estimation._parameters import Parameters
 from jaxqd.estimation._qde import restart_from
 from jaxqd.estimation._result import Fit
@@ -91,7 +91,7 @@ def likelihood_ratio_test(
     statistic = 2 * (float(full.loglik) - float(null.loglik))
     nested = df > 0 and statistic > -1e-6 * float(full._n)
     if nested and boundary is None:
-        nested, boundary = _locate(full, null)
+        nested, boundary = locate(full, null)
     if not nested:
         raise ValueError(
             f"{null.family.name} is not nested in {full.family.name} as fitted, so the test does "
@@ -142,7 +142,8 @@ def _ratio_test(boundary: bool, statistic: Any, df: Any) -> TestResult:
     return replace(result, pvalue=jnp.where(statistic < 1e-7, 1.0, (result.pvalue + fewer) / 2))
 
 
-def _locate(full: Fitted, null: Fitted) -> tuple[bool, bool]:
+@singledispatch
+def locate(full: Fitted, null: Fitted) -> tuple[bool, bool]:
     """Whether the larger model can reproduce the smaller fit, and whether only at one edge."""
     if isinstance(full, Regression) and isinstance(null, Regression):
         if not _columns_nested(full, null):
@@ -156,8 +157,8 @@ def _locate(full: Fitted, null: Fitted) -> tuple[bool, bool]:
         assert isinstance(full, Fit)
         assert isinstance(null, Fit)
         parameters, start, target = full._parameters, full.distribution, null.distribution
-    first = float(np.min(_response(null)[0]))
-    width = bucket(min(np.max(_response(null)[0]) - first + 1, 2**14))
+    first = float(np.min(observations(null)[0]))
+    width = bucket(min(np.max(observations(null)[0]) - first + 1, MAX_WINDOW))
     nested, on_edge = _reproduce(parameters, width, start, target, first, full._estimate.status)
     return bool(nested) and full.family.start <= null.family.start, bool(on_edge)
 
@@ -227,7 +228,8 @@ def _fixed_values(fit: Fitted) -> dict[str, float]:
     return {name: value for name, value in values if name in fit._structure.parameters.fixed}
 
 
-def _response(fit: Fitted) -> tuple[Any, ...]:
+@singledispatch
+def observations(fit: Fitted) -> tuple[Any, ...]:
     """The observed values, their frequencies, and where an open cell begins."""
     data = fit.data if isinstance(fit, Fit) else Counts.from_table(*fit._observations[1:])
     seen = data.frequencies > 0
@@ -237,9 +239,10 @@ def _response(fit: Fitted) -> tuple[Any, ...]:
 def _check_same_data(first: Fitted, second: Fitted) -> None:
     if type(first) is not type(second):
         raise ValueError(
-            "Compare two regressions or two plain fits. 'count ~ 1' has no covariates."
+            "Compare two fits of one kind: plain, bivariate or regressions. "
+            "'count ~ 1' has no covariates."
         )
-    pairs = list(zip(_response(first), _response(second), strict=True))
+    pairs = list(zip(observations(first), observations(second), strict=True))
     if isinstance(first, Regression) and isinstance(second, Regression):
         pairs.append((first._row_exposures(), second._row_exposures()))
     if not all(np.shape(a) == np.shape(b) and np.allclose(a, b, 1e-12, 0) for a, b in pairs):

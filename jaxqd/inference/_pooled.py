@@ -58,16 +58,18 @@ def pooled_test(
     observed = jnp.zeros(firsts.size).at[own_group].add(data._frequencies)
     cells = jnp.full(firsts.size, -1.0).at[group].max(jnp.where(begins, firsts, -1.0))
 
-    divisor = jnp.where((expected == 0) & (observed == 0), 1.0, expected)
-    if method == "pearson":
-        statistic = jnp.sum((observed - expected) ** 2 / divisor)
-    else:
-        statistic = jnp.maximum(2 * jnp.sum(xlogy(observed, observed / divisor)), 0.0)
-    statistic = jnp.where(is_valid(family, data), statistic, jnp.nan)
+    statistic = jnp.where(is_valid(family, data), discrepancy(method, observed, expected), jnp.nan)
     result = chi_square_test(
         NAMES[method], statistic, jnp.sum(begins) - 1 - free, cells.astype(int)
     )
     return replace(result, _observed=observed, _expected=expected)
+
+
+def discrepancy(method: str, observed: Array, expected: Array) -> Array:
+    divisor = jnp.where((expected == 0) & (observed == 0), 1.0, expected)
+    if method == "pearson":
+        return jnp.sum((observed - expected) ** 2 / divisor)
+    return jnp.maximum(2 * jnp.sum(xlogy(observed, observed / divisor)), 0.0)
 
 
 def _candidates(family: Family, theta: Array, data: Counts) -> Array:

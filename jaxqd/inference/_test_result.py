@@ -12,6 +12,9 @@ from jax.scipy.special import gammaincc
 
 from jaxqd._runtime import is_traced
 
+# An open end is None.
+Rectangle = tuple[int, int | None, int, int | None]
+
 MIN_EXPECTED = 5.0
 TOO_FEW_CELLS = (
     "too few cells have an expected count of at least 5. Use the bootstrap: "
@@ -38,11 +41,16 @@ class TestResult:
     _observed: Array | None = None
     _expected: Array | None = None
     _too_few: str = field(default=TOO_FEW_CELLS, metadata={"static": True})
+    # The classes of a two-way table.
+    _rectangles: tuple[Rectangle, ...] = field(default=(), metadata={"static": True})
 
     @property
     def cells(self) -> Any:
-        """The cells used, or the first value of each pooled class. A batch is padded with −1."""
-        return self._unpadded(self._cells)
+        """The cells used, or the first value of each pooled class. A batch is padded with −1.
+
+        In a two-way table, each class is its first and last row, then its first and last column.
+        """
+        return list(self._rectangles) or self._unpadded(self._cells)
 
     @property
     def observed(self) -> Any:
@@ -60,6 +68,8 @@ class TestResult:
         return np.asarray(values)[np.asarray(self._cells) >= 0]
 
     def _describe_cells(self) -> str:
+        if self._rectangles:
+            return f", on {len(self._rectangles)} classes"
         cells = self.cells.tolist()
         if self._observed is None:
             return f", on {len(cells)} cells from {cells[0]} to {cells[-1]}" if cells else ""

@@ -20,59 +20,15 @@ from jaxqd.model._recurrence import Recurrence
 
 
 @dataclass(eq=False, repr=False)
-class Family:
-    """What `@family` returns. Call it with parameters by name to get a `Distribution`.
-
-    Attributes:
-        name: The name of the decorated function.
-        params: The domain of each parameter, in order.
-        start, stop: The first and last cell of the support; `stop` is None if there is no last.
-    """
+class Parametric:
+    """Anything with named parameters."""
 
     name: str
     params: Mapping[str, Domain]
-    start: int
-    stop: int | None
-    _law: Law
-    _recurrence: Recurrence | None
-    _guess: Callable[[Array, Array], Array] | None = None
-    _why_no_recursion: str = "it has no recursion of fixed order"
-    # A cell takes a quadrature or a long sum, so a study gains nothing from wide chunks.
-    _costly: bool = False
-
-    @property
-    def order(self) -> int | None:
-        """The number of earlier probabilities that the recursion uses, if it is fixed."""
-        return None if self._recurrence is None else self._recurrence.order
-
-    def __call__(self, *positional: Any, **params: ArrayLike) -> Distribution:
-        if positional or params.keys() != self.params.keys():
-            example = ", ".join(f"{name}=..." for name in self.params)
-            given = "positional arguments" if positional else ", ".join(params) or "none"
-            raise TypeError(f"Call {self.name}({example}); the parameters given were: {given}.")
-        warn_if_float32()
-        checked = self._checked(params)
-        distribution = Distribution(self, tuple(checked[name] for name in self.params))
-        if not is_traced(checked):
-            check_distribution(distribution)
-        return distribution
 
     def __repr__(self) -> str:
         domains = ", ".join(f"{name} in {domain}" for name, domain in self.params.items())
         return f"<family {self.name}: {domains}>"
-
-    @property
-    def _stop(self) -> float:
-        return math.inf if self.stop is None else self.stop
-
-    @property
-    def _recursion(self) -> Recurrence:
-        assert self._recurrence is not None, self._why_no_recursion
-        return self._recurrence
-
-    @property
-    def _has_constant(self) -> bool:
-        return self._recurrence is not None and self._recurrence.constant is not None
 
     def _checked(self, params: Mapping[str, Any]) -> dict[str, Any]:
         """Some or all parameters as float arrays, once their names and domains are right."""
@@ -100,6 +56,62 @@ class Family:
     def _centre(self) -> Array:
         """Parameters that are inside their domains."""
         return jnp.stack([domain.constrain(jnp.zeros(())) for domain in self.params.values()])
+
+
+@dataclass(eq=False, repr=False)
+class Family(Parametric):
+    """What `@family` returns. Call it with parameters by name to get a `Distribution`.
+
+    Attributes:
+        name: The name of the decorated function.
+        params: The domain of each parameter, in order.
+        start, stop: The first and last cell of the support; `stop` is None if there is no last.
+    """
+
+    start: int
+    stop: int | None
+    _law: Law
+    _recurrence: Recurrence | None
+    _guess: Callable[[Array, Array], Array] | None = None
+    _why_no_recursion: str = "it has no recursion of fixed order"
+    # A cell takes a quadrature or a long sum, so a study gains nothing from wide chunks.
+    _costly: bool = False
+    # Where two labellings give one law: each unconstrained coordinate's twin, and its sign.
+    _mirror: tuple[tuple[int, int], ...] = ()
+    # The likelihood has several maxima, so the MLE climbs from this many points.
+    _restarts: int = 0
+    # The family whose positive cells this one has, up to a factor.
+    _positive_part: "Family | None" = None
+
+    @property
+    def order(self) -> int | None:
+        """The number of earlier probabilities that the recursion uses, if it is fixed."""
+        return None if self._recurrence is None else self._recurrence.order
+
+    def __call__(self, *positional: Any, **params: ArrayLike) -> Distribution:
+        if positional or params.keys() != self.params.keys():
+            example = ", ".join(f"{name}=..." for name in self.params)
+            given = "positional arguments" if positional else ", ".join(params) or "none"
+            raise TypeError(f"Call {self.name}({example}); the parameters given were: {given}.")
+        warn_if_float32()
+        checked = self._checked(params)
+        distribution = Distribution(self, tuple(checked[name] for name in self.params))
+        if not is_traced(checked):
+            check_distribution(distribution)
+        return distribution
+
+    @property
+    def _stop(self) -> float:
+        return math.inf if self.stop is None else self.stop
+
+    @property
+    def _recursion(self) -> Recurrence:
+        assert self._recurrence is not None, self._why_no_recursion
+        return self._recurrence
+
+    @property
+    def _has_constant(self) -> bool:
+        return self._recurrence is not None and self._recurrence.constant is not None
 
     def _log_weights(self, theta: Array, cells: Array, last: ArrayLike = math.inf) -> Array:
         """Log probabilities of consecutive cells, up to a constant. Past `last` they are junk."""

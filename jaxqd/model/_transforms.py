@@ -53,6 +53,7 @@ def _truncated(family: Family, start: int, stop: int | None) -> Family:
         family, name=f"truncated({family.name}, {', '.join(ends)})", start=start, stop=stop
     )
     result.__doc__ = f"{family.name} conditional on a range."
+    result._positive_part = family if (start, stop) == (1, family.stop) else None
     if isinstance(family._law, SmoothLaw):
         result._law = replace(family._law, start=start, stop=result._stop, normalised=False)
     else:
@@ -108,7 +109,7 @@ def _weighted(family: Family, w: Callable[[Array], ArrayLike]) -> Family:
 
     result = replace(family, name=f"weighted({family.name})", start=int(support[0]), stop=stop)
     result.__doc__ = f"{family.name} with its probabilities reweighted."
-    result._law = _swept(family._law, factor, result._stop)
+    result._law, result._positive_part = _swept(family._law, factor, result._stop), None
     if support.size < support[-1] - support[0] + 1:
         result._recurrence = None
         result._why_no_recursion = "a zero weight inside the range breaks the recursion"
@@ -186,6 +187,7 @@ def _with_atom(rest: Family, name: str, parameter: str) -> Family:
     params = MappingProxyType({**rest.params, parameter: interval(0, 1, closed="left")})
     result = replace(rest, name=name, params=params, start=0, _law=law, _recurrence=None)
     result.__doc__ = f"0 with probability {parameter}, and otherwise {rest.name}."
+    result._positive_part = rest
     if (guess := rest._guess) is not None:
         result._guess = lambda mean, variance: jnp.append(guess(mean, variance), 0.2)
     if rest.start > 1:

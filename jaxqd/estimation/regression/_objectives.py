@@ -23,7 +23,7 @@ from jaxqd.estimation._small_matrices import sandwich
 from jaxqd.estimation._solver import LocalModel, Solution, solve
 from jaxqd.estimation._window import Window
 from jaxqd.estimation.regression._structure import Covariates, Structure, in_chunks
-from jaxqd.model._autodiff import value_and_partials
+from jaxqd.model._autodiff import value_gradient_hessian
 
 
 class Frame(NamedTuple):
@@ -129,10 +129,7 @@ class Likelihood:
                 of_class = jax.vmap(partial(self._of_class, problem.cells), (1, 0, 0))
                 return -of_class(etas.T + shift[:, None], given, tables)
 
-            first_order = partial(value_and_partials, losses)
-            (value, gradient), (_, hessian) = value_and_partials(
-                first_order, jnp.zeros_like(etas[0])
-            )
+            value, gradient, hessian = value_gradient_hessian(losses, jnp.zeros_like(etas[0]))
             return LocalModel(value, gradient.T, hessian.T)
 
         return _summed_model(self.structure, many, point, problem)

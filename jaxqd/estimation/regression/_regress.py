@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxqd._runtime import compiled, fine_bucket, is_traced, warn_if_float32
 from jaxqd.data._counts import Counts, as_vector, check_values
 from jaxqd.estimation._fit import DEFAULT_ESTIMATOR, check_support, specify
-from jaxqd.estimation._mle import MLE, Estimator
+from jaxqd.estimation._mle import MAX_WINDOW, MLE, Estimator
 from jaxqd.estimation._qde import QDE
 from jaxqd.estimation.regression._classes import collect
 from jaxqd.estimation.regression._core import (
@@ -144,7 +144,7 @@ def _width(family: Family, estimator: Estimator, data: Grouped) -> int:
             + 1
         )
     if isinstance(estimator, MLE):
-        return fine_bucket(min(cells, 2**14))
+        return fine_bucket(min(cells, MAX_WINDOW))
     if estimator._stops_at_gap:
         cells = min(cells, np.bincount(data.observations.classes).max() + 1)
     if cells * classes > MAX_TABLE_ENTRIES:
