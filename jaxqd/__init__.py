@@ -3,7 +3,7 @@
 Importing the package turns on float64 in JAX, unless `JAX_ENABLE_X64` is set.
 """
 
-from jaxqd import datasets, families
+from jaxqd import aggregate, datasets, families
 from jaxqd.data._counts import Counts
 from jaxqd.data._reading import read_counts
 from jaxqd.estimation._fit import fit
@@ -40,6 +40,7 @@ __all__ = [
     "Regression",
     "Study",
     "TestResult",
+    "aggregate",
     "check_family",
     "compare",
     "datasets",

@@ -22,14 +22,14 @@ from jaxqd.data._counts import Counts
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["load", "load_frame", "names"]
+__all__ = ["accidents", "load", "load_frame", "names"]
 
 _FILES = resources.files("jaxqd.data") / "files"
 
 
 def names() -> list[str]:
     """The names that `load` accepts."""
-    return sorted(file.name.removesuffix(".csv") for file in _FILES.iterdir())
+    return sorted(file.name.removesuffix(".csv") for file in _FILES.iterdir() if file.is_file())
 
 
 def load(name: str, **where: float) -> Counts:
@@ -59,7 +59,21 @@ def load_frame(name: str) -> "pd.DataFrame":
     return pd.read_csv(io.StringIO(_text(name)))
 
 
+def accidents() -> "pd.DataFrame":
+    """A two-way table of 79 pairs of accident counts, for `aggregate.fit_bivariate`.
+
+    From Papageorgiou & David (1995), as printed in Table 2 of Walhin & Paris (2000).
+    """
+    import pandas as pd
+
+    text = (_FILES / "two_way" / "accidents.csv").read_text(encoding="utf-8")
+    return pd.read_csv(io.StringIO(text)).pivot(index="n", columns="m", values="frequency")
+
+
 def _text(name: str) -> str:
     if name not in names():
-        raise ValueError(f"There is no data set {name!r}. There are: {', '.join(names())}.")
+        raise ValueError(
+            f"There is no data set {name!r} of single counts. There are: {', '.join(names())}. "
+            "The two-way table is datasets.accidents()."
+        )
     return (_FILES / f"{name}.csv").read_text(encoding="utf-8")

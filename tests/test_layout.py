@@ -15,6 +15,8 @@ ORDER = [
     "estimation",
     "inference",
     "simulation",
+    "aggregate",
+    "plot",
     "cli",
 ]
 

@@ -1,0 +1,163 @@
+"""Claim counts with a generating function in closed form: Panjer's classes and Hofmann's."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqd import families
+from jaxqd.aggregate._convolution import direct
+from jaxqd.aggregate._series import recurse
+from jaxqd.families._panjer import _panjer_positive
+from jaxqd.model._distribution import Distribution
+from jaxqd.model._family import Family
+
+
+class ClosedForm(NamedTuple):
+    """The count whose pgf at z = 1 − u is exp(−rate ∫₀ᵘ (1 + spread t)^−shape dt).
+
+    This is Hofmann's, with p, c and a. Without `shape` it is 1, which gives Panjer's
+    a = spread / (1 + spread) and a + b = rate / (1 + spread). Without `spread` it is a Poisson.
+    With `p0`, that is P(N = 0) and the other cells are scaled, so that `rate` may be 0 or less.
+    """
+
+    rate: Any
+    spread: Any = None
+    shape: Any = None
+    p0: Any = None
+
+    def exponent(self, u: Any) -> Any:
+        """The integral."""
+        if self.spread is None:
+            return u
+        log_growth = u * _log1p_over_x(self.spread * u)
+        if self.shape is None:
+            return log_growth
+        return log_growth * _expm1_over_x((1 - self.shape) * self.spread * log_growth)
+
+    def pgf(self, u: Array) -> Array:
+        if self.p0 is None:
+            return jnp.exp(-self.rate * self.exponent(u))
+        return 1 - self._mean * self._fall(self.exponent(u))
+
+    def cumulant_function(self, slope: float) -> Any:
+        """log E e^(slope N), in NumPy. It is NaN where there is none."""
+        u = -np.expm1(slope)
+        if self.spread is not None and self.spread != 0:
+            u = np.log1p(self.spread * u) / self.spread
+            power = 0 if self.shape is None else (1 - self.shape) * self.spread
+            u = np.expm1(power * u) / power if power else u
+        if self.p0 is None:
+            return -self.rate * u
+        # A truncated or modified count has at most this multiple of the plain one's tail.
+        mean, rate = float(self._mean), max(float(self.rate), 1e-3)
+        return np.logaddexp(0.0, np.log(mean / rate) - rate * u)
+
+    def moments(self) -> tuple[Any, Any]:
+        excess = 0.0 if self.spread is None else self.spread
+        excess = excess if self.shape is None else excess * self.shape
+        mean = self._mean
+        return mean, mean * (1 + excess + (self.rate - mean))
+
+    def recursion(self, severity: Array, size: int, log_factor: Any = 0.0) -> Array:
+        """The compound pmf, times e^log_factor."""
+        severity = severity[:size]
+        exponent = self.exponent(1 - severity[0])
+        log_scale = log_factor - self.rate * exponent
+        if self.shape is None and self.spread is not None:
+            claims = severity.at[0].set(0.0) / (1 + self.spread * (1 - severity[0]))
+            slopes, u = jnp.arange(claims.size) * claims, self.spread * claims
+        else:
+            slopes, u = self.log_slopes(severity, size), None
+        pmf = self._mean * recurse(slopes, self.rate * slopes, u, log_scale, size)
+        if self.p0 is None:
+            return pmf.at[0].set(jnp.exp(log_scale))
+        no_amount = self._fall(self.exponent(jnp.ones(())) - exponent) * jnp.exp(log_scale)
+        return pmf.at[0].set(self.p0 * jnp.exp(log_factor) + self._mean * no_amount)
+
+    def log_slopes(self, severity: Array, size: int) -> Array:
+        """The series z (log G)′ / rate, for G the compound pgf: z F′ (1 + c − c F)^−a."""
+        slopes = jnp.arange(severity.size) * severity
+        if self.spread is None:
+            return slopes
+        return direct(slopes, self.kernel.recursion(severity, size), size)
+
+    @property
+    def kernel(self) -> "ClosedForm":
+        """The negative binomial with pgf (1 + spread u)^−shape."""
+        spread = 0.0 if self.spread is None else self.spread
+        return ClosedForm(spread * (1.0 if self.shape is None else self.shape), spread)
+
+    @property
+    def _mean(self) -> Any:
+        if self.p0 is None:
+            return self.rate
+        return (1 - self.p0) / self._fall(self.exponent(jnp.ones(())))
+
+    def _fall(self, exponent: Array) -> Array:
+        """(1 − e^(−rate exponent)) / rate."""
+        return exponent * _expm1_over_x(-self.rate * exponent)
+
+
+def _log1p_over_x(x: Array) -> Array:
+    small = jnp.abs(x) < 0.01
+    safe = jnp.where(small, 1.0, x)
+    # A binomial's pgf has a root, which a transform may hit.
+    safe += jnp.where(safe == -1, 2.0**-53, 0.0)
+    series = jnp.polyval(1 / jnp.arange(9.0, 0, -1), -jnp.where(small, x, 0.0))
+    return jnp.where(small, series, jnp.log1p(safe) / safe)
+
+
+def _expm1_over_x(x: Array) -> Array:
+    small = jnp.abs(x) < 0.01
+    safe = jnp.where(small, 1.0, x)
+    series = jnp.polyval(1 / np.cumprod(np.arange(1.0, 9))[::-1], jnp.where(small, x, 0.0))
+    return jnp.where(small, series, jnp.expm1(safe) / safe)
+
+
+def _panjer(a: Any, b: Any) -> ClosedForm:
+    return ClosedForm((a + b) / (1 - a), a / (1 - a))
+
+
+_FORMS: dict[Family, Callable[..., ClosedForm]] = {
+    families.poisson: ClosedForm,
+    families.negative_binomial: lambda mean, size: ClosedForm(mean, mean / size),
+    families.geometric: lambda p: ClosedForm((1 - p) / p, (1 - p) / p),
+    families.logarithmic: lambda p: ClosedForm(0 * p, p / (1 - p)),
+    families.etnb: lambda size, p: ClosedForm(size * (1 - p) / p, (1 - p) / p),
+    families.panjer_ab0: _panjer,
+    _panjer_positive: _panjer,
+    families.hofmann: ClosedForm,
+    families.poisson_inverse_gaussian: lambda mean, shape: ClosedForm(
+        mean, 2 * mean**2 / shape, 0.5
+    ),
+    families.polya_aeppli: lambda theta, p: ClosedForm(theta / (1 - p), p / (1 - p), 2.0),
+}
+
+
+def base_family(family: Family) -> Family:
+    """The family before any truncation, inflation or modification at 0."""
+    while family._positive_part is not None:
+        family = family._positive_part
+    return family
+
+
+def is_panjer_class(family: Family) -> bool:
+    """These have no closed form at a < 0, where their support is cut short."""
+    return _FORMS.get(base_family(family)) is _panjer
+
+
+def closed_form(distribution: Distribution) -> ClosedForm | None:
+    family, base = distribution.family, base_family(distribution.family)
+    values = distribution._values[: len(base.params)]
+    if base in _FORMS:
+        form = _FORMS[base](*values)
+    elif base.name.startswith("binomial(") and base.stop and base is families.binomial(base.stop):
+        form = ClosedForm(base.stop * values[0], -values[0])
+    else:
+        return None
+    if family.start > 0:
+        return form._replace(p0=0.0)
+    return form if family is base else form._replace(p0=distribution.pmf(0))

@@ -1,0 +1,147 @@
+"""Kolev & Paiva's multinomial model: trials fall at random into correlated clusters."""
+
+from functools import cache
+from types import MappingProxyType
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqd._runtime import check_choice, compiled, warn_if_float32, whole_number
+from jaxqd.aggregate._checks import as_array, as_pmf, as_probability, namespace
+from jaxqd.aggregate._convolution import shifts
+from jaxqd.aggregate._correlated import checked_correlation
+from jaxqd.aggregate._grid import check_work
+from jaxqd.aggregate._lattice import Lattice, lattice
+from jaxqd.families._special import log_binomial, log_poisson, log_share
+from jaxqd.model._domains import interval, unit
+from jaxqd.model._family import Family
+from jaxqd.model._logspace import LOG_ZERO, floored, log_sum, safe_log
+from jaxqd.model._pointwise import PointwiseLaw, PointwiseSource
+
+Model = Literal["B", "B1", "B2", "B3"]
+
+# Which parameter is α₁, α₂, ρ₁ and ρ₂.
+_MODELS = {
+    "B": ("alpha1", "alpha2", "rho1", "rho2"),
+    "B1": ("alpha", "alpha", "rho", "rho"),
+    "B2": ("alpha1", "alpha2", "rho", "rho"),
+    "B3": ("alpha", "alpha", "rho1", "rho2"),
+}
+_RESTARTS = 32
+# It keeps the derivative of a Poisson pmf finite at a mean of 0.
+_TINY = 1e-100
+
+
+def cluster_sum(trials: int, p: Any, alpha: Any, rho: Any) -> Lattice:
+    """The successes in `trials` trials that fall into K independent clusters.
+
+    A trial joins cluster k with probability `p[k]`. Within it, the successes are a
+    `correlated_binomial` with `alpha[k]` and `rho[k]`. It takes 4 K trials³ multiplications.
+
+    >>> total = cluster_sum(10, p=[0.3, 0.7], alpha=[0.6, 0.2], rho=[0.4, 0.7])
+    >>> print(f"{total.mean():.2f} {total.pmf(0):.5f}")
+    3.20 0.15423
+    """
+    warn_if_float32()
+    trials = whole_number("trials", trials)
+    p, alpha, rho = as_pmf("p", p), as_probability("alpha", alpha, 1), as_array("rho", rho, 1)
+    if not p.size == alpha.size == rho.size:
+        raise ValueError(
+            f"Each cluster needs a p, an alpha and a rho, but there are {p.size}, {alpha.size} "
+            f"and {rho.size}."
+        )
+    check_work(4 * p.size * (trials + 1) ** 3, "The cluster model", "Use fewer trials or clusters.")
+    xp = namespace(alpha)
+    rarer = xp.minimum(alpha, 1 - alpha)
+    rho = checked_correlation(rho, trials, xp.where(rarer > 0, rarer, 1.0))
+    pmf, moments = _cluster_pmf(trials, p, alpha, rho)
+    return lattice(pmf, 1.0, moments, trials, "clusters", _TINY)
+
+
+def _moments(trials: int, p: Array, alpha: Array, rho: Array) -> tuple[Array, Array]:
+    share, spread = p @ alpha, jnp.sum(p**2 * rho * alpha * (1 - alpha))
+    return trials * share, trials * (share * (1 - share) + (trials - 1) * spread)
+
+
+@compiled(static=1)
+def _cluster_pmf(trials: int, p: Any, alpha: Any, rho: Any) -> tuple[Array, tuple[Array, Array]]:
+    """With a Poisson number of trials the clusters are independent, so tables of successes by
+    failures convolve. The antidiagonal conditions on that number."""
+    cells = jnp.arange(trials + 1.0)
+
+    def adding(share: Array) -> Array:
+        pmf = jnp.exp(log_poisson(cells, trials * share + _TINY))
+        return shifts(pmf, cells.size)[:, : cells.size]
+
+    @jax.checkpoint
+    def add_cluster(table: Array, cluster: tuple[Array, ...]) -> tuple[Array, None]:
+        p, alpha, rho = cluster
+        alike = alpha * adding(p).T @ table + (1 - alpha) * table @ adding(p)
+        return rho * alike + (1 - rho) * adding(p * alpha).T @ table @ adding(p * (1 - alpha)), None
+
+    start = jnp.zeros((cells.size, cells.size)).at[0, 0].set(1.0)
+    pmf = jnp.diagonal(lax.scan(add_cluster, start, (p, alpha, rho))[0][:, ::-1])
+    return pmf / jnp.sum(pmf), _moments(trials, p, alpha, rho)
+
+
+def cluster_family(trials: int, model: Model = "B") -> Family:
+    """`cluster_sum` with two clusters, as a family to fit to many observed sums by `MLE()`.
+
+    Model `"B"` has `p1`, `alpha1`, `alpha2`, `rho1` and `rho2`. In `"B2"` the clusters share one
+    `rho`, in `"B3"` one `alpha`, and in `"B1"` both. The fit climbs from 32 starting points.
+    Swapping the clusters changes nothing, so it gives p1 ≤ ½, unless it has `init` or `fixed`.
+
+    >>> cluster_family(170, "B1")
+    <family cluster_family(170, 'B1'): p1 in (0, 1), alpha in (0, 1), rho in [0, 1]>
+    """
+    check_choice("model", model, tuple(_MODELS))
+    return _cluster_family(whole_number("trials", trials, minimum=1), model)
+
+
+@cache
+def _cluster_family(trials: int, model: str) -> Family:
+    roles = _MODELS[model]
+    params = {"p1": unit} | {n: unit if "alpha" in n else interval(0, 1, "both") for n in roles}
+    positions = [list(params).index(name) for name in roles]
+    twins = dict(zip(positions, (positions[j] for j in (1, 0, 3, 2)), strict=True))
+
+    def clusters(theta: Array) -> tuple[Array, Array, Array]:
+        chosen = jnp.stack([theta[j] for j in positions])
+        return jnp.stack([theta[0], 1 - theta[0]]), chosen[:2], chosen[2:]
+
+    def logpmf(theta: Array, cells: Array) -> Array:
+        return _two_cluster_logpmf(trials, cells, *clusters(theta))
+
+    source = PointwiseSource(logpmf, 0, trials, lambda _: jnp.asarray(float(trials)))
+    law = PointwiseLaw(source=source, known_moments=lambda x: _moments(trials, *clusters(x)))
+    name = f"cluster_family({trials}, {model!r})"
+    family = Family(name, MappingProxyType(params), 0, trials, law, None, _costly=True)
+    family._mirror = ((0, -1), *((twins[j], 1) for j in range(1, len(params))))
+    family._restarts, family.__doc__ = _RESTARTS, cluster_family.__doc__
+    return family
+
+
+def _two_cluster_logpmf(trials: int, cells: Array, p: Array, alpha: Array, rho: Array) -> Array:
+    """A mixture of nine binomials: a cluster's trials all fail, all succeed, or are independent."""
+    weights = safe_log(jnp.stack([rho * (1 - alpha), rho * alpha, 1 - rho]))
+    success, failure = jnp.stack([0 * p, p, p * alpha]), jnp.stack([p, 0 * p, p * (1 - alpha)])
+
+    def combined(table: Array) -> Array:
+        return (table[:, 0, None] + table[None, :, 1]).ravel()
+
+    log_weights, success, failure = map(combined, (weights, success, failure))
+    # Terms 0 and 4 are the atoms at 0 and at `trials`.
+    mixed = jnp.array([1, 2, 3, 5, 6, 7, 8])
+    log_success = log_share(success[mixed], failure[mixed])
+    log_failure = log_share(failure[mixed], success[mixed])
+
+    def one(k: Array) -> Array:
+        log_choose = log_binomial(k, trials - k, jnp.asarray(0.5), jnp.asarray(0.5))
+        log_choose += trials * jnp.log(2.0)
+        terms = log_weights[mixed] + log_choose + k * log_success + (trials - k) * log_failure
+        atom = jnp.select([k == 0, k == trials], [log_weights[0], log_weights[4]], LOG_ZERO)
+        return log_sum(floored(jnp.append(terms, atom)))
+
+    return jax.vmap(one)(cells)

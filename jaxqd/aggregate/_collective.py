@@ -1,0 +1,152 @@
+"""The collective model: a random number of independent claims."""
+
+from typing import Any, Literal
+
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxqd._runtime import check_choice, compiled, is_traced, warn_if_float32
+from jaxqd.aggregate import _fourier
+from jaxqd.aggregate._checks import concrete, namespace, require
+from jaxqd.aggregate._frequency import Form, Frequency, as_frequency
+from jaxqd.aggregate._grid import (
+    automatic_size,
+    check_work,
+    checked_size,
+    chernoff_reach,
+    log_mgf,
+)
+from jaxqd.aggregate._lattice import UNDERFLOW, Lattice, lattice
+from jaxqd.aggregate._lattice_queries import NEGLIGIBLE
+from jaxqd.aggregate._severity import Severity, as_severity, incomplete
+
+# Up to this many multiplications, some milliseconds, "auto" takes the recursion.
+_CHEAP = 2**24
+_USE_FFT = "Use method='fft'."
+
+
+def compound(
+    frequency: Any,
+    severity: Any,
+    size: int | None = None,
+    method: Literal["auto", "recursion", "fft"] = "auto",
+    *,
+    step: ArrayLike | None = None,
+) -> Lattice:
+    """The distribution of X₁ + ... + X_N.
+
+    Args:
+        frequency: N, as a distribution, a vector of probabilities from 0, or a fixed number.
+        severity: X, as the probabilities of 0, `step`, 2 `step`, ..., or from `discretize`.
+        size: The number of cells, at most 8,388,608. By default they hold all but 1e-20 of the
+            mass. Under `jit` and `vmap` it must be given.
+        method: `"recursion"` gives small probabilities to full relative precision. It is for
+            Panjer's and Hofmann's classes, and for bounded counts. `"fft"` takes any frequency,
+            with absolute errors near 1e-16. `"auto"` takes the recursion where that is quick.
+
+    >>> import jaxqd as qd
+    >>> total = qd.aggregate.compound(qd.families.poisson(lam=3.0), [0, 0.5, 0.3, 0.2], step=100)
+    >>> print(f"{total.mean():.1f} {total.ppf(0.99):.1f} {total.tvar(0.99):.1f}")
+    510.0 1400.0 1590.9
+    """
+    warn_if_float32()
+    check_choice("method", method, ("auto", "recursion", "fft"))
+    count = as_frequency(frequency, recursive=method == "recursion")
+    claim = as_severity(severity, step)
+    size = None if size is None else checked_size(size)
+    return compound_of(count, claim, size, method)
+
+
+def compound_of(count: Frequency, claim: Severity, size: int | None, method: str) -> Lattice:
+    count_mean, count_variance = count.moments()
+    # Missing claims could land anywhere past the severity's own grid.
+    complete = (claim.beyond == 0) | (claim.beyond * _finite(count_mean) <= NEGLIGIBLE)
+    if size is None and concrete(complete) is not None and not complete:
+        size = claim.pmf.size
+    elif size is None:
+        size = automatic_size(lambda: reach([count], claim), largest_sum(count, claim))
+    if size > claim.pmf.size:
+        advice = " Or keep the sum to as many cells."
+        pmf = require(claim.pmf, complete, lambda: incomplete(claim, "severity") + advice)
+        claim = claim._replace(pmf=pmf)
+
+    moments = _moments(count_mean, count_variance, claim.mean, claim.variance)
+    work = _recursion_work(count, claim.pmf.size, size)
+    if method == "fft" or (method == "auto" and not (work and work <= _CHEAP)):
+        form = count.form(claim.pmf, size, 2 * _fourier.PADDING * size)
+        pmf = _fourier.invert(_pgf, form, [claim.pmf], (size,), moments[0])
+        method, resolution = "fft", _fourier.RESOLUTION
+    else:
+        if work is None:
+            raise ValueError(
+                f"{count.source!r} is not known to be in Panjer's or Hofmann's class, so it has no "
+                f"recursion for its compound. {_USE_FFT}"
+            )
+        check_work(work, "The recursion", _USE_FFT)
+        pmf = _recursion(size, _recursive_form(count, claim, size), claim.pmf)
+        method, resolution = "recursion", UNDERFLOW
+    largest = largest_sum(count, claim)
+    return lattice(pmf, claim.step, moments, largest, method, resolution, count_mean)
+
+
+def largest_sum(count: Frequency, claim: Severity) -> float:
+    return count.largest * claim.largest if count.largest and claim.largest else 0
+
+
+def reach(counts: list[Frequency], claim: Severity) -> float | None:
+    """The cell that the claims of all these counts together are all but sure to stay under."""
+    pmf, forms = concrete(claim.pmf), [count.whole() for count in counts]
+    if pmf is None or any(form is None for form in forms):
+        return None
+    return chernoff_reach(
+        lambda slope: sum(form.cumulant_function(log_mgf(pmf, slope)) for form in forms if form)
+    )
+
+
+def _finite(mean: Any) -> Any:
+    return namespace(mean).minimum(mean if is_traced(mean) else np.asarray(mean), 1e30)
+
+
+@compiled()
+def _moments(count_mean: Any, count_variance: Any, mean: Any, variance: Any) -> tuple[Any, Any]:
+    """An unknown or infinite moment must not reach the derivative of a known one."""
+    xp = namespace(mean)
+
+    def times(a: Any, b: Any) -> Any:
+        regular = xp.isfinite(a) & xp.isfinite(b)
+        product = xp.where(regular, a, 0.0) * xp.where(regular, b, 0.0)
+        unknown = xp.isnan(a) | xp.isnan(b)
+        return xp.select([regular, unknown, (a == 0) | (b == 0)], [product, np.nan, 0.0], np.inf)
+
+    between_counts = times(count_variance, times(mean, mean))
+    return times(count_mean, mean), times(count_mean, variance) + between_counts
+
+
+def _has_stable_recursion(count: Frequency, size: int) -> bool:
+    """A binomial's terms turn negative as the amount nears the number of trials."""
+    fixed = isinstance(count.source, int)
+    return count.closed is not None and not fixed and size <= count.largest / 2
+
+
+def _recursion_work(count: Frequency, points: int, size: int) -> float | None:
+    per_cell = min(points, size)
+    if _has_stable_recursion(count, size):
+        assert count.closed is not None
+        return size * (256 + (per_cell if count.closed.shape is None else size))
+    return None if count.largest == np.inf else (count.largest + 1) * size * per_cell
+
+
+def _recursive_form(count: Frequency, claim: Severity, size: int) -> Form:
+    if count.closed is not None and _has_stable_recursion(count, size):
+        return count.closed
+    return count.table(claim.pmf, size, size * min(claim.pmf.size, size), _USE_FFT)
+
+
+def _pgf(form: Form, u: Array) -> Array:
+    return form.pgf(u)
+
+
+@compiled(static=1, long_running=True)
+def _recursion(size: int, form: Form, severity: Array) -> Array:
+    return form.recursion(severity, size)

@@ -1,0 +1,81 @@
+"""Products of power series: direct, where each cell keeps its digits, or by FFT."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqd.aggregate._checks import namespace
+from jaxqd.aggregate._grid import power_of_two
+
+BLOCK = 64
+Convolution = Callable[[Array, Array, int], Array]
+
+
+def resized(values: Any, length: int) -> Any:
+    """The last axis cut, or padded with zeros."""
+    padding = [(0, 0)] * (values.ndim - 1) + [(0, max(length - values.shape[-1], 0))]
+    return namespace(values).pad(values[..., :length], padding)
+
+
+def in_blocks(vector: Array, width: int) -> Array:
+    return resized(vector, -(-vector.size // width) * width).reshape(-1, width)
+
+
+def shifts(vector: Array, rows: int) -> Array:
+    """Row j is `vector` moved j cells to the right, in `vector.size + rows` columns."""
+    width = vector.size + rows
+    return jnp.tile(resized(vector, width + 1), rows)[: rows * width].reshape(rows, width)
+
+
+def spread(blocks: Array, vector: Array) -> Array:
+    """The convolution of a long vector, in blocks, with one block. It is one block longer."""
+    own, carried = jnp.split(blocks @ shifts(vector, vector.size), 2, axis=1)
+    return (jnp.pad(own, ((0, 1), (0, 0))) + jnp.pad(carried, ((1, 0), (0, 0)))).ravel()
+
+
+def direct(first: Array, second: Array, length: int) -> Array:
+    """The first `length` cells of the convolution, by matrix products."""
+    short, long = sorted((first[:length], second[:length]), key=len)
+    if short.size <= 8:
+        terms = (short[j] * resized(jnp.pad(long, (j, 0)), length) for j in range(short.size))
+        return sum(terms, jnp.zeros(length))
+    width = min(short.size, BLOCK)
+    blocks = in_blocks(long, width)
+    if short.size == width:
+        return resized(spread(blocks, short), length)
+
+    def add(pending: Array, block: Array) -> tuple[Array, Array]:
+        total = jnp.pad(pending, (0, width)) + spread(blocks, block)
+        return total[width:], total[:width]
+
+    rest, done = lax.scan(add, jnp.zeros(blocks.size), in_blocks(short, width))
+    return resized(jnp.concatenate([done.ravel(), rest]), length)
+
+
+def by_fft(first: Array, second: Array, length: int) -> Array:
+    """The same, padded so that nothing wraps round."""
+    first, second = first[:length], second[:length]
+    if min(first.size, second.size) <= 2 * BLOCK:
+        return direct(first, second, length)
+    period = power_of_two(first.size + second.size - 1)
+    product = jnp.fft.irfft(jnp.fft.rfft(first, period) * jnp.fft.rfft(second, period), period)
+    return resized(product, length)
+
+
+def denoised(pmf: Array) -> Array:
+    """0 in place of rounding noise, whose size the negative cells show. Derivatives stay."""
+    clean = jnp.where(pmf <= -2 * jnp.minimum(jnp.min(pmf), 0.0), 0.0, pmf)
+    return pmf + lax.stop_gradient(clean - pmf)
+
+
+def product_of_rows(rows: Array, length: int, convolve: Convolution) -> Array:
+    """The convolution of all rows, in pairs, so that most products are short."""
+    while len(rows) > 1:
+        if len(rows) % 2:
+            rows = jnp.concatenate([rows, jnp.eye(1, rows.shape[1])])
+        width = min(2 * rows.shape[1] - 1, length)
+        rows = jax.vmap(convolve, (0, 0, None))(rows[::2], rows[1::2], width)
+    return rows[0, :length]

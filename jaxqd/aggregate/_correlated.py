@@ -1,0 +1,211 @@
+"""Sums of equally correlated claims, after Kolev & Paiva.
+
+With probability ρ all claims are one and the same draw, and otherwise they are independent.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxqd._runtime import compiled, warn_if_float32, whole_number
+from jaxqd.aggregate._checks import as_array, as_probability, concrete, namespace, require
+from jaxqd.aggregate._collective import compound_of, largest_sum, reach
+from jaxqd.aggregate._frequency import Frequency, as_frequency
+from jaxqd.aggregate._grid import automatic_size, checked_size
+from jaxqd.aggregate._lattice import Lattice, lattice
+from jaxqd.aggregate._lattice_queries import in_steps
+from jaxqd.aggregate._severity import Severity, as_complete_severity, from_pmf
+
+_MAX_PAIRS = 2**25
+
+
+def correlated_binomial(trials: int, alpha: ArrayLike, rho: ArrayLike) -> Lattice:
+    """The successes in `trials` trials, each with probability `alpha`, correlated by `rho`.
+
+    >>> print(correlated_binomial(3, alpha=0.5, rho=0.2).probabilities)
+    [0.2 0.3 0.3 0.2]
+    """
+    alpha, trials = as_probability("alpha", alpha), whole_number("trials", trials)
+    return correlated_sum(trials, namespace(alpha).stack([1 - alpha, alpha]), rho, trials + 1)
+
+
+def correlated_sum(
+    frequency: Any,
+    severity: Any,
+    rho: ArrayLike,
+    size: int | None = None,
+    *,
+    step: ArrayLike | None = None,
+) -> Lattice:
+    """The total of N claims, any two of which have correlation `rho`.
+
+    `frequency`, `severity`, `size` and `step` are as in `compound`. `rho` is at most 1. With at
+    most n claims it is at least −m^(n−1) / (1 − m^(n−1)), where m is the smallest positive
+    probability of the severity. With no bound on N it is at least 0.
+
+    >>> print(f"{correlated_sum(4, [0.4, 0.3, 0.2, 0.1], rho=0.3).var():.2f}")
+    7.60
+    """
+    count, claim, rho = _checked(frequency, severity, step, rho)
+    return _mixture(count, claim, rho, size)
+
+
+def reinsurer_count(
+    frequency: Any,
+    severity: Any,
+    retention: ArrayLike,
+    rho: ArrayLike = 0.0,
+    size: int | None = None,
+    *,
+    step: ArrayLike | None = None,
+) -> Lattice:
+    """How many of the claims of `correlated_sum` exceed `retention`.
+
+    >>> print(f"{reinsurer_count(4, [0.4, 0.3, 0.2, 0.1], retention=1, rho=0.3).pmf(4):.5f}")
+    0.09567
+    """
+    count, claim, rho = _checked(frequency, severity, step, rho)
+    indicator = _exceeds(claim.pmf, _retention_in_steps(retention, claim))
+    return _mixture(count, from_pmf(indicator, np.ones(())), rho, size)
+
+
+def reinsurer_total(
+    frequency: Any,
+    severity: Any,
+    retention: ArrayLike,
+    rho: ArrayLike = 0.0,
+    size: int | None = None,
+    *,
+    step: ArrayLike | None = None,
+) -> Lattice:
+    """Σ (Y − retention)₊ over the claims of `correlated_sum`: excess-of-loss cover per claim.
+
+    `retention` must be a whole number of steps. A derivative in it is that from the right.
+
+    >>> print(f"{reinsurer_total(4, [0.4, 0.3, 0.2, 0.1], retention=1, rho=0.3).mean():.2f}")
+    1.60
+    """
+    count, claim, rho = _checked(frequency, severity, step, rho)
+    steps = _retention_in_steps(retention, claim)
+    why_not = "retention must be a whole number of steps, so that the excess stays on the grid."
+    steps = require(steps, steps % 1 == 0, why_not)
+    return _mixture(count, from_pmf(_excess(claim.pmf, steps), claim.step), rho, size)
+
+
+def checked_correlation(rho: Any, most_claims: float, smallest: Any) -> Any:
+    """`rho`, if the joint law of the claims has no negative probability."""
+    xp = namespace(rho, smallest)
+    power = smallest ** max(most_claims - 1, 0) if most_claims < np.inf else 0 * smallest
+    lowest = -power / xp.maximum(1 - power, power)
+
+    def why_not() -> str:
+        value, limit = np.broadcast_arrays(*concrete((rho, lowest + 0.0)))
+        wrong = np.argmin(((value >= limit) & (value <= 1)).ravel())
+        return (
+            f"rho = {value.ravel()[wrong]:g} is outside its valid range, which here is "
+            f"{limit.ravel()[wrong]:.6g} to 1."
+        )
+
+    return require(rho, (rho >= lowest * (1 + 1e-12)) & (rho <= 1), why_not)
+
+
+def _checked(frequency: Any, severity: Any, step: Any, rho: Any) -> tuple[Frequency, Severity, Any]:
+    warn_if_float32()
+    count, claim = as_frequency(frequency), as_complete_severity(severity, step)
+    smallest = namespace(claim.pmf).where(claim.pmf > 0, claim.pmf, 1.0).min()
+    return count, claim, checked_correlation(as_array("rho", rho, 0), count.largest, smallest)
+
+
+def _retention_in_steps(retention: Any, claim: Severity) -> Array:
+    retention = as_array("retention", retention, 0)
+    valid = (retention >= 0) & (retention < np.inf)
+    retention = require(retention, valid, "retention must be finite and not negative.")
+    steps = _in_steps(retention, claim.step)
+    return namespace(steps).asarray(steps)
+
+
+_in_steps = compiled()(in_steps)
+
+
+def _exceeds(pmf: Any, steps: Any) -> Any:
+    above = np.arange(pmf.size) > steps
+    return namespace(pmf, steps).stack([(pmf * ~above).sum(), (pmf * above).sum()]) + 0 * steps
+
+
+def _excess(pmf: Any, steps: Any) -> Any:
+    excess = _shifted_down(pmf, steps)
+    return namespace(excess).asarray(excess)
+
+
+@compiled()
+def _shifted_down(pmf: Array, steps: Array) -> Array:
+    """`nudge` is 0, but its derivative moves mass down a cell as the retention rises."""
+    cells, nudge = jnp.arange(pmf.size) - steps.astype(int), steps - lax.stop_gradient(steps)
+    excess = jnp.zeros_like(pmf).at[jnp.maximum(cells, 0)].add(pmf * (1 - nudge))
+    return excess.at[jnp.maximum(cells - 1, 0)].add(pmf * nudge)
+
+
+def _mixture(count: Frequency, claim: Severity, rho: Any, size: int | None) -> Lattice:
+    unit = from_pmf(np.array([0.0, 1.0]), np.ones(()))
+    largest = largest_sum(count, claim)
+    # A table is cut short in a heavy tail, so its reach serves an automatic grid only.
+    most = reach([count], unit) if size is None or count.closed is not None else None
+    if size is None:
+        size = automatic_size(
+            lambda: most and (reach([count], claim) if _is_zero(rho) else most * claim.largest),
+            largest,
+        )
+    size = checked_size(size)
+    independent = compound_of(count, claim, size, "auto")
+
+    counts = size if most is None or most >= size else automatic_size(lambda: most, count.largest)
+    count_pmf = compound_of(count, unit, min(counts, size), "auto")
+    amounts, claims = _pairs(claim.pmf.size, count_pmf.size, size)
+    count_moments = count.moments()
+    pmf, variance = _mixed(independent, count_pmf, claim, rho, amounts, claims, count_moments)
+    moments = (independent._moments[0], variance)
+    resolution = max(independent._resolution, count_pmf._resolution)
+    if count_pmf.size < min(size, count.largest + 1):
+        resolution = max(resolution, 1e-20)
+    return lattice(pmf, claim.step, moments, largest, "mixture", resolution, count_moments[0])
+
+
+def _is_zero(rho: Any) -> bool:
+    return isinstance(rho, np.ndarray) and rho == 0
+
+
+def _pairs(points: int, counts: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Every positive amount and number of claims whose product is on the grid."""
+    amounts = np.arange(1, min(points, size))
+    lengths = np.minimum((size - 1) // amounts, counts - 1)
+    if lengths.sum() > _MAX_PAIRS:
+        raise ValueError(
+            f"This sum has {lengths.sum():,} pairs of an amount and a count, past the limit of "
+            f"{_MAX_PAIRS:,}. Use a coarser step or a smaller size."
+        )
+    firsts = np.repeat(np.cumsum(lengths) - lengths, lengths)
+    return np.repeat(amounts, lengths), np.arange(lengths.sum()) - firsts + 1
+
+
+@compiled()
+def _mixed(
+    independent: Lattice,
+    count: Lattice,
+    claim: Severity,
+    rho: Any,
+    amounts: Any,
+    claims: Any,
+    count_moments: tuple[Any, Any],
+) -> tuple[Array, Array]:
+    p, (mean, variance) = count.probabilities, count_moments
+    alike = jnp.zeros(independent.size).at[amounts * claims].add(claim.pmf[amounts] * p[claims])
+    alike = alike.at[0].set(p[0] + (1 - p[0]) * claim.pmf[0])
+    pmf = rho * alike + (1 - rho) * independent.probabilities
+    finite = jnp.isfinite(variance)
+    pairs = jnp.where(finite, variance + mean * (mean - 1), 0.0)
+    # At the lower limit of ρ a cell is 0, give or take rounding.
+    pmf += lax.stop_gradient(jnp.maximum(-pmf, 0.0))
+    return pmf, independent._moments[1] + rho * claim.variance * pairs

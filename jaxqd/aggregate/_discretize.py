@@ -1,0 +1,166 @@
+"""A continuous claim amount, put on a grid."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any, Literal
+
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxqd._runtime import check_choice, compiled, is_traced, warn_if_float32
+from jaxqd.aggregate._checks import as_step, concrete, namespace, require
+from jaxqd.aggregate._fourier import RESOLUTION
+from jaxqd.aggregate._grid import MAX_CELLS, checked_size
+from jaxqd.aggregate._lattice import Lattice
+
+Rule = Literal["rounding", "upper", "lower", "mean_preserving"]
+Curve = Callable[[Any], Any]
+
+# Cell k ends at (k + offset) steps.
+_OFFSETS = {"rounding": 0.5, "upper": 1.0, "lower": 0.0}
+# An automatic grid leaves this much beyond it.
+_NEGLECTED = 1e-15
+# At exactly 0, the derivatives of many a cdf are NaN.
+_ORIGIN = 1e-300
+# In each round, the roughest intervals are cut into pieces.
+_ROUNDS, _ROUGHEST, _PIECES = 4, 32, 32
+
+
+def discretize(
+    distribution: Any,
+    step: ArrayLike,
+    size: int | None = None,
+    method: Rule = "rounding",
+    *,
+    capped: bool = False,
+) -> Lattice:
+    """A severity on 0, `step`, 2 `step`, ..., for `compound` and the other sums.
+
+    Args:
+        distribution: A frozen SciPy distribution, or a cdf that takes an array. One written in
+            JAX may depend on traced parameters.
+        size: The number of cells. By default they hold all but 1e-15 of the mass.
+        method: `"rounding"` moves each amount to the nearest point. `"upper"` moves it down and
+            `"lower"` up, which bound the cdf, as in R's actuar. `"mean_preserving"` splits it
+            between both points, and is actuar's `"unbiased"`.
+        capped: Put the mass beyond the grid on its last point, as a limit on each claim does.
+
+    >>> import jaxqd as qd, scipy.stats
+    >>> claim = qd.aggregate.discretize(scipy.stats.gamma(2), 0.5, method="mean_preserving")
+    >>> print(f"{claim.pmf(0.5):.5f} {claim.mean():.5f}")
+    0.14197 2.00000
+    """
+    warn_if_float32()
+    check_choice("method", method, (*_OFFSETS, "mean_preserving"))
+    step, (cdf, sf) = as_step(step), _curves(distribution)
+    if size is None and capped:
+        raise ValueError("capped=True needs size=, which sets the cap: (size − 1) steps.")
+    size = _automatic_size(sf, step) if size is None else checked_size(size)
+    if method == "mean_preserving":
+        last = step * np.full(1, size - 1.0)
+        below, above = (_join(_averages(f, step, size - 1), f(last)) for f in (cdf, sf))
+    else:
+        ends = step * (np.arange(size) + _OFFSETS[method])
+        below, above = cdf(ends), sf(ends)
+
+    xp = namespace(below, above)
+    if capped:
+        below, above = _join(below[:-1], np.ones(1)), _join(above[:-1], np.zeros(1))
+    # Each difference is taken in the tail where it keeps its digits.
+    pmf = xp.where(below < 0.5, xp.diff(below, prepend=0.0), -xp.diff(above, prepend=1.0))
+    rising = (pmf.min() > -1e-12) & (above[-1] > -1e-12)
+    pmf = require(pmf, rising, "The cdf must be finite, and rise from 0 to at most 1.")
+    moments = np.full(2, np.nan)
+    if method == "mean_preserving" and not capped and hasattr(distribution, "support"):
+        moments = _join(xp.reshape(_mean(distribution) / step, 1), moments[1:])
+    largest = size - 1.0 if capped else np.inf
+    leaves = (xp.maximum(pmf, 0), step, xp.maximum(above[-1], 0), moments, largest)
+    return _as_lattice(method, *leaves)
+
+
+@compiled(static=1)
+def _as_lattice(
+    method: str, pmf: Any, step: Any, beyond: Any, moments: Any, largest: Any
+) -> Lattice:
+    return Lattice(pmf, step, beyond, jnp.zeros(()), moments, largest, method, RESOLUTION)
+
+
+def _join(first: Any, second: Any) -> Any:
+    return namespace(first, second).concatenate([first, second])
+
+
+def _mean(distribution: Any) -> Any:
+    return distribution.mean() if callable(getattr(distribution, "mean", None)) else np.nan
+
+
+def _curves(distribution: Any) -> tuple[Curve, Curve]:
+    """The cdf and the survival function, from 0 on."""
+    cdf: Any = getattr(distribution, "cdf", distribution)
+    if not callable(cdf):
+        raise TypeError(f"Expected a SciPy distribution or a cdf, not {distribution!r}.")
+    sf: Any = getattr(distribution, "sf", getattr(distribution, "ccdf", lambda x: 1 - cdf(x)))
+
+    def evaluated(curve: Curve, x: Any) -> Any:
+        with np.errstate(all="ignore"):
+            values = curve(x)
+        if np.shape(values) != x.shape:
+            raise ValueError("The cdf must be of one distribution, and give a value for each x.")
+        return values if is_traced(values) else np.asarray(values, float)
+
+    negative = concrete(evaluated(cdf, np.full(1, -_ORIGIN)))
+    if negative is not None and negative[0] > 1e-9:
+        raise ValueError(
+            f"A claim cannot be negative, but the cdf is {negative[0]:.3g} just below 0. Truncate "
+            "the distribution, or for an atom at 0 let the cdf be 0 below it."
+        )
+    return lambda x: evaluated(cdf, x + _ORIGIN), lambda x: evaluated(sf, x + _ORIGIN)
+
+
+def _automatic_size(sf: Curve, step: Any) -> int:
+    sizes = 2 ** np.arange(1, MAX_CELLS.bit_length())
+    above = concrete(sf(step * (sizes - 1.0)))
+    if above is None:
+        raise ValueError("Under jit or vmap the grid cannot depend on values. Give size=.")
+    if not np.any(above <= _NEGLECTED):
+        raise ValueError(
+            f"Even {MAX_CELLS:,} cells, the limit, leave a probability of {above[-1]:.3g} beyond "
+            "them. Use a coarser step, or give size=."
+        )
+    return int(sizes[np.argmax(above <= _NEGLECTED)])
+
+
+@cache
+def _clenshaw_curtis() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Nine nodes on [0, 1], their weights, and how those differ from the rule of five."""
+    nodes = -np.cos(np.pi * np.arange(9) / 8)
+
+    def weights(points: np.ndarray) -> np.ndarray:
+        basis = np.polynomial.legendre.legvander(points, points.size - 1)
+        return np.linalg.solve(basis.T, np.eye(points.size)[0])
+
+    coarse = np.zeros(9)
+    coarse[::2] = weights(nodes[::2])
+    return (nodes + 1) / 2, weights(nodes), weights(nodes) - coarse
+
+
+def _averages(curve: Curve, step: Any, count: int) -> Any:
+    """The mean of `curve` over each step, refined at kinks, jumps and steep parts."""
+    nodes, weights, error_weights = _clenshaw_curtis()
+    starts, width, totals = np.arange(float(count)), 1.0, np.zeros(count)
+    for remaining in range(_ROUNDS, -1, -1):
+        values = curve(step * (starts[:, None] + width * nodes[None]).ravel()).reshape(-1, 9)
+        xp, areas = namespace(values), width * (values @ weights)
+        ranks = xp.argsort(-abs(values @ error_weights))
+        rough = ranks[: _ROUGHEST if remaining else 0]
+        done = ranks[rough.size :]
+        totals = totals + _sum_by(starts, areas, done, count)
+        width /= _PIECES
+        starts = (xp.asarray(starts)[rough, None] + width * np.arange(_PIECES)[None]).ravel()
+    return totals
+
+
+def _sum_by(starts: Any, areas: Any, chosen: Any, count: int) -> Any:
+    if is_traced(areas):
+        return jnp.zeros(count).at[jnp.asarray(starts)[chosen].astype(int)].add(areas[chosen])
+    return np.bincount(starts[chosen].astype(int), areas[chosen], count)

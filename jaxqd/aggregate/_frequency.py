@@ -1,0 +1,162 @@
+"""The number of claims, in the form that a method needs."""
+
+import math
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxqd._runtime import bucket, compiled, whole_number
+from jaxqd.aggregate._checks import as_pmf, concrete, last_cell, namespace, require
+from jaxqd.aggregate._closed_form import ClosedForm, closed_form, is_panjer_class
+from jaxqd.aggregate._grid import LOG_NEGLECTED, SLOPES, check_work, checked_size
+from jaxqd.aggregate._table import Table
+from jaxqd.model._distribution import Distribution, check_single
+from jaxqd.model._family import Family
+
+Form = ClosedForm | Table
+
+_MAX_COUNTS = 2**22
+# From this many counts on, an automatic grid gives up on the last of a heavy tail.
+_HEAVY_COUNTS, _HEAVY_REST = 2**14, 1e-4
+_TRACED_COUNTS = (2**12, 2**14)
+
+
+@dataclass(frozen=True)
+class Frequency:
+    """`source` is a distribution, a fixed number or a table. `largest` may be inf."""
+
+    source: Distribution | int | Table
+    closed: ClosedForm | None
+    largest: float
+
+    def moments(self) -> tuple[Any, Any]:
+        if self.closed is not None:
+            return _moments(self.closed)
+        if isinstance(self.source, Distribution):
+            return self.source.mean(), self.source.var()
+        assert isinstance(self.source, Table)
+        return self.source.moments()
+
+    def whole(self) -> Form | None:
+        """A concrete form from which to choose a grid, or None if the values are traced."""
+        if self.closed is not None:
+            return concrete(self.closed)
+        source = concrete(self.source)
+        if not isinstance(source, Distribution):
+            return source
+        width = 64
+        while True:
+            pmf = np.asarray(_probabilities(source, width))
+            heavy = width >= _HEAVY_COUNTS and pmf.sum() > 1 - _HEAVY_REST
+            if heavy or _has_ended(pmf):
+                return Table(pmf)
+            if width >= _MAX_COUNTS:
+                raise ValueError(
+                    f"{source!r} has mass beyond {_MAX_COUNTS:,} claims, too far for an automatic "
+                    "grid. Give size= to compute the first cells."
+                )
+            width *= 4
+
+    def form(self, severity: Array, size: int, points: int) -> Form:
+        """A form whose pgf gives the first `size` cells, when evaluated at this many points."""
+        if self.closed is not None:
+            return self.closed
+        return self.table(severity, size, points, "Use a coarser step or a smaller size.")
+
+    def table(self, severity: Array, size: int, cost: float, advice: str) -> Table:
+        """Every count that matters to the first `size` cells. Each takes `cost` to use."""
+        if isinstance(self.source, Distribution):
+            needed = _counts_needed(severity, size)
+            width = self._width(needed, size, cost, advice)
+        else:
+            width = int(self.largest) + 1
+        check_work(width * cost, f"Summing over {width:,} claim counts", advice)
+        if isinstance(self.source, Table):
+            return self.source
+        if isinstance(self.source, int):
+            return Table(np.eye(1, checked_size(width), self.source)[0])
+        pmf = _probabilities(self.source, width)
+        enough = (width >= needed) | (width > self.largest) | _has_ended(pmf)
+        return Table(require(pmf, enough, f"This sum needs more than {width:,} claim counts."))
+
+    def _width(self, needed: Array, size: int, cost: float, advice: str) -> int:
+        if self.largest < _TRACED_COUNTS[0]:
+            return int(self.largest) + 1
+        source, most = concrete(self.source), concrete(needed)
+        if source is None:
+            return int(np.clip(bucket(size), *_TRACED_COUNTS))
+        width = 64
+        while width < min(math.inf if most is None else most, _MAX_COUNTS):
+            if _has_ended(np.asarray(_probabilities(source, width))):
+                break
+            if most is None and width >= max(size, _HEAVY_COUNTS):
+                break
+            width *= 4
+            check_work(width * cost, f"Summing over {width:,} claim counts", advice)
+        return width
+
+
+def as_frequency(frequency: Any, name: str = "frequency", recursive: bool = False) -> Frequency:
+    """`recursive` prefers a closed form even where, being traced, it may turn out not to hold."""
+    if isinstance(frequency, Family):
+        example = ", ".join(f"{parameter}=..." for parameter in frequency.params)
+        raise TypeError(f"{name} needs its parameters: {frequency.name}({example}).")
+    if isinstance(frequency, Real):
+        fixed = whole_number(f"A fixed {name}", frequency)
+        return Frequency(fixed, ClosedForm(float(fixed), -1.0), fixed)
+    if not isinstance(frequency, Distribution):
+        pmf = as_pmf(name, frequency)
+        return Frequency(Table(pmf[: last_cell(pmf) + 1]), None, int(last_cell(pmf)))
+    check_single(frequency)
+    family, form = frequency.family, closed_form(frequency)
+    if form is not None:
+        pairs = zip(family.params.values(), frequency._values, strict=True)
+        valid = namespace(frequency).stack([domain.contains(value) for domain, value in pairs])
+        valid = valid.all()
+        if is_panjer_class(family):
+            a = concrete(frequency._values[0])
+            if not (recursive if a is None else a >= 0):
+                return Frequency(frequency, None, family._stop)
+            valid &= (form.spread >= 0) & (form.rate >= (0 if form.p0 is None else -form.spread))
+        rate = require(form.rate, valid, lambda: f"{frequency!r} has invalid parameters.")
+        form = form._replace(rate=rate)
+    return Frequency(frequency, form, family._stop)
+
+
+@compiled()
+def _moments(form: ClosedForm) -> tuple[Array, Array]:
+    return form.moments()
+
+
+def _has_ended(pmf: Any) -> Any:
+    return (pmf.sum() > 1 - 1e-9) & (pmf[-(pmf.size // 4) :].sum() < 1e-17)
+
+
+def _probabilities(distribution: Distribution, width: int) -> Array:
+    pmf, valid = _tabulate(width, distribution)
+    return require(pmf, valid, lambda: f"The probabilities of {distribution!r} are not all known.")
+
+
+@compiled(static=1)
+def _tabulate(width: int, distribution: Distribution) -> tuple[Array, Array]:
+    """A recursion may fail far out, which does no harm once all the mass has been seen."""
+    pmf = distribution.pmf(jnp.arange(width, dtype=float))
+    failed = jnp.isnan(pmf)
+    pmf = jnp.where(failed, 0.0, pmf)
+    return pmf, ~jnp.any(failed) | (jnp.sum(pmf) > 1 - 1e-13)
+
+
+@compiled()
+def _counts_needed(severity: Array, size: int) -> Array:
+    """So many claims all but surely pass `size`, as P(S_n < size) ≤ e^(t size) (E e^−tX)^n."""
+    severity, cells = lax.stop_gradient(severity), jnp.arange(severity.size)
+
+    def bound(slope: Array) -> Array:
+        fall = jnp.abs(jnp.log1p(severity @ jnp.expm1(-slope * cells)))
+        return (LOG_NEGLECTED + slope * size) / jnp.minimum(fall, slope * cells.size)
+
+    return jnp.nanmin(lax.map(bound, jnp.asarray(SLOPES[SLOPES <= 16][::2])))

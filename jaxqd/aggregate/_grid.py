@@ -1,0 +1,77 @@
+"""How many cells a sum needs, and how many it may have."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxqd._runtime import whole_number
+
+MAX_CELLS = 2**23
+# Multiplications in one computation: some tens of seconds on a CPU core.
+MAX_WORK = 2**38
+# An automatic grid leaves out less than e^−46, or 1e-20.
+LOG_NEGLECTED = 46.0
+# A support this short is kept whole.
+_SHORT = 1024
+SLOPES = 2.0 ** np.arange(-32, 6, 0.5)
+
+
+def checked_size(size: Any, name: str = "size") -> int:
+    size = whole_number(name, size, minimum=1)
+    if size > MAX_CELLS:
+        raise ValueError(
+            f"A grid of {size:,} cells is past the limit of {MAX_CELLS:,}. Use a coarser step."
+        )
+    return size
+
+
+def check_work(work: float, task: str, advice: str) -> None:
+    if work > MAX_WORK:
+        raise ValueError(
+            f"{task} would take {work:.2g} multiplications, past the limit of {MAX_WORK:.2g}. "
+            + advice
+        )
+
+
+def power_of_two(size: float) -> int:
+    return 1 << (max(math.ceil(size), 1) - 1).bit_length()
+
+
+def log_mgf(pmfs: np.ndarray, slope: float) -> Any:
+    """log E e^(slope X) along the last axis. It is inf or NaN where that overflows."""
+    rises = np.expm1(np.minimum(slope * np.arange(pmfs.shape[-1]), 710.0))
+    return np.log1p(np.sum(np.where(pmfs > 0, pmfs * rises, 0.0), axis=-1))
+
+
+def chernoff_reach(cumulant_function: Callable[[float], Any]) -> float:
+    """An amount that the sum passes with negligible probability, from t ↦ log E e^(tS)."""
+
+    def bound(index: int) -> float:
+        with np.errstate(all="ignore"):
+            value = float((cumulant_function(SLOPES[index]) + LOG_NEGLECTED) / SLOPES[index])
+        return value if value >= 0 else math.inf
+
+    # The bound falls and then rises, so bisect on the sign of its step.
+    low, high = 0, len(SLOPES) - 1
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if bound(middle + 1) < bound(middle) else (low, middle)
+    return bound(low)
+
+
+def automatic_size(reach: Callable[[], float | None], largest: float) -> int:
+    """`reach` gives None if the inputs are traced. `largest` is the last possible cell."""
+    if largest < _SHORT:
+        return int(largest) + 1
+    cells = reach()
+    if cells is None:
+        raise ValueError("Under jit or vmap the grid cannot depend on values. Give size=.")
+    cells = min(cells, largest) + 1
+    if cells > MAX_CELLS:
+        raise ValueError(
+            f"This sum needs a grid of about {cells:.3g} cells, past the limit of {MAX_CELLS:,}. "
+            "Use a coarser step, or give size= to compute only the first cells."
+        )
+    return int(min(power_of_two(cells), largest + 1))

@@ -1,0 +1,103 @@
+"""The joint distribution of two amounts, on a grid."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqd._runtime import is_traced
+from jaxqd.aggregate._checks import concrete, namespace, require
+from jaxqd.aggregate._lattice import Lattice, answer, as_floats, draw_cells, uniforms
+from jaxqd.aggregate._lattice_queries import NEGLIGIBLE, Answer, in_steps
+from jaxqd.model._distribution import Values
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class JointLattice:
+    """The distribution of a pair of amounts. It is a pytree, and refuses as a `Lattice` does.
+
+    Attributes:
+        probabilities: A row for each amount of the first, and a column for each of the second.
+        marginals: A `Lattice` for each, which is right however much of the other the grid holds.
+        mass_beyond: The probability that either is past its grid.
+        method: How it was computed.
+    """
+
+    probabilities: Array
+    marginals: tuple[Lattice, Lattice]
+    mass_beyond: Array
+    _covariance: Array
+    method: str = field(metadata={"static": True})
+
+    def pmf(self, x: Values, y: Values) -> Array:
+        return self._ask(_pmf, x, y)
+
+    def cdf(self, x: Values, y: Values) -> Array:
+        """The probability that the first is at most `x` and the second at most `y`."""
+        return self._ask(_cdf, x, y)
+
+    def mean(self) -> Array:
+        return jnp.stack([marginal.mean() for marginal in self.marginals], axis=-1)
+
+    def cov(self) -> Array:
+        """The covariance matrix."""
+        first, second = (marginal.var() for marginal in self.marginals)
+        entries = jnp.stack([first, self._covariance, self._covariance, second], axis=-1)
+        return entries.reshape(*entries.shape[:-1], 2, 2)
+
+    def sample(self, key: Array, shape: int | Sequence[int] | None = None) -> Array:
+        """Independent pairs, on a last axis of length 2."""
+        whole = jnp.all(self.mass_beyond <= NEGLIGIBLE)
+        return answer(_draw, self, (require(uniforms(key, shape), whole, self._refusal),))[0]
+
+    def __repr__(self) -> str:
+        beyond = self.mass_beyond
+        if is_traced(self) or np.ndim(beyond) or not hasattr(beyond, "dtype"):
+            return f"<JointLattice by {self.method}, traced or batched>"
+        grid = " by ".join(f"0 to {marginal._top:g}" for marginal in self.marginals)
+        return (
+            f"<JointLattice by {self.method}: {grid}{f', {beyond:.3g} beyond' if beyond else ''}>"
+        )
+
+    def _ask(self, query: Callable[..., Answer], x: Any, y: Any) -> Array:
+        points = namespace(x, y).broadcast_arrays(as_floats(x), as_floats(y))
+        return require(*answer(query, self, tuple(points)), self._refusal)
+
+    def _refusal(self) -> str:
+        return (
+            "That needs what lies beyond the grid, which leaves out a probability of "
+            f"{np.max(concrete(self.mass_beyond)):.3g}. Use a larger size."
+        )
+
+
+def _look_up(law: JointLattice, table: Array, x: Array, y: Array) -> tuple[Array, Array, Array]:
+    """The entry at or below each point, whether the point is on the grid, and if it is known."""
+    index, on_grid, known, valid = [], jnp.asarray(True), jnp.asarray(True), jnp.ones(())
+    for amount, marginal in zip((x, y), law.marginals, strict=True):
+        steps = in_steps(amount, marginal.step)
+        index.append(jnp.clip(jnp.nan_to_num(steps), 0, marginal.size - 1).astype(int))
+        on_grid &= (steps == index[-1]) | jnp.isnan(steps)
+        known &= ~(steps >= marginal.size) | (marginal.mass_beyond <= NEGLIGIBLE)
+        valid *= jnp.where(jnp.isnan(steps), jnp.nan, steps >= 0)
+    return table[tuple(index)] * valid, on_grid, known
+
+
+def _pmf(law: JointLattice, x: Array, y: Array) -> Answer:
+    value, on_grid, known = _look_up(law, law.probabilities, x, y)
+    return value * on_grid, known
+
+
+def _cdf(law: JointLattice, x: Array, y: Array) -> Answer:
+    value, _, known = _look_up(law, law.probabilities.cumsum(axis=0).cumsum(axis=1), x, y)
+    return jnp.minimum(value, 1.0), known
+
+
+def _draw(law: JointLattice, levels: Array) -> Answer:
+    flat = draw_cells(law.probabilities.ravel(), levels) + 0 * levels
+    pairs = zip(jnp.divmod(flat, law.marginals[1].size), law.marginals, strict=True)
+    return jnp.stack([cell * marginal.step for cell, marginal in pairs], -1), jnp.asarray(True)

@@ -1,0 +1,102 @@
+"""Independent policies, each with its own pmf."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxqd._runtime import is_traced
+from jaxqd.aggregate._checks import as_array, as_pmf, concrete, last_cell, namespace
+from jaxqd.aggregate._convolution import resized
+from jaxqd.aggregate._grid import chernoff_reach, log_mgf
+
+MAX_ENTRIES = 2**25
+
+
+class Portfolio(NamedTuple):
+    """A pmf in each row, and how many policies have it."""
+
+    pmfs: Any
+    numbers: Any
+
+    @property
+    def claim_probabilities(self) -> Any:
+        return self.pmfs[:, 1:].sum(axis=1)
+
+    @property
+    def means(self) -> Any:
+        return self.pmfs @ np.arange(self.pmfs.shape[1], dtype=float)
+
+    @property
+    def largest(self) -> float:
+        return float(self.numbers @ last_cell(self.pmfs))
+
+    def moments(self) -> tuple[Any, Any]:
+        gaps = np.arange(self.pmfs.shape[1])[None] - self.means[:, None]
+        return self.means @ self.numbers, (self.pmfs * gaps**2).sum(axis=1) @ self.numbers
+
+    def reach(self) -> float | None:
+        pmfs = concrete(self.pmfs)
+        if pmfs is None:
+            return None
+        return chernoff_reach(lambda slope: self.numbers @ log_mgf(pmfs, slope))
+
+
+def check_entries(rows: int, columns: int) -> None:
+    if rows * columns > MAX_ENTRIES:
+        raise ValueError(
+            f"{rows:,} policies of {columns:,} cells each are past the limit of {MAX_ENTRIES:,} "
+            "entries. Give identical policies once, with numbers=, or use a coarser step."
+        )
+
+
+def as_portfolio(policies: Any, numbers: Any) -> Portfolio:
+    if isinstance(policies, list | tuple) and policies:
+        check_entries(len(policies), max(_length(policy) for policy in policies))
+        policies = _stacked(policies)
+    elif len(np.shape(policies)) == 2:
+        check_entries(*np.shape(policies))
+    pmfs = as_pmf("policies", policies, 2)
+    numbers = _checked_numbers(numbers, len(pmfs))
+    if not is_traced(pmfs):
+        pmfs = np.ascontiguousarray(pmfs[:, : last_cell(pmfs).max() + 1])
+        rows = pmfs.view(f"V{pmfs.strides[0]}").ravel()
+        _, first, group = np.unique(rows, return_index=True, return_inverse=True)
+        # Powers take several products of each row, so merging pays only if most rows repeat.
+        if 4 * first.size <= len(pmfs):
+            pmfs, numbers = pmfs[first], np.bincount(group, numbers)
+    return Portfolio(pmfs[numbers > 0], numbers[numbers > 0])
+
+
+def _length(policy: Any) -> int:
+    try:
+        return len(policy)
+    except TypeError:
+        raise ValueError(
+            f"Each policy must be a vector of the probabilities of 0, 1, ..., not {policy!r}."
+        ) from None
+
+
+def _stacked(policies: Any) -> Any:
+    width = max(map(len, policies))
+    if is_traced(policies):
+        rows = [resized(as_array("A policy", policy, 1), width) for policy in policies]
+        return namespace(rows).stack(rows)
+    pmfs = np.zeros((len(policies), width))
+    for row, policy in zip(pmfs, policies, strict=True):
+        row[: len(policy)] = policy
+    return pmfs
+
+
+def _checked_numbers(numbers: Any, rows: int) -> np.ndarray:
+    if numbers is None:
+        return np.ones(rows)
+    if is_traced(numbers):
+        raise ValueError("numbers must be concrete: they cannot be traced or differentiated.")
+    numbers = as_array("numbers", numbers, 1)
+    if numbers.size != rows:
+        raise ValueError(f"There are {rows} policies but {numbers.size} numbers; each needs one.")
+    if not (np.all((numbers >= 0) & (numbers < 2**53) & (numbers == np.floor(numbers)))):
+        raise ValueError("numbers must be whole and not negative.")
+    if not numbers.any():
+        raise ValueError("The portfolio is empty: every number is zero.")
+    return numbers

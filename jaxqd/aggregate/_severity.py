@@ -1,0 +1,65 @@
+"""The amount of one claim."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxqd._runtime import is_traced
+from jaxqd.aggregate._checks import as_pmf, as_step, concrete, last_cell, namespace, require
+from jaxqd.aggregate._lattice import Lattice
+from jaxqd.aggregate._lattice_queries import NEGLIGIBLE
+
+
+class Severity(NamedTuple):
+    """A pmf that lacks the mass `beyond` its last cell. Its moments are in steps, or NaN."""
+
+    pmf: Any
+    step: Any
+    beyond: Any
+    mean: Any
+    variance: Any
+
+    @property
+    def largest(self) -> float:
+        complete = not is_traced(self.beyond) and self.beyond == 0
+        return int(last_cell(self.pmf)) if complete else math.inf
+
+
+def as_severity(severity: Any, step: Any, name: str = "severity") -> Severity:
+    if not isinstance(severity, Lattice):
+        if callable(severity) or hasattr(severity, "cdf"):
+            raise TypeError(
+                f"{name} must be probabilities on a grid. Use aggregate.discretize({name}, step)."
+            )
+        return from_pmf(as_pmf(name, severity), as_step(1.0 if step is None else step))
+    if step is not None:
+        raise ValueError(f"This {name} has its own step. Leave step= out.")
+    if severity._signed or severity.mass_beyond.ndim:
+        raise ValueError(f"{name} must be one distribution, not an approximation or a batch.")
+    leaves = (severity.probabilities, severity.step, severity.mass_beyond, severity._moments)
+    pmf, step, beyond, exact = (x if is_traced(x) else np.asarray(x) for x in leaves)
+    xp, own = namespace(leaves), from_pmf(pmf, step)
+    negligible = xp.where(beyond <= NEGLIGIBLE, 1.0, np.nan)
+    mean = xp.where(xp.isnan(exact[0]), own.mean + 0 * negligible, exact[0])
+    variance = xp.where(xp.isnan(exact[1]), own.variance + 0 * negligible, exact[1])
+    return Severity(pmf, step, beyond, mean, variance)
+
+
+def as_complete_severity(severity: Any, step: Any, name: str = "severity") -> Severity:
+    claim = as_severity(severity, step, name)
+    pmf = require(claim.pmf, claim.beyond <= NEGLIGIBLE, lambda: incomplete(claim, name))
+    return from_pmf(pmf / pmf.sum(), claim.step)
+
+
+def incomplete(claim: Severity, name: str) -> str:
+    return (
+        f"The {name} has a probability of {concrete(claim.beyond):.3g} beyond its "
+        f"{claim.pmf.size:,} cells. Discretise it with a larger size, or with capped=True."
+    )
+
+
+def from_pmf(pmf: Any, step: Any) -> Severity:
+    cells = np.arange(pmf.size, dtype=float)
+    mean = (pmf * cells).sum()
+    return Severity(pmf, step, 0.0, mean, (pmf * (cells - mean) ** 2).sum())

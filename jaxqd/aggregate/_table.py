@@ -1,0 +1,52 @@
+"""Claim counts known only by their probabilities."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy.special import logsumexp
+
+from jaxqd.aggregate._convolution import BLOCK, direct, in_blocks
+
+# Points at which the pgf is evaluated at once.
+_CHUNK = 2048
+
+
+class Table(NamedTuple):
+    probabilities: Any
+
+    def pgf(self, u: Array) -> Array:
+        """Horner's rule in z⁶⁴, whose coefficients come from one matrix product."""
+        width = min(BLOCK, self.probabilities.size)
+        blocks = in_blocks(jnp.asarray(self.probabilities), width)
+
+        @jax.checkpoint
+        def evaluate(z: Array) -> Array:
+            stride, powers = lax.scan(lambda p, _: (p * z, p), jnp.ones_like(z), length=width)
+            terms = lax.complex(blocks @ powers.real, blocks @ powers.imag)
+            horner = lax.scan(
+                lambda total, term: (total * stride + term, None), 0 * z, terms, reverse=True
+            )
+            return horner[0]
+
+        chunks = in_blocks(1 - u.ravel(), min(_CHUNK, u.size, 2**23 // len(blocks)))
+        return lax.map(evaluate, chunks).ravel()[: u.size].reshape(u.shape)
+
+    def cumulant_function(self, slope: float) -> Any:
+        cells = np.flatnonzero(self.probabilities)
+        return logsumexp(np.log(self.probabilities[cells]) + slope * cells)
+
+    def moments(self) -> tuple[Any, Any]:
+        cells = np.arange(self.probabilities.size)
+        mean = self.probabilities @ cells
+        return mean, self.probabilities @ (cells - mean) ** 2
+
+    def recursion(self, severity: Array, size: int) -> Array:
+        """Σ p_n f^*n by Horner's rule, which subtracts nothing."""
+
+        def step(total: Array, probability: Array) -> tuple[Array, None]:
+            return direct(total, severity, size).at[0].add(probability), None
+
+        return lax.scan(step, jnp.zeros(size), self.probabilities, reverse=True)[0]
