@@ -3,67 +3,33 @@
 Importing the package turns on float64 in JAX, unless `JAX_ENABLE_X64` is set.
 """
 
-from jaxqd import aggregate, datasets, families
-from jaxqd.data._counts import Counts
-from jaxqd.data._reading import read_counts
-from jaxqd.estimation._fit import fit
-from jaxqd.estimation._mle import MLE
-from jaxqd.estimation._qde import QDE
-from jaxqd.estimation._result import Fit
-from jaxqd.estimation.regression._design import Design, design
-from jaxqd.estimation.regression._regress import regress
-from jaxqd.estimation.regression._result import Regression
-from jaxqd.inference._check_family import check_family
-from jaxqd.inference._compare import compare
-from jaxqd.inference._efficiency import efficiency
-from jaxqd.inference._gof import gof
-from jaxqd.inference._nested import likelihood_ratio_test, overdispersion_test, wald_test
-from jaxqd.inference._test_result import TestResult
-from jaxqd.model._decorator import family
-from jaxqd.model._distribution import Distribution
-from jaxqd.model._domains import interval, positive, real, unit
-from jaxqd.model._family import Family
-from jaxqd.model._transforms import truncated, weighted, zero_inflated, zero_modified
-from jaxqd.simulation._files import load_study
-from jaxqd.simulation._grid import simulate_grid
-from jaxqd.simulation._simulate import simulate
-from jaxqd.simulation._study import Study
+import importlib as _importlib
+import importlib.util as _util
+import typing as _typing
 
-__all__ = [
-    "Counts",
-    "Design",
-    "Distribution",
-    "Family",
-    "Fit",
-    "MLE",
-    "QDE",
-    "Regression",
-    "Study",
-    "TestResult",
-    "aggregate",
-    "check_family",
-    "compare",
-    "datasets",
-    "design",
-    "efficiency",
-    "families",
-    "family",
-    "fit",
-    "gof",
-    "interval",
-    "likelihood_ratio_test",
-    "load_study",
-    "overdispersion_test",
-    "positive",
-    "read_counts",
-    "real",
-    "regress",
-    "simulate",
-    "simulate_grid",
-    "truncated",
-    "unit",
-    "wald_test",
-    "weighted",
-    "zero_inflated",
-    "zero_modified",
-]
+from jaxqd import _precision
+
+_precision.turn_on_float64()
+
+if _typing.TYPE_CHECKING:
+    from jaxqd._api import *  # noqa: F403
+else:
+
+    def __getattr__(name: str) -> _typing.Any:
+        """The public names load on first use, so that `jaxqd --help` does not wait for JAX."""
+        if name == "__all__" or (name.isidentifier() and not name.startswith("_")):
+            import jax
+
+            is_module = _util.find_spec(f"{__name__}.{name}") is not None
+            # The first use may be inside a `jit`, which must not capture the modules' constants.
+            with jax.core.eval_context():
+                module = _importlib.import_module(f"{__name__}.{name if is_module else '_api'}")
+            if not is_module:
+                globals().update({key: getattr(module, key) for key in module.__all__})
+                globals()["__all__"] = module.__all__
+            if name in globals():
+                return globals()[name]
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return list(__getattr__("__all__"))

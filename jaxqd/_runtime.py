@@ -1,7 +1,6 @@
-"""The process-wide precision policy, and the line between traced and checked code."""
+"""The line between traced and checked code."""
 
 import math
-import os
 import warnings
 from collections.abc import Callable
 from functools import cache, wraps
@@ -13,9 +12,6 @@ import numpy as np
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
-
-if "JAX_ENABLE_X64" not in os.environ:
-    jax.config.update("jax_enable_x64", True)
 
 
 def warn_if_float32() -> None:

@@ -183,3 +183,9 @@ def test_the_fit_is_differentiable_in_the_table():
     table = qd.datasets.accidents().to_numpy(float)
     expected = np.broadcast_to((np.arange(7)[:, None] - 132 / 79) / 79, (7, 8))
     assert_allclose(jax.jit(jax.grad(mean))(table), expected, 1e-7)
+
+
+def test_an_outlier_does_not_underflow():
+    cells = qd.datasets.accidents().stack().to_dict() | {(300, 1): 0.1}
+    fit = fit_bivariate(F.poisson, cells)
+    assert_allclose(fit.params["lam_0"] + fit.params["lam_1"], (132 + 30) / 79.1)

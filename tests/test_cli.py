@@ -1,10 +1,16 @@
 import json
+import re
+import shlex
 import subprocess
 import sys
+from pathlib import Path
 
+import jax
 import pytest
 
+import jaxqd as qd
 from jaxqd.cli import main
+from jaxqd.cli._parser import parser
 
 
 def strict(text):
@@ -32,19 +38,98 @@ def test_boundary_fit_of_a_file(tmp_path, capsys):
     assert "Poisson limit" in output.err
 
 
+def run(capsys, line):
+    code = main(shlex.split(line))
+    return code, *capsys.readouterr()
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    header = "import jaxqd as qd\n@qd.family(params={'lam': qd.positive})\n"
+    Path("mine.py").write_text(header + "def own(i, lam):\n    return lam / i\nprint('loaded')\n")
+    Path("broken.py").write_text(header + "def own(i, lam):\n    return lam / j\n")
+    Path("two.csv").write_text("age;claims\n30;0\n30;2\n40;1\n40;5\n")
+    return tmp_path
+
+
 @pytest.mark.parametrize(
-    ("data", "family", "cause"),
+    ("line", "cause"),
     [
-        ("absent.csv", "poisson", "neither a file nor"),
-        ("horse_kicks", "poison", "no family 'poison'"),
-        ("horse_kicks", "binomial", r"binomial(12)"),
-        ("horse_kicks", "poisson(2)", "takes no argument"),
-        ("horse_kicks", "zeta", "outside the support"),
+        ("fit absent.csv --family poisson", "neither a file nor"),
+        ("fit horse_kicks --family poison", "no family 'poison'. Did you mean poisson"),
+        ("fit horse_kicks --family binomial", "binomial(12)"),
+        ("fit horse_kicks --family poisson(2)", "takes no argument"),
+        ("fit horse_kicks --family zeta", "outside the support"),
+        ("fit horse_kicks", "required: --family"),
+        ("fit horse_kicks --family poisson --fixed lam", "NAME=VALUE"),
+        ("fit horse_kicks --family poisson --plot absent/a.png", "no folder absent"),
+        ("fit horse_kicks --family poisson --plot two.csv", "ends in one of"),
+        ("fit horse_kicks --family broken.py:own", "NameError"),
+        ("fit two.csv --family poisson", "'age', 'claims'"),
+        ("regress two.csv claims~agee --family poisson", "Did you mean 'age'"),
+        ("regress two.csv claims --family poisson", "one ~"),
+        ("simulate --family poisson --n 10", "--params lam=..."),
+        ("simulate --family poisson --n 10 --params lam=-1", "outside its domain"),
+        ("plot", "invalid choice"),
     ],
 )
-def test_mistakes_give_one_line(capsys, data, family, cause):
-    assert main(["fit", data, "--family", family]) == 2
-    output = capsys.readouterr()
-    assert output.out == ""
-    assert cause in output.err
-    assert output.err.count("\n") == 1
+def test_mistakes_give_one_line(capsys, folder, line, cause):
+    code, out, err = run(capsys, line)
+    assert (code, out, err.count("\n")) == (2, "", 1)
+    assert cause in err
+    assert strict(run(capsys, line + " --json")[1])["error"] in err
+
+
+@pytest.mark.parametrize("command", ["", "fit", "compare", "regress", "simulate", "families"])
+def test_help_does_not_load_jax(command):
+    words = [sys.executable, "-X", "importtime", "-m", "jaxqd", *command.split(), "--help"]
+    done = subprocess.run(words, capture_output=True, text=True, check=True)
+    assert not re.search(r"\| +(jax|numpy)$", done.stderr, re.MULTILINE)
+    examples = done.stdout.split("examples:\n")[1].splitlines()
+    assert all(parser().parse_args(shlex.split(line)[1:]).command for line in examples)
+
+
+def test_a_family_from_a_file(capsys, folder):
+    line = "fit two.csv --column claims --family mine.py:own --estimator mle --json --plot a.png"
+    code, out, err = run(capsys, line)
+    assert (code, strict(out)["params"]) == (0, {"lam": pytest.approx(2)})
+    assert err.startswith("loaded")
+    assert Path("a.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_compare(capsys, folder):
+    line = "compare horse_kicks --family zeta --family poisson"
+    poisson, zeta = strict(run(capsys, line + " --json")[1])["fits"]
+    assert (poisson["params"], zeta["status"], zeta["aic"]) == (
+        {"lam": pytest.approx(0.61)},
+        "refused",
+        None,
+    )
+    assert "poisson: lam = 0.61\nzeta: The value 0" in run(capsys, line + " --plot a.svg")[1]
+    assert "<svg" in Path("a.svg").read_text()
+
+
+def test_regress_uses_a_column_named_frequency(capsys, folder):
+    line = "regress seal_policies count~age --family zeta --link identity --estimator mle"
+    record = strict(run(capsys, line + " --json --plot a.pdf")[1])
+    assert (record["n"], record["params"]["age"]) == (2000, pytest.approx(-0.0250794, 1e-5))
+    assert Path("a.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_simulate(capsys, folder):
+    line = "simulate --family poisson --params lam=2 --n 500 --replicates 1e3 --seed 3"
+    record = strict(run(capsys, line + " --json --save a.npz --plot a.png")[1])
+    study = qd.simulate(qd.families.poisson(lam=2), 500, 1000, jax.random.key(3))
+    assert record["summary"][0]["mean"] == study.summary()["mean"]["lam"]
+    assert qd.load_study("a.npz").to_frame().equals(study.to_frame())
+    assert "1,000 samples of 500" in run(capsys, line)[1]
+
+
+def test_families(capsys):
+    listed = {
+        record["name"]: record for record in strict(run(capsys, "families --json")[1])["families"]
+    }
+    assert listed["binomial(trials)"]["params"] == {"p": "(0, 1)"}
+    assert "Poisson(a1) + 2 Poisson(a2)" in run(capsys, "families hermite")[1]
+    assert "pi in [0, 1)" in run(capsys, "families zero_inflated(poisson)")[1]

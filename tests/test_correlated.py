@@ -118,4 +118,12 @@ def test_a_fit_that_is_not_identified_says_so():
     independent = 1e4 * stats.binom.pmf(np.arange(171), 170, 0.3)
     for trials, data in [(4, table(too_few_trials)), (170, table(independent)), (170, [60])]:
         with pytest.warns(RuntimeWarning, match="not identified"):
-            assert qd.fit(cluster_family(trials), data, qd.MLE()).status == "not_identified"
+            fit = qd.fit(cluster_family(trials), data, qd.MLE())
+        assert np.isnan(list(fit.stderr.values())).all()
+
+
+def test_a_study_labels_the_truth_as_the_fits_do():
+    truth = cluster_family(10, "B1")(p1=0.7, alpha=0.4, rho=0.5)
+    summary = qd.simulate(truth, 10**6, 8, jax.random.key(0), estimator=qd.MLE()).summary()
+    assert_allclose(summary["true"], [0.3, 0.4, 0.5])
+    assert_allclose(summary["mean"], summary["true"], atol=0.01)

@@ -1,16 +1,11 @@
+from collections import Counter
+
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxqd as qd
-from jaxqd.data import _reading
-
-CLEAN = "count,frequency\n0,1500\n1,63\n2,29\n"
-
-
-def read(tmp_path, content):
-    path = tmp_path / "counts.csv"
-    path.write_bytes(content.encode() if isinstance(content, str) else content)
-    return qd.read_counts(path)
+from jaxqd.data._counts import as_counts
 
 
 @pytest.mark.parametrize(
@@ -62,53 +57,55 @@ def test_shipped_data():
         qd.datasets.load("seal_policies", age=25)
 
 
+X = np.random.default_rng(0).poisson(2, 300)
+TABLE = dict(sorted(Counter(X.tolist()).items()))
+FRAME = pd.DataFrame({"count": X, "claims": X, "id": np.arange(300) * 7})
+SHUFFLED = FRAME.sample(frac=1, random_state=0)
+HELD = {
+    "list": X.tolist(),
+    "Counter": Counter(X),
+    "Series": pd.Series(X),
+    "nullable": pd.Series(X, dtype="Int64"),
+    "column named count": FRAME["count"],
+    "shuffled column named count": SHUFFLED["count"],
+    "sorted column": FRAME.sort_values("claims")["claims"],
+    "by id": FRAME.set_index("id")["count"],
+    "by date": pd.Series(X, pd.date_range("2020", periods=300), name="count"),
+    "value_counts": pd.Series(X).value_counts(),
+    "named value_counts": FRAME["claims"].value_counts(),
+    "value_counts of count": FRAME["count"].value_counts(),
+    "sorted value_counts": pd.Series(X).value_counts().sort_index(),
+    "categories": pd.Series(X, dtype="category").value_counts(),
+    "one column": FRAME[["claims"]],
+    "table": qd.Counts.from_observations(X).to_frame(),
+}
+
+
+@pytest.mark.parametrize("name", HELD)
+def test_what_people_hold(name):
+    counts = as_counts(HELD[name])
+    assert dict(zip(counts.values, counts.frequencies, strict=True)) == TABLE
+
+
 @pytest.mark.parametrize(
-    "content",
+    ("data", "cause"),
     [
-        CLEAN,
-        CLEAN.encode("utf-8-sig"),
-        CLEAN.encode("utf-16"),
-        CLEAN.replace("\n", "\r"),
-        CLEAN.replace(",", ";").upper(),
-        CLEAN.replace(",", "\t"),
-        '\n"Frequency", "Count"\n\n63.0, 1\n,\n1.5e3, 0\n29,2\n',
-        "count,frequency,région\n0,1000,é\n0,500,b\n1,63,c\n2,29,\n".encode("cp1252"),
+        (FRAME.groupby("claims").size(), "from_observations.*from_table"),
+        (pd.Series([109, 65, 22], index=[0, 1, 2]), "from_observations.*from_table"),
+        (pd.Series([109, 65, 22], name="count"), "from_observations.*from_table"),
+        (pd.Series(X).value_counts(normalize=True), "proportions"),
+        (pd.Series([1, None]).value_counts(dropna=False), "missing|could hold"),
+        (pd.Series([1, None, 2]), "position 1 is missing"),
+        (FRAME, "Pass one column"),
+        ("claims.csv", "read_counts"),
+        ({"2+": 5, 3: 1}, "overlaps"),
     ],
 )
-def test_files_as_people_save_them(tmp_path, content):
-    assert repr(read(tmp_path, content)) == "Counts({0: 1500, 1: 63, 2: 29}, n=1592)"
+def test_what_is_unclear(data, cause):
+    with pytest.raises((ValueError, TypeError), match=cause):
+        as_counts(data)
 
 
-@pytest.mark.parametrize("cell", ["3+", ">=3", "≥ 3"])
-def test_open_last_cell(tmp_path, cell):
-    counts = read(tmp_path, f"{CLEAN}{cell},4\n")
-    assert (counts.open_last, counts.values[-1], counts.n) == (True, 3, 1596)
-
-
-@pytest.mark.parametrize(
-    ("content", "cause"),
-    [
-        ("", "empty"),
-        ("count,frequency\n", "empty"),
-        ("0,12\n1,3\n", "first line must name"),
-        (CLEAN + "3,\n", "line 5: the frequency is missing"),
-        (CLEAN + "Total,1592\n", "line 5: the count is not a number"),
-        (CLEAN + "3,1,200\n", "line 5 has 3 cells"),
-        (CLEAN + "3,1.200\n", "thousands separator"),
-        (CLEAN + "-3,1\n", "line 5: the count is negative"),
-        (CLEAN + "3.5,1\n", "line 5: the count is fractional"),
-        (CLEAN + "2+,1\n", "overlaps"),
-        (b"PK\x03\x04\0\0", "not a text file"),
-    ],
-)
-def test_bad_files(tmp_path, content, cause):
-    with pytest.raises(ValueError, match=cause):
-        read(tmp_path, content)
-
-
-def test_size_limit(tmp_path):
-    path = tmp_path / "huge.csv"
-    with path.open("wb") as file:
-        file.truncate(_reading.MAX_BYTES + 1)
-    with pytest.raises(ValueError, match="limit of 256 MiB"):
-        qd.read_counts(path)
+def test_an_open_cell_survives_a_data_frame():
+    counts = as_counts({0: 9, "1": 4, "2+": 3})
+    assert repr(counts) == repr(as_counts(counts.to_frame())) == "Counts({0: 9, 1: 4, 2+: 3}, n=16)"

@@ -141,3 +141,13 @@ def test_transformations(method, order):
 def test_refusals(arguments, message):
     with pytest.raises(ValueError, match=message):
         individual(**{"policies": [[0.9, 0.1]]} | arguments)
+
+
+def test_one_kind_of_policy():
+    total = individual([[0.9, 0.1, 0]], numbers=[100])
+    assert_matches(total.probabilities, stats.binom.pmf(range(101), 100, 0.1))
+    z = 0.05 / 0.95
+    faint = individual([[0.95, 0.05]], "de_pril", 2, numbers=[1e6])
+    assert_allclose(faint.probabilities.sum(), np.exp(1e6 * (np.log(0.95) + z - z**2 / 2)), 1e-8)
+    with pytest.raises(ValueError, match="overflows"):
+        individual([[0.95, 0.05]], "de_pril", 1, numbers=[1e6])

@@ -125,3 +125,33 @@ def test_a_batch_answers_for_each_member():
     batch = jax.vmap(lambda lam: compound(F.poisson(lam=lam), S, 64))(jnp.array([1.0, 2.0]))
     assert_allclose(batch.mean(), [1.7, 3.4])
     assert_allclose(batch.cdf([0, 0.5]), np.exp([[-1, -1], [-2, -2]]))
+
+
+def test_a_little_mass_in_a_heavy_tail_is_not_neglected():
+    claim = discretize(stats.lomax(2.5), 1, 2**13)
+    assert claim.mass_beyond < 1e-9
+    total = compound(F.poisson(lam=5), claim)
+    for question in (total.mean, total.var, lambda: total.stop_loss(8000), lambda: total.moment(2)):
+        with pytest.raises(ValueError, match="mean_preserving"):
+            question()
+    total = compound(
+        F.poisson(lam=5), discretize(stats.lomax(2.5), 1, 2**13, "mean_preserving"), 2**13
+    )
+    # So far out, one large claim makes the total.
+    assert_allclose(total.stop_loss(8000), 5 * 8000**-1.5 / 1.5, 0.01)
+
+
+def test_the_mean_of_an_empirical_cdf():
+    x = np.sort(np.random.default_rng(0).lognormal(6, 1, 200))
+    claim = discretize(lambda v: np.searchsorted(x, v, "right") / 200, 50, method="mean_preserving")
+    assert_allclose(claim.mean(), x.mean(), 1e-8)
+    assert discretize(stats.uniform(0, 15), 1).ppf(1) == 15
+
+
+def test_what_rounding_hides_is_refused():
+    with pytest.raises(ValueError, match="logsf is unknown"):
+        compound(F.poisson(lam=3), [0, 1], 20).logsf(25)
+    with pytest.raises(ValueError, match="within rounding"):
+        compound(F.poisson(lam=1000), S, method="fft").ppf(1e-30)
+    fourth = jax.grad(lambda lam: compound(F.poisson(lam=lam), S, 2**16).moment(4, central=True))
+    assert_allclose(fourth(3.0), 21.5 + 6 * 3 * 3.5**2, 1e-8)

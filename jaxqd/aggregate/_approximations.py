@@ -1,11 +1,10 @@
 """The approximations of Hipp, De Pril and Kornya: log G, cut after `order` terms."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqd._runtime import compiled
-from jaxqd.aggregate._convolution import direct, resized
+from jaxqd.aggregate._convolution import direct, resized, row_by_row
 from jaxqd.aggregate._portfolio import Portfolio
 
 
@@ -18,7 +17,7 @@ def log_series(method: str, order: int, portfolio: Portfolio) -> Array:
     small = pmfs.at[:, 0].set(-q) if method == "hipp" else (pmfs / pmfs[:, :1]).at[:, 0].set(0.0)
 
     def next_power(power: Array, k: Array) -> tuple[Array, Array]:
-        return -jax.vmap(direct, (0, 0, None))(power, small, length), numbers @ power / k
+        return -row_by_row(direct, power, small, length), numbers @ power / k
 
     h = lax.scan(next_power, resized(small, length), jnp.arange(1.0, order + 1))[1].sum(axis=0)
     if method == "de_pril":

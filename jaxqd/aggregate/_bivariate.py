@@ -66,7 +66,7 @@ def bivariate(
     in_class = all(count.largest == np.inf for count in counts) and all(
         form is not None and form.p0 is None for form in forms
     )
-    work = float(np.prod(sizes)) ** 2 + sizes[0] ** 3
+    work = float(np.prod(sizes)) ** 2 + max(sizes) ** 3
     if method == "auto":
         method = "recursion" if in_class and work <= _CHEAP else "fft"
 

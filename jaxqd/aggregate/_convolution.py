@@ -11,6 +11,7 @@ from jaxqd.aggregate._checks import namespace
 from jaxqd.aggregate._grid import power_of_two
 
 BLOCK = 64
+_SHORT, _BATCH_CELLS = 8, 2**16
 Convolution = Callable[[Array, Array, int], Array]
 
 
@@ -39,7 +40,7 @@ def spread(blocks: Array, vector: Array) -> Array:
 def direct(first: Array, second: Array, length: int) -> Array:
     """The first `length` cells of the convolution, by matrix products."""
     short, long = sorted((first[:length], second[:length]), key=len)
-    if short.size <= 8:
+    if short.size <= _SHORT:
         terms = (short[j] * resized(jnp.pad(long, (j, 0)), length) for j in range(short.size))
         return sum(terms, jnp.zeros(length))
     width = min(short.size, BLOCK)
@@ -71,11 +72,21 @@ def denoised(pmf: Array) -> Array:
     return pmf + lax.stop_gradient(clean - pmf)
 
 
+def row_by_row(convolve: Convolution, first: Array, second: Array, length: int) -> Array:
+    """In batches, as each product takes more memory than its rows."""
+    batch = max(_BATCH_CELLS // length, 1)
+    if len(first) <= batch or second.shape[1] <= _SHORT:
+        return jax.vmap(convolve, (0, 0, None))(first, second, length)
+    blocks = [jnp.pad(rows, ((0, -len(rows) % batch), (0, 0))) for rows in (first, second)]
+    products = lax.map(lambda pair: convolve(pair[0], pair[1], length), blocks, batch_size=batch)
+    return products[: len(first)]
+
+
 def product_of_rows(rows: Array, length: int, convolve: Convolution) -> Array:
     """The convolution of all rows, in pairs, so that most products are short."""
     while len(rows) > 1:
         if len(rows) % 2:
             rows = jnp.concatenate([rows, jnp.eye(1, rows.shape[1])])
         width = min(2 * rows.shape[1] - 1, length)
-        rows = jax.vmap(convolve, (0, 0, None))(rows[::2], rows[1::2], width)
+        rows = row_by_row(convolve, rows[::2], rows[1::2], width)
     return rows[0, :length]

@@ -92,7 +92,10 @@ def reinsurer_total(
     steps = _retention_in_steps(retention, claim)
     why_not = "retention must be a whole number of steps, so that the excess stays on the grid."
     steps = require(steps, steps % 1 == 0, why_not)
-    return _mixture(count, from_pmf(_excess(claim.pmf, steps), claim.step), rho, size)
+    excess = from_pmf(_excess(claim.pmf, steps), claim.step)
+    # The excess has a known moment only if the claim has.
+    mean, variance = excess.mean + 0 * claim.mean, excess.variance + 0 * claim.variance
+    return _mixture(count, excess._replace(mean=mean, variance=variance), rho, size)
 
 
 def checked_correlation(rho: Any, most_claims: float, smallest: Any) -> Any:
@@ -208,4 +211,4 @@ def _mixed(
     pairs = jnp.where(finite, variance + mean * (mean - 1), 0.0)
     # At the lower limit of ρ a cell is 0, give or take rounding.
     pmf += lax.stop_gradient(jnp.maximum(-pmf, 0.0))
-    return pmf, independent._moments[1] + rho * claim.variance * pairs
+    return pmf, independent._moments[1] + rho * jnp.nan_to_num(claim.variance) * pairs

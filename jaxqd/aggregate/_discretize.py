@@ -9,10 +9,11 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxqd._runtime import check_choice, compiled, is_traced, warn_if_float32
-from jaxqd.aggregate._checks import as_step, concrete, namespace, require
+from jaxqd.aggregate._checks import as_step, concrete, last_cell, namespace, require
 from jaxqd.aggregate._fourier import RESOLUTION
 from jaxqd.aggregate._grid import MAX_CELLS, checked_size
 from jaxqd.aggregate._lattice import Lattice
+from jaxqd.aggregate._severity import from_pmf
 
 Rule = Literal["rounding", "upper", "lower", "mean_preserving"]
 Curve = Callable[[Any], Any]
@@ -23,8 +24,9 @@ _OFFSETS = {"rounding": 0.5, "upper": 1.0, "lower": 0.0}
 _NEGLECTED = 1e-15
 # At exactly 0, the derivatives of many a cdf are NaN.
 _ORIGIN = 1e-300
-# In each round, the roughest intervals are cut into pieces.
-_ROUNDS, _ROUGHEST, _PIECES = 4, 32, 32
+# In each round, the roughest intervals are cut into pieces: under `jit`, a fixed number.
+_ROUNDS, _PIECES = 4, 32
+_ROUGHEST, _MOST_ROUGH = 32, 2**15
 
 
 def discretize(
@@ -71,27 +73,30 @@ def discretize(
     pmf = xp.where(below < 0.5, xp.diff(below, prepend=0.0), -xp.diff(above, prepend=1.0))
     rising = (pmf.min() > -1e-12) & (above[-1] > -1e-12)
     pmf = require(pmf, rising, "The cdf must be finite, and rise from 0 to at most 1.")
-    moments = np.full(2, np.nan)
-    if method == "mean_preserving" and not capped and hasattr(distribution, "support"):
-        moments = _join(xp.reshape(_mean(distribution) / step, 1), moments[1:])
-    largest = size - 1.0 if capped else np.inf
-    leaves = (xp.maximum(pmf, 0), step, xp.maximum(above[-1], 0), moments, largest)
-    return _as_lattice(method, *leaves)
+    beyond = xp.maximum(above[-1], 0)
+    is_scipy = callable(getattr(distribution, "support", None))
+    mean = (
+        distribution.mean() if is_scipy and method == "mean_preserving" and not capped else np.nan
+    )
+    ends = is_scipy and np.isfinite(distribution.support()[1]) and concrete(beyond) == 0
+    largest = float(last_cell(pmf)) if capped or ends else np.inf
+    return _as_lattice(method, xp.maximum(pmf, 0), step, beyond, mean, largest)
 
 
 @compiled(static=1)
-def _as_lattice(
-    method: str, pmf: Any, step: Any, beyond: Any, moments: Any, largest: Any
-) -> Lattice:
+def _as_lattice(method: str, pmf: Any, step: Any, beyond: Any, mean: Any, largest: Any) -> Lattice:
+    """A moment is unknown if the mass beyond the grid, however little, could change it."""
+    own = from_pmf(pmf, step)
+    own_mean = jnp.where(beyond * pmf.size <= 1e-9 * own.mean, own.mean, jnp.nan)
+    variance = jnp.where(beyond * pmf.size**2 <= 1e-7 * own.variance, own.variance, jnp.nan)
+    exact = jnp.where(jnp.isfinite(mean), mean, 0.0) / step
+    mean = jnp.select([jnp.isnan(mean), jnp.isinf(mean)], [own_mean, jnp.inf], exact)
+    moments = jnp.stack([mean, variance])
     return Lattice(pmf, step, beyond, jnp.zeros(()), moments, largest, method, RESOLUTION)
 
 
 def _join(first: Any, second: Any) -> Any:
     return namespace(first, second).concatenate([first, second])
-
-
-def _mean(distribution: Any) -> Any:
-    return distribution.mean() if callable(getattr(distribution, "mean", None)) else np.nan
 
 
 def _curves(distribution: Any) -> tuple[Curve, Curve]:
@@ -132,16 +137,10 @@ def _automatic_size(sf: Curve, step: Any) -> int:
 
 @cache
 def _clenshaw_curtis() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Nine nodes on [0, 1], their weights, and how those differ from the rule of five."""
+    """Nine nodes on [0, 1], their weights, and those of the two highest Legendre terms."""
     nodes = -np.cos(np.pi * np.arange(9) / 8)
-
-    def weights(points: np.ndarray) -> np.ndarray:
-        basis = np.polynomial.legendre.legvander(points, points.size - 1)
-        return np.linalg.solve(basis.T, np.eye(points.size)[0])
-
-    coarse = np.zeros(9)
-    coarse[::2] = weights(nodes[::2])
-    return (nodes + 1) / 2, weights(nodes), weights(nodes) - coarse
+    terms = np.linalg.inv(np.polynomial.legendre.legvander(nodes, 8))
+    return (nodes + 1) / 2, terms[0], terms[-2:].T
 
 
 def _averages(curve: Curve, step: Any, count: int) -> Any:
@@ -151,8 +150,10 @@ def _averages(curve: Curve, step: Any, count: int) -> Any:
     for remaining in range(_ROUNDS, -1, -1):
         values = curve(step * (starts[:, None] + width * nodes[None]).ravel()).reshape(-1, 9)
         xp, areas = namespace(values), width * (values @ weights)
-        ranks = xp.argsort(-abs(values @ error_weights))
-        rough = ranks[: _ROUGHEST if remaining else 0]
+        errors = width * abs(values @ error_weights).sum(axis=1)
+        ranks, known = xp.argsort(-errors), concrete(errors)
+        count_rough = 0 if known is None else min(np.sum(known > 1e-12), _MOST_ROUGH)
+        rough = ranks[: max(count_rough, _ROUGHEST) if remaining else 0]
         done = ranks[rough.size :]
         totals = totals + _sum_by(starts, areas, done, count)
         width /= _PIECES

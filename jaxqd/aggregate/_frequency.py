@@ -13,6 +13,8 @@ from jaxqd._runtime import bucket, compiled, whole_number
 from jaxqd.aggregate._checks import as_pmf, concrete, last_cell, namespace, require
 from jaxqd.aggregate._closed_form import ClosedForm, closed_form, is_panjer_class
 from jaxqd.aggregate._grid import LOG_NEGLECTED, SLOPES, check_work, checked_size
+from jaxqd.aggregate._lattice import Lattice
+from jaxqd.aggregate._severity import as_complete_severity
 from jaxqd.aggregate._table import Table
 from jaxqd.model._distribution import Distribution, check_single
 from jaxqd.model._family import Family
@@ -108,7 +110,12 @@ def as_frequency(frequency: Any, name: str = "frequency", recursive: bool = Fals
     if isinstance(frequency, Real):
         fixed = whole_number(f"A fixed {name}", frequency)
         return Frequency(fixed, ClosedForm(float(fixed), -1.0), fixed)
+    if isinstance(frequency, Lattice):
+        counted = as_complete_severity(frequency, None, name)
+        frequency = require(counted.pmf, counted.step == 1, f"{name} must have a step of 1.")
     if not isinstance(frequency, Distribution):
+        if hasattr(frequency, "cdf"):
+            raise TypeError(f"{name} must be from qd.families, or a vector of probabilities.")
         pmf = as_pmf(name, frequency)
         return Frequency(Table(pmf[: last_cell(pmf) + 1]), None, int(last_cell(pmf)))
     check_single(frequency)

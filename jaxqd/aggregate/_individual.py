@@ -164,6 +164,8 @@ def _approximate(
             RuntimeWarning,
             stacklevel=3,
         )
+    why_not = f"The {method} approximation of order {order} overflows. Use a higher order."
+    h = require(h, _log_total(h) < 700, why_not)
     size = size or automatic_size(partial(_signed_reach, h), math.inf)
     check_work(size * min(size, h.size), "This approximation", "Use method='exact'.")
     # The recursion keeps more digits in the tails, but its signed terms can make it unstable.
@@ -175,6 +177,9 @@ def _approximate(
     return replace(result, mass_beyond=beyond, error_bound=bound, _moments=moments, _signed=True)
 
 
+_log_total = compiled()(jnp.sum)
+
+
 def _signed_reach(series: Array) -> float | None:
     """Cauchy's bound: on the circle of radius e^t, |exp h| is at most exp max Re h."""
     h = concrete(series)
@@ -182,7 +187,7 @@ def _signed_reach(series: Array) -> float | None:
         return None
     cells = np.arange(h.size)
     return chernoff_reach(
-        lambda slope: np.max(np.fft.rfft(h * np.exp(slope * cells), 16 * h.size).real)
+        lambda slope: np.max(np.fft.rfft(h * np.exp(slope * cells), 16 * h.size).real) - h.sum()
     )
 
 

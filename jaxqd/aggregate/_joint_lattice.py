@@ -2,18 +2,21 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqd._runtime import is_traced
+from jaxqd._display import frame_html
 from jaxqd.aggregate._checks import concrete, namespace, require
 from jaxqd.aggregate._lattice import Lattice, answer, as_floats, draw_cells, uniforms
 from jaxqd.aggregate._lattice_queries import NEGLIGIBLE, Answer, in_steps
 from jaxqd.model._distribution import Values
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @jax.tree_util.register_dataclass
@@ -55,9 +58,23 @@ class JointLattice:
         whole = jnp.all(self.mass_beyond <= NEGLIGIBLE)
         return answer(_draw, self, (require(uniforms(key, shape), whole, self._refusal),))[0]
 
+    def to_frame(self) -> "pd.DataFrame":
+        """The probabilities, labelled by the `first` amount and the `second`."""
+        import pandas as pd
+
+        first, second = (marginal.to_frame().index for marginal in self.marginals)
+        return pd.DataFrame(
+            np.asarray(self.probabilities), first.rename("first"), second.rename("second")
+        )
+
+    def _repr_html_(self) -> str | None:
+        if not self.marginals[0]._is_single:
+            return None
+        return frame_html(repr(self)[1:-1], self.to_frame().iloc[:8, :8], ["The first cells."])
+
     def __repr__(self) -> str:
         beyond = self.mass_beyond
-        if is_traced(self) or np.ndim(beyond) or not hasattr(beyond, "dtype"):
+        if not self.marginals[0]._is_single:
             return f"<JointLattice by {self.method}, traced or batched>"
         grid = " by ".join(f"0 to {marginal._top:g}" for marginal in self.marginals)
         return (

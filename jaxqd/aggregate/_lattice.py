@@ -2,17 +2,21 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqd._display import frame_html
 from jaxqd._runtime import compiled, is_traced, whole_number
 from jaxqd.aggregate import _lattice_queries as queries
 from jaxqd.aggregate._checks import concrete, namespace, require
 from jaxqd.model._distribution import Values
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 # The absolute error of a cell from a method that subtracts nothing.
 UNDERFLOW = 1e-300
@@ -113,8 +117,43 @@ class Lattice:
         levels = require(uniforms(key, shape), whole, lambda: self._refusal("sample"))
         return self._ask(_invert, levels)
 
+    def to_frame(self) -> "pd.DataFrame":
+        """The `pmf` and `cdf` of each `amount`."""
+        import pandas as pd
+
+        if not self._is_single:
+            raise ValueError("to_frame() needs one concrete result, not a traced or batched one.")
+        amounts = np.asarray(self.amounts)
+        columns = {"pmf": np.asarray(self.probabilities), "cdf": np.asarray(self.cdf(amounts))}
+        return pd.DataFrame(columns, pd.Index(amounts, name="amount"))
+
+    def _repr_html_(self) -> str | None:
+        """What the grid cannot tell is left blank."""
+        import pandas as pd
+
+        if not self._is_single:
+            return None
+        levels = np.array([0.5, 0.9, 0.95, 0.99, 0.995])
+        columns = {
+            "ppf": self._or_nan(queries.ppf, levels),
+            "tvar": self._or_nan(queries.tvar, levels),
+        }
+        moments = {"mean": self._or_nan(queries.mean), "variance": self._or_nan(queries.var)}
+        moments["error bound"] = self.error_bound if self._signed else np.nan
+        known = ", ".join(f"{name} {x:.6g}" for name, x in moments.items() if not np.isnan(x))
+        frame = pd.DataFrame(columns, pd.Index(levels, name="level"))
+        return frame_html(repr(self)[1:-1], frame, [known])
+
+    def _or_nan(self, query: Callable[..., queries.Answer], *arguments: Any) -> Any:
+        value, known = answer(query, self, arguments)
+        return np.where(known, value, np.nan)
+
+    @property
+    def _is_single(self) -> bool:
+        return not (is_traced(self) or np.ndim(self.step)) and hasattr(self.step, "dtype")
+
     def __repr__(self) -> str:
-        if is_traced(self) or np.ndim(self.step) or not hasattr(self.step, "dtype"):
+        if not self._is_single:
             return f"<Lattice by {self.method}, traced or batched>"
         beyond = f", {self.mass_beyond:.3g} beyond" if self.mass_beyond else ""
         return f"<Lattice by {self.method}: 0 to {self._top:g} in steps of {self.step:g}{beyond}>"
@@ -137,10 +176,21 @@ class Lattice:
                 f"{question} is unknown there: by this method ({self.method}) and grid, the "
                 "probability cannot be told from 0."
             )
-        found = f"which leaves out a probability of {beyond:.3g}" if beyond else "or its rounding"
+        if (
+            question in ("ppf", "tvar")
+            and not beyond
+            and not np.isnan(concrete(self._moments)).any()
+        ):
+            return f"{question} is unknown there: the level is within rounding of 0 or 1."
+        found = (
+            f"which leaves out a probability of {beyond:.3g}"
+            if beyond
+            else "in a tail too heavy to neglect"
+        )
         return (
             f"{question} needs what lies beyond the grid, {found}. The grid ends at "
-            f"{self._top:g}. Use a larger size, here or for the severity."
+            f"{self._top:g}. Use a larger size, here or for the severity. For a severity with a "
+            "heavy tail, see discretize's 'mean_preserving' and capped=True."
         )
 
 

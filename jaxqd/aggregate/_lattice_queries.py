@@ -75,7 +75,8 @@ def logcdf(law: "Lattice", amount: Array) -> Answer:
 
 def logsf(law: "Lattice", amount: Array) -> Answer:
     smallest = jnp.where(law._largest < law.size, 1e5 * law._resolution, 1e-11)
-    return _logarithm(sf(law, amount), smallest, in_steps(amount, law.step) >= law._largest)
+    steps = in_steps(amount, law.step)
+    return _logarithm((sf(law, amount)[0], ~(steps >= law.size)), smallest, steps >= law._largest)
 
 
 def ppf(law: "Lattice", level: Array) -> Answer:
@@ -84,18 +85,14 @@ def ppf(law: "Lattice", level: Array) -> Answer:
     # Rounding must not push ppf(cdf(x)) on to the next point.
     steps = jnp.searchsorted(below, q - 1e-12 * jnp.minimum(q, 1 - q) - 2e-16 * q)
     interior = (q > 0) & (q < 1)
+    resolved = (q > 1e3 * law._resolution) & (q < 1 - 1e-13)
     found = jnp.select([interior, q == 0, q == 1], [steps, -1.0, law._largest], jnp.nan)
-    return found * law.step + 0 * below[-1], ~interior | (steps < law.size)
+    return found * law.step + 0 * below[-1], ~interior | ((steps < law.size) & resolved)
 
 
 def _moments_in_steps(law: "Lattice") -> tuple[Array, Array]:
-    """The exact mean and variance where they are known, and otherwise the grid's."""
-    cells = jnp.arange(law.size)
-    mean = law.probabilities @ cells
-    own = jnp.stack([mean, law.probabilities @ (cells - mean) ** 2])
     unknown = jnp.isnan(law._moments)
-    holds = jnp.abs(law.mass_beyond) <= jnp.where(unknown, NEGLIGIBLE, TOLERATED)
-    return jnp.where(unknown, own, law._moments), holds
+    return jnp.where(unknown, 0.0, law._moments), ~unknown & (jnp.abs(law.mass_beyond) <= TOLERATED)
 
 
 def mean(law: "Lattice") -> Answer:
@@ -110,12 +107,16 @@ def var(law: "Lattice") -> Answer:
 
 def moment(law: "Lattice", order: Array, central: Array) -> Answer:
     cells = jnp.arange(law.size, dtype=float)
-    gaps = cells - jnp.where(central, law.probabilities @ cells, 0.0)
-    terms = law.probabilities * jnp.where(order == 0, 1.0, gaps ** jnp.maximum(order, 1))
+    # Past the mass, a transform leaves noise in the derivatives, which the powers would magnify.
+    end = jnp.max(jnp.where(law.probabilities != 0, cells, 0.0))
+    pmf = jnp.where((cells <= end) | (law._resolution < 1e-50), law.probabilities, 0.0)
+    gaps = cells - jnp.where(central, pmf @ cells, 0.0)
+    terms = pmf * jnp.where(order == 0, 1.0, gaps ** jnp.maximum(order, 1))
     # What the last cells add shows what the cells beyond would.
     last = jnp.sum(jnp.abs(terms[-max(law.size // 16, 1) :]))
     rest = last + jnp.abs(law.mass_beyond) * float(law.size) ** order
     known = (law._largest < law.size) | (rest <= 1e-8 * jnp.sum(jnp.abs(terms)))
+    known &= jnp.all(jnp.isfinite(law._moments) | (order < jnp.arange(1, 3)))
     return jnp.sum(terms) * law.step**order, known
 
 
@@ -133,7 +134,7 @@ def _excess(law: "Lattice", steps: Array) -> Answer:
     moments, known = _moments_in_steps(law)
     rest = moments[0] - law.probabilities @ jnp.arange(law.size)
     rest = rest - jnp.minimum(steps, law.size - 1) * law.mass_beyond
-    rest = jnp.where((law.mass_beyond == 0) | jnp.isnan(law._moments[0]), 0.0, rest)
+    rest = jnp.where((law.mass_beyond == 0) | ((rest < 0) & (not law._signed)), 0.0, rest)
     reaches = ~(steps > law.size - 1) | (jnp.abs(rest) < NEGLIGIBLE * (1 + moments[0]))
     return _excess_on_grid(law, steps) + rest, known[0] & reaches
 

@@ -59,7 +59,7 @@ def as_portfolio(policies: Any, numbers: Any) -> Portfolio:
     numbers = _checked_numbers(numbers, len(pmfs))
     if not is_traced(pmfs):
         pmfs = np.ascontiguousarray(pmfs[:, : last_cell(pmfs).max() + 1])
-        rows = pmfs.view(f"V{pmfs.strides[0]}").ravel()
+        rows = pmfs.view(f"V{pmfs.shape[1] * pmfs.itemsize}").ravel()
         _, first, group = np.unique(rows, return_index=True, return_inverse=True)
         # Powers take several products of each row, so merging pays only if most rows repeat.
         if 4 * first.size <= len(pmfs):

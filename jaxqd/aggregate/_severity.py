@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxqd._runtime import is_traced
-from jaxqd.aggregate._checks import as_pmf, as_step, concrete, last_cell, namespace, require
+from jaxqd.aggregate._checks import as_pmf, as_step, concrete, last_cell, require
 from jaxqd.aggregate._lattice import Lattice
 from jaxqd.aggregate._lattice_queries import NEGLIGIBLE
 
@@ -39,17 +39,13 @@ def as_severity(severity: Any, step: Any, name: str = "severity") -> Severity:
         raise ValueError(f"{name} must be one distribution, not an approximation or a batch.")
     leaves = (severity.probabilities, severity.step, severity.mass_beyond, severity._moments)
     pmf, step, beyond, exact = (x if is_traced(x) else np.asarray(x) for x in leaves)
-    xp, own = namespace(leaves), from_pmf(pmf, step)
-    negligible = xp.where(beyond <= NEGLIGIBLE, 1.0, np.nan)
-    mean = xp.where(xp.isnan(exact[0]), own.mean + 0 * negligible, exact[0])
-    variance = xp.where(xp.isnan(exact[1]), own.variance + 0 * negligible, exact[1])
-    return Severity(pmf, step, beyond, mean, variance)
+    return Severity(pmf, step, beyond, exact[0], exact[1])
 
 
 def as_complete_severity(severity: Any, step: Any, name: str = "severity") -> Severity:
     claim = as_severity(severity, step, name)
     pmf = require(claim.pmf, claim.beyond <= NEGLIGIBLE, lambda: incomplete(claim, name))
-    return from_pmf(pmf / pmf.sum(), claim.step)
+    return claim._replace(pmf=pmf / pmf.sum(), beyond=0.0)
 
 
 def incomplete(claim: Severity, name: str) -> str:

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqd import families
+from jaxqd._display import Text
 from jaxqd._runtime import check_choice, compiled, is_traced, warn_if_float32
 from jaxqd.aggregate._bivariate import bivariate
 from jaxqd.aggregate._two_way_model import Observed, Trivariate, estimate, log_cells, trivariate
@@ -19,7 +20,7 @@ from jaxqd.aggregate._two_way_table import as_table, checked_classes, class_labe
 from jaxqd.estimation._estimated import Estimated, over_batch
 from jaxqd.estimation._fit import given_values
 from jaxqd.estimation._mle import MLE
-from jaxqd.estimation._report import Text, summarise
+from jaxqd.estimation._report import summarise
 from jaxqd.estimation._result import Fit
 from jaxqd.inference._gof import explained
 from jaxqd.inference._nested import locate, observations
@@ -27,6 +28,9 @@ from jaxqd.inference._pooled import NAMES, discrepancy
 from jaxqd.inference._test_result import Rectangle, TestResult, chi_square_test
 from jaxqd.model._distribution import Distribution
 from jaxqd.model._family import Family, check_is_family
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _TOO_FEW = "too few classes have an expected count of at least 5"
 
@@ -122,6 +126,17 @@ class BivariateFit(Fit):
         column, last column), with None for an open end.
         """
         return explained(self._test(cells, method), _TOO_FEW, 3)
+
+    def frequencies(self) -> "pd.DataFrame":
+        """The observed and expected frequency of each pair in `data`."""
+        import pandas as pd
+
+        self._require_single("frequencies()")
+        pairs = pd.MultiIndex.from_product(
+            list(map(range, self.data.shape)), names=["first", "second"]
+        )
+        columns = {"observed": np.ravel(self.data), "expected": np.ravel(self.expected)}
+        return pd.DataFrame(columns, pairs)
 
     def summary(self) -> Text:
         self._require_single("summary()")

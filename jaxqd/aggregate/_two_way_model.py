@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxqd._runtime import compiled
 from jaxqd.aggregate._convolution import shifts
 from jaxqd.estimation._estimate import Estimate, conclude
 from jaxqd.estimation._parameters import Parameters
-from jaxqd.estimation._restarts import maximise, scattered
-from jaxqd.estimation._small_matrices import inverse
+from jaxqd.estimation._restarts import covariance_of, maximise, scattered
 from jaxqd.model._distribution import logpmf
 from jaxqd.model._family import Family, Parametric
+from jaxqd.model._logspace import LOG_ZERO, floored, is_zero
 
 # The starts give N₀ these shares of the smaller mean.
 _SHARES = (0.05, 0.25, 0.5, 0.75, 0.95)
@@ -35,15 +35,14 @@ class Trivariate(Parametric):
             values[end - len(part.params) : end] for part, end in zip(self.parts, ends, strict=True)
         ]
 
+    def log_pmfs(self, theta: Array, lengths: tuple[int, ...]) -> list[Array]:
+        parts = zip(self.parts, self.split(theta), lengths, strict=True)
+        return [logpmf(part, values, jnp.arange(float(size))) for part, values, size in parts]
+
     def probabilities(self, theta: Array, shape: tuple[int, ...], open_last: bool = False) -> Array:
         """Σ_k P(N₀ = k) P(N₁ = n − k) P(N₂ = m − k). An open row or column holds all the rest."""
         count = max(shape) if open_last else min(shape)
-        shared, *others = (
-            jnp.exp(logpmf(part, values, jnp.arange(float(length))))
-            for part, values, length in zip(
-                self.parts, self.split(theta), (count, *shape), strict=True
-            )
-        )
+        shared, *others = map(jnp.exp, self.log_pmfs(theta, (count, *shape)))
         first, second = (shifts(pmf, count)[:, : pmf.size] for pmf in others)
         if open_last:
             shared, first, second = map(_opened, (shared, first, second))
@@ -76,9 +75,18 @@ def _model(parameters: Parameters) -> Trivariate:
 
 def log_cells(model: Trivariate, theta: Array, table: Array) -> tuple[Array, Array]:
     """The log probabilities, with 0 for an impossible empty cell, and the log of their total."""
-    probabilities = model.probabilities(theta, table.shape)
-    kept = jnp.where((table != 0) | (probabilities > 1e-100), probabilities, 1.0)
-    return jnp.log(kept), jnp.log(jnp.sum(probabilities))
+    shared, *others = map(floored, model.log_pmfs(theta, (min(table.shape), *table.shape)))
+    factors, scales = [], []
+    for own in others:
+        # Each row and column has its own scale, so that an outlier does not underflow.
+        lags = np.arange(own.size)[None] - np.arange(shared.size)[:, None]
+        logs = jnp.where(lags >= 0, own[np.maximum(lags, 0)], LOG_ZERO) + shared[:, None] / 2
+        scales.append(lax.stop_gradient(jnp.max(logs, axis=0)))
+        factors.append(jnp.exp(logs - scales[-1][None]))
+    sums, log_scales = factors[0].T @ factors[1], scales[0][:, None] + scales[1][None]
+    kept = (table != 0) | ((sums > 1e-100) & ~is_zero(log_scales))
+    logs = jnp.where(kept, jnp.log(jnp.where(kept, sums, 1.0)) + log_scales, 0.0)
+    return logs, jnp.log(jnp.sum(sums * jnp.exp(log_scales)) + 1e-300)
 
 
 def _cells(parameters: Parameters, point: Array, observed: Observed) -> tuple[Array, Array]:
@@ -119,6 +127,6 @@ def estimate(parameters: Parameters, observed: Observed) -> tuple[Estimate, Arra
     table, given, _ = observed
     starts = _starts(parameters, table)
     solution = maximise(parameters, partial(_cells, parameters), starts, observed, given)
-    covariance = inverse(solution.curvature, solution.held) / jnp.sum(table)
+    covariance = covariance_of(solution) / jnp.sum(table)
     lower, upper = jnp.zeros(2), jnp.asarray(table.shape) - 1.0
     return conclude(parameters, solution, covariance, given, lower, upper), jnp.sum(solution.held)

@@ -32,7 +32,7 @@ def as_table(data: Any) -> Any:
 
 
 def _refuse_pairs(shape: tuple[int, ...]) -> None:
-    if shape[1] <= 3 and shape[0] > 20:
+    if shape[1] <= 3 and shape[0] > 3 * shape[1] > 3:
         raise ValueError(
             f"A matrix is read as frequencies, but one of shape {shape} looks like a list of "
             "pairs. Pass pandas.crosstab(n, m), or a dict from pair to frequency."

@@ -1,43 +1,128 @@
-"""From the words on a command line to families and data."""
+"""From the words on a command line to families, data and values."""
 
+import difflib
 import inspect
 import re
+import runpy
+import sys
+import traceback
+from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 from jaxqd import datasets, families
 from jaxqd.data._counts import Counts
 from jaxqd.data._reading import read_counts
+from jaxqd.estimation.regression._formulas import read_model_data
 from jaxqd.model._family import Family
+from jaxqd.model._transforms import truncated, zero_inflated, zero_modified
 
-_FAMILY = re.compile(r"(\w+)(?:\(\s*(\d+)\s*\))?")
+_CALL = re.compile(r"(\w+)\s*(?:\(\s*(.+?)\s*\))?")
+_TRANSFORMS: dict[str, Any] = {
+    "zero_inflated": zero_inflated,
+    "zero_modified": zero_modified,
+    "zero_truncated": lambda family: truncated(family, lower=1),
+}
 # The other two constructors take functions.
-_NAMES = sorted(set(families.__all__) - {"exponential_family", "mixed_poisson"})
+NAMES = sorted(set(families.__all__) - {"exponential_family", "mixed_poisson"})
 
 
 def find_family(text: str) -> Family:
-    """`name`, or `name(12)` for a family that is built from a whole number."""
-    match = _FAMILY.fullmatch(text.strip().lower().replace("-", "_"))
-    if match is None or match[1] not in _NAMES:
-        raise ValueError(f"there is no family {text!r}. There are: {', '.join(_NAMES)}.")
-    name, argument = match.groups()
+    """`name`, `name(12)` for one built from a whole number, `file.py:name`, or a transform."""
+    call = _CALL.fullmatch(text.strip())
+    if call and call[1].lower() in _TRANSFORMS and call[2]:
+        return _TRANSFORMS[call[1].lower()](find_family(call[2]))
+    if ":" in text or text.endswith(".py"):
+        return _from_file(text)
+    name, argument = catalogue_name(text)
     entry = getattr(families, name)
     if isinstance(entry, Family):
         if argument is not None:
             raise ValueError(f"{name} takes no argument. Write --family {name}.")
         return entry
-    if argument is None:
-        needed = next(iter(inspect.signature(entry).parameters))
-        raise ValueError(f'{name} needs its {needed}, as in --family "{name}(12)".')
+    if argument is None or not argument.isdecimal():
+        raise ValueError(f'{name} needs its {argument_of(name)}, as in --family "{name}(12)".')
     return entry(int(argument))
 
 
-def find_data(text: str) -> Counts:
+def catalogue_name(text: str) -> tuple[str, str | None]:
+    call = _CALL.fullmatch(re.sub(r"(?<=\w)[- ](?=\w)", "_", text.strip().lower()))
+    if call is None or call[1] not in NAMES:
+        close = difflib.get_close_matches(text.lower(), NAMES, n=1)
+        hint = f"Did you mean {close[0]}? " if close else ""
+        raise ValueError(f"there is no family {text!r}. {hint}`jaxqd families` lists them.")
+    return call[1], call[2]
+
+
+def argument_of(name: str) -> str:
+    return next(iter(inspect.signature(getattr(families, name)).parameters))
+
+
+def _from_file(text: str) -> Family:
+    file, _, name = (text, "", "") if text.endswith(".py") else text.rpartition(":")
+    if not Path(file).is_file():
+        raise ValueError(f"there is no file {file!r}. Write a family of your own as file.py:name.")
+    # As when Python runs the file, it may import its neighbours.
+    sys.path.insert(0, str(Path(file).resolve().parent))
+    try:
+        defined = runpy.run_path(file)
+    except (Exception, SystemExit) as error:
+        lines = [f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == file]
+        where = f"{file}, line {lines[-1]}" if lines else file
+        cause = str(error).strip().split("\n")[0]
+        raise ValueError(f"{where}: {type(error).__name__}: {cause}") from None
+    finally:
+        sys.path.pop(0)
+    found = {key: value for key, value in defined.items() if isinstance(value, Family)}
+    if name not in found:
+        has = f"It has: {', '.join(found)}." if found else "Decorate φ with @qd.family."
+        raise ValueError(f"{file} has no family {name!r} to use as {file}:name. {has}")
+    return found[name]
+
+
+def _is_file(options: Namespace, *reading: str) -> bool:
     """A file if there is one by that name, and else a shipped data set."""
-    path = Path(text)
+    path = Path(options.data)
     if path.exists() and not path.is_dir():
-        return read_counts(path)
-    if text in datasets.names():
-        return datasets.load(text)
-    raise ValueError(
-        f"{text!r} is neither a file nor a shipped data set ({', '.join(datasets.names())})."
-    )
+        return True
+    if options.data not in datasets.names():
+        names = ", ".join(datasets.names())
+        raise ValueError(f"{options.data!r} is neither a file nor a shipped data set ({names}).")
+    for option in (*reading, *_file_options(options)):
+        if getattr(options, option):
+            raise ValueError(f"--{option} is for a file, not for a shipped data set.")
+    return False
+
+
+def _file_options(options: Namespace) -> dict[str, Any]:
+    return {name: getattr(options, name) for name in ("sheet", "decimal", "encoding")}
+
+
+def find_counts(options: Namespace) -> Counts:
+    if not _is_file(options, "column", "frequency", "raw"):
+        return datasets.load(options.data)
+    if options.raw and options.frequency:
+        raise ValueError("--raw says that there are no frequencies, so drop it or --frequency.")
+    frequency: Any = False if options.raw else options.frequency
+    return read_counts(options.data, options.column, frequency, **_file_options(options))
+
+
+def find_frame(options: Namespace) -> Any:
+    if not _is_file(options):
+        return datasets.load_frame(options.data)
+    columns = (options.formula, options.frequency, options.exposure)
+    return read_model_data(options.data, *columns, **_file_options(options))
+
+
+def values_by_name(words: list[str]) -> dict[str, float]:
+    """From `a=1 b=2`, or `a=1,b=2`."""
+    values: dict[str, float] = {}
+    for pair in (part for word in words for part in re.split(r",\s*(?=[^=,]+=)", word)):
+        name, _, number = (part.strip() for part in pair.rpartition("="))
+        if name in values:
+            raise ValueError(f"{name} is given twice.")
+        try:
+            values[name] = float(number if name else "")
+        except ValueError:
+            raise ValueError(f"expected NAME=VALUE, such as lam=2.5, not {pair!r}.") from None
+    return values

@@ -2,14 +2,20 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxqd._display import frame_html
 from jaxqd._runtime import bucket, is_traced
+from jaxqd.data._numbers import split_open
+from jaxqd.data._pandas import values_and_frequencies
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Values = ArrayLike | Sequence[float]
 
@@ -105,8 +111,27 @@ class Counts:
         """The number of observations."""
         return self._frequencies.sum(axis=-1)
 
+    def to_frame(self) -> "pd.DataFrame":
+        """The columns `count` and `frequency`. With `open_last`, the last count is text: `10+`."""
+        import pandas as pd
+
+        if not self._is_single:
+            raise ValueError("to_frame() needs one concrete table, not a traced or stacked one.")
+        counts = self.values.tolist()
+        counts[-1] = f"{counts[-1]}+" if self.open_last else counts[-1]
+        return pd.DataFrame({"count": counts, "frequency": self.frequencies})
+
+    def _repr_html_(self) -> str | None:
+        if not self._is_single:
+            return None
+        return frame_html(f"Counts, n = {self.n:,.10g}", self.to_frame().set_index("count"))
+
+    @property
+    def _is_single(self) -> bool:
+        return all(_is_plain_vector(leaf) for leaf in (self._values, self._frequencies))
+
     def __repr__(self) -> str:
-        if not all(_is_plain_vector(leaf) for leaf in (self._values, self._frequencies)):
+        if not self._is_single:
             return "Counts(...)"
         cells = [f"{v}: {f:.10g}" for v, f in zip(self.values, self.frequencies, strict=True)]
         if self.open_last:
@@ -125,14 +150,31 @@ def as_counts(data: Any) -> Counts:
     if isinstance(data, Counts):
         return data
     if isinstance(data, Mapping):
-        return Counts.from_table(list(data), list(data.values()))
-    if isinstance(data, list | tuple | range | np.ndarray | jax.Array):
+        return _labelled_table(list(data), list(data.values()))
+    if type(data).__module__.startswith("pandas") and hasattr(data, "iloc"):
+        values, frequencies = values_and_frequencies(data)
+        if frequencies is not None:
+            return _labelled_table(values, frequencies)
+        return Counts.from_observations(values)
+    if isinstance(data, list | tuple | range | jax.Array) or hasattr(data, "__array__"):
         return Counts.from_observations(data)
     raise TypeError(
         f"It is not clear how to read a {type(data).__name__} as count data. Use "
         "qd.Counts.from_observations(x), qd.Counts.from_table(values, frequencies) or "
         "qd.read_counts(path)."
     )
+
+
+def _labelled_table(values: Any, frequencies: Any) -> Counts:
+    """The largest value may be a label such as `10+`."""
+    cells = [split_open(v) if isinstance(v, str) else (v, None) for v in values]
+    if all(shift is None for _, shift in cells):
+        return Counts.from_table(values, frequencies)
+    numbers = as_vector("values", [v for v, _ in cells]) + [shift or 0 for _, shift in cells]
+    is_open = np.array([shift is not None for _, shift in cells])
+    if np.any(is_open != (numbers == numbers.max())):
+        raise ValueError(f"The open cell {numbers[is_open].min():.0f}+ overlaps another value.")
+    return Counts.from_table(numbers, frequencies, open_last=True)
 
 
 def _is_plain_vector(leaf: Any) -> bool:

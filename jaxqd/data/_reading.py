@@ -1,107 +1,104 @@
-"""Frequency tables from delimited text files."""
+"""A table of counts from a file."""
 
-import codecs
-import csv
-import io
 import os
-import re
-from collections.abc import Iterator
-from pathlib import Path
+from typing import Literal
 
-from jaxqd.data._counts import Counts
+import numpy as np
 
-MAX_BYTES = 2**28
-_COLUMNS = ("count", "frequency")
-_DELIMITERS = ",;\t|"
-_OPEN_CELL = re.compile(r"(?:≥|>=)\s*(.+)|(.+?)\s*\+")
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
-_MAYBE_THOUSANDS = re.compile(r"[1-9]\d{0,2}\.\d{3}")
+from jaxqd.data._counts import LARGEST_VALUE, Counts
+from jaxqd.data._layout import Decimal, Layout, adds_up, opened, total_labels
+from jaxqd.data._numbers import split_open
+from jaxqd.data._roles import choose_columns
+from jaxqd.data._sheet import Column, Sheet
 
 
-def read_counts(path: str | os.PathLike[str]) -> Counts:
-    """Read a CSV file of up to 256 MiB with the columns `count` and `frequency`.
+def read_counts(
+    path: str | os.PathLike[str],
+    column: str | int | None = None,
+    frequency: str | int | Literal[False] | None = None,
+    *,
+    sheet: str | None = None,
+    decimal: Decimal = None,
+    encoding: str | None = None,
+) -> Counts:
+    """Read observations or a frequency table from a CSV, TSV, text or xlsx file of up to 256 MiB.
 
-    Rows with the same count are added, whatever other columns hold. The largest count may be
-    open, written `10+`, `>=10` or `≥10`. Any other cell that is not a number is an error that
-    names its line.
+    The options are needed only where the file is ambiguous, and then an error asks for them.
+
+    Args:
+        column: The name of the column of counts, or its number from 1.
+        frequency: That of the frequencies, or False if each row is one observation.
+        sheet: The name of a workbook's sheet.
+        decimal: The decimal mark, which settles a number such as 1.200.
+        encoding: That of a text file, if it is not Unicode or Windows-1252.
     """
-    path = Path(path)
-    try:
-        return _parse(_decode(path))
-    except (ValueError, csv.Error) as error:
-        raise ValueError(f"{path}: {error}") from None
+    with opened(path, sheet, decimal, encoding) as layout:
+        if layout.names is None and len(layout.body) == 1 and len(layout.body.columns) > 2:
+            layout = _as_one_column(layout)
+        return _counts(layout, *choose_columns(layout, column, frequency), column is not None)
 
 
-def _decode(path: Path) -> str:
-    if path.stat().st_size > MAX_BYTES:
-        raise ValueError(f"the file is larger than the limit of {MAX_BYTES // 2**20} MiB.")
-    raw = path.read_bytes()
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return raw.decode("utf-32")
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return raw.decode("utf-16")
-    if b"\0" in raw:
-        raise ValueError("this is not a text file, or it is UTF-16 without a byte-order mark.")
-    # Digits are the same in every legacy code page, and other bytes can never read as numbers.
-    return raw.decode("utf-8-sig", errors="replace")
+def _as_one_column(layout: Layout) -> Layout:
+    texts, codes = np.unique(np.array(layout.body.row(0), object), return_inverse=True)
+    lines = np.full(codes.size, layout.body.lines[0])
+    return Layout(None, Sheet([Column(codes, texts)], lines, None), [0], layout.decimal)
 
 
-def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
-    for row in reader:
-        cells = [cell.strip() for cell in row]
-        if any(cells):
-            yield reader.line_num, cells
+def _counts(layout: Layout, values: int, weights: int | None, is_chosen: bool) -> Counts:
+    layout = _without_total(layout, values, weights, is_chosen)
+    codes, texts = layout.body.columns[values]
+    numbers = _checked(layout, values, "count")
+    layout.refuse(values, numbers % 1 != 0, "the count is fractional, not a whole number: {cell}.")
+    layout.refuse(values, numbers >= LARGEST_VALUE, "the count is too large to hold: {cell}.")
+    shifts = [split_open(text)[1] for text in texts]
+    is_open = np.array([shift is not None for shift in shifts])
+    numbers += [shift or 0 for shift in shifts]
+    if is_open.any():
+        first = numbers[is_open].min()
+        overlaps = (numbers > first) | ((numbers == first) & ~is_open)
+        layout.refuse(values, overlaps, f"the open cell {first:.0f}+ overlaps the count {{cell}}.")
+    if weights is None:
+        return Counts.from_table(numbers, np.bincount(codes), bool(is_open.any()))
+    column = layout.body.columns[weights]
+    unknown = np.array([split_open(text)[1] is not None for text in column.texts])
+    layout.refuse(weights, unknown, "the frequency is not a number: {cell}.")
+    frequencies = _checked(layout, weights, "frequency")[column.codes]
+    return Counts.from_table(numbers, np.bincount(codes, frequencies), bool(is_open.any()))
 
 
-def _find_header(text: str) -> tuple[list[str], Iterator[tuple[int, list[str]]]]:
-    for delimiter in _DELIMITERS:
-        rows = _rows(text, delimiter)
-        first = next(rows, None)
-        if first is None:
-            raise ValueError("the file is empty.")
-        header = [name.lower() for name in first[1]]
-        if all(header.count(name) == 1 for name in _COLUMNS):
-            return header, rows
-    raise ValueError(
-        "the first line must name the columns count and frequency, once each, but it is "
-        f"{text.strip().splitlines()[0][:60]!r}."
-    )
+def _checked(layout: Layout, column: int, role: str) -> np.ndarray:
+    numbers = layout.numbers(column, whole=True)
+    layout.refuse(column, layout.body.columns[column].texts == "", f"the {role} is missing.")
+    layout.refuse(column, ~np.isfinite(numbers), f"the {role} is not a number: {{cell}}.")
+    layout.refuse(column, numbers < 0, f"the {role} is negative: {{cell}}.")
+    return numbers
 
 
-def _number(line: int, column: str, cell: str) -> float:
-    where = f"line {line}: the {column}"
-    if not _NUMBER.fullmatch(cell):
-        raise ValueError(f"{where} is " + (f"not a number: {cell!r}." if cell else "missing."))
-    if _MAYBE_THOUSANDS.fullmatch(cell):
+def _without_total(layout: Layout, values: int, weights: int | None, is_chosen: bool) -> Layout:
+    """A last row that gives the total is checked against the other rows, and left out."""
+    labelled, lines = total_labels(layout), layout.body.lines
+    numbers = layout.by_row(values if weights is None else weights, whole=True)
+    total, parts = numbers[-1], numbers[:-1]
+    agrees = adds_up(total, parts)
+    if weights is not None:
+        count = layout.body.row(-1)[values]
+        if np.isfinite(layout.by_row(values, whole=True)[-1]) or not (labelled[-1] or count == ""):
+            return layout
+        if not (labelled[-1] or agrees):
+            return layout
+    elif labelled[:-1].any() and not is_chosen:
+        raise ValueError(f"line {lines[np.argmax(labelled)]} looks like a total, but is not last.")
+    elif not labelled[-1] or labelled[:-1].any():
+        if agrees and np.count_nonzero(parts) >= 10 and not is_chosen:
+            raise ValueError(
+                f"line {lines[-1]}: {total:.0f} is the sum of the rows above. Remove it if it is "
+                "a total, or name the column to keep it."
+            )
+        return layout
+    agrees = agrees or (weights is None and total == parts.size)
+    if np.isfinite(numbers).all() and not agrees:
         raise ValueError(
-            f"{where} {cell} could be a decimal or have a thousands separator. "
-            f"Write {cell}0 or {cell.replace('.', '')}."
+            f"line {lines[-1]}: the total is {total:.15g}, but the rows add up to "
+            f"{parts.sum():.15g}."
         )
-    number = float(cell)
-    if number < 0:
-        raise ValueError(f"{where} is negative: {cell}.")
-    if column == "count" and not number.is_integer():
-        raise ValueError(f"{where} is fractional, not a whole number: {cell}.")
-    return number
-
-
-def _parse(text: str) -> Counts:
-    header, rows = _find_header(text)
-    positions = [header.index(name) for name in _COLUMNS]
-    table: dict[tuple[float, bool], float] = {}
-    for line, cells in rows:
-        if len(cells) <= max(positions) or any(cells[len(header) :]):
-            raise ValueError(f"line {line} has {len(cells)} cells; the header has {len(header)}.")
-        count, frequency = (cells[position] for position in positions)
-        open_cell = _OPEN_CELL.fullmatch(count)
-        value = _number(line, "count", open_cell[1] or open_cell[2] if open_cell else count)
-        key = (value, open_cell is not None)
-        table[key] = table.get(key, 0.0) + _number(line, "frequency", frequency)
-
-    open_from = min((value for value, is_open in table if is_open), default=None)
-    if open_from is not None and sum(value >= open_from for value, _ in table) > 1:
-        raise ValueError(f"the open cell {open_from:.0f}+ overlaps another row.")
-    return Counts.from_table(
-        [value for value, _ in table], list(table.values()), open_last=open_from is not None
-    )
+    return layout.without_last_row()

@@ -59,11 +59,27 @@ def _relabelled(
     parameters: Parameters, given: Array, point: Array, lost: Array, covariance: Array
 ) -> tuple[Array, Array, Array]:
     """The labelling with the smaller first parameter, unless starting values chose one."""
-    mirror = parameters.family._mirror
-    twins, signs = np.array([*mirror, *((j, 1) for j in range(len(mirror), point.size))]).T
+    twins, signs = _mirror(parameters)
     swap = (signs[0] * point[twins[0]] < point[0]) & jnp.all(jnp.isnan(given))
     twins, signs = jnp.where(swap, twins, np.arange(point.size)), jnp.where(swap, signs, 1)
     return signs * point[twins], lost[twins], jnp.outer(signs, signs) * covariance[twins][:, twins]
+
+
+def _mirror(parameters: Parameters) -> np.ndarray:
+    mirror, size = parameters.family._mirror, len(parameters.family.params)
+    return np.array([*mirror, *((j, 1) for j in range(len(mirror), size))]).T
+
+
+def as_labelled(parameters: Parameters, values: dict[str, float]) -> dict[str, float]:
+    """The same distribution, in the labelling that a fit reports."""
+    if not parameters.family._mirror or parameters.fixed:
+        return values
+    given, mirrored = list(values.values()), {}
+    for (name, domain), twin, sign in zip(
+        parameters.family.params.items(), *_mirror(parameters), strict=True
+    ):
+        mirrored[name] = given[twin] if sign > 0 else domain.lo + domain.hi - given[twin]
+    return mirrored if next(iter(mirrored.values())) < given[0] else values
 
 
 def qualified(solution: Solution, covariance: Array, lost: Array) -> tuple[Array, Array]:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,13 @@ from jax import Array
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
+from jaxqd._display import Text
 from jaxqd._runtime import compiled, is_traced
 from jaxqd.estimation import _status
 from jaxqd.model._domains import Domain
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Estimated(ABC):
@@ -30,6 +34,9 @@ class Estimated(ABC):
     @property
     @abstractmethod
     def loglik(self) -> Array: ...
+
+    @abstractmethod
+    def summary(self) -> Text: ...
 
     @property
     @abstractmethod
@@ -69,6 +76,19 @@ class Estimated(ABC):
             else (value, value)
             for name, value in self.params.items()
         }
+
+    def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
+        """Each parameter's `estimate`, `stderr` and interval, from `low` to `high`."""
+        import pandas as pd
+
+        self._require_single("to_frame()")
+        params, stderr = self.params, self.stderr
+        rows = [[params[name], stderr[name], *ends] for name, ends in self.confint(level).items()]
+        index = pd.Index(list(params), name="parameter")
+        return pd.DataFrame(np.array(rows), index, ["estimate", "stderr", "low", "high"])
+
+    def _repr_html_(self) -> str | None:
+        return self.summary()._repr_html_() if self._is_single else None
 
     @property
     def _is_single(self) -> bool:

@@ -39,7 +39,8 @@ def fit(
     and a fit that did not converge warns.
 
     Args:
-        data: A `Counts`, a dict from value to frequency, or a list or array of observations.
+        data: A list, array or Series of observations, or a table: a `Counts`, a dict or
+            `Counter` from value to frequency, or the result of `value_counts()`.
         init: Starting values for some or all parameters. None are needed.
         fixed: Values for parameters that are not to be estimated.
 

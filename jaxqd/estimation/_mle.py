@@ -14,7 +14,7 @@ from jaxqd.estimation._estimate import Estimate, conclude
 from jaxqd.estimation._likelihood import log_likelihood, log_terms
 from jaxqd.estimation._parameters import Parameters, sample_moments
 from jaxqd.estimation._qde import QDE
-from jaxqd.estimation._restarts import maximise, scattered
+from jaxqd.estimation._restarts import covariance_of, maximise, scattered
 from jaxqd.estimation._small_matrices import inverse
 from jaxqd.estimation._solver import LocalModel
 from jaxqd.estimation._window import Window, is_valid, lay_out
@@ -71,16 +71,17 @@ class MLE:
         if parameters.family._restarts:
             starts = jnp.asarray(scattered(parameters.family._restarts, len(parameters.free)))
             solution = maximise(parameters, partial(_cells, parameters), starts, observed, given)
+            covariance = covariance_of(solution)
         else:
             start, steps = self._starting_point(parameters, lax.stop_gradient(observed), width)
             model = partial(_local_model, parameters)
             solution = parameters.solve(model, start, observed, exact=True)
             solution = solution._replace(iterations=jnp.maximum(steps, solution.iterations))
+            covariance = inverse(solution.curvature, solution.held)
         seen = data._frequencies > 0
         lower = jnp.min(jnp.where(seen, data._values, jnp.inf))
         upper = jnp.max(jnp.where(seen, data._values, 0.0))
-        covariance = inverse(solution.curvature, solution.held) / data.n
-        return conclude(parameters, solution, covariance, given, lower, upper)
+        return conclude(parameters, solution, covariance / data.n, given, lower, upper)
 
     def _starting_point(
         self, parameters: Parameters, observed: Observed, width: int

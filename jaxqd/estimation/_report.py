@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqd._display import Text, report
 from jaxqd._runtime import compiled
 from jaxqd.estimation._estimated import Estimated
 from jaxqd.estimation._solver import MAX_ITERATIONS
@@ -19,13 +20,6 @@ if TYPE_CHECKING:
     from jaxqd.estimation._result import Fit
 
 _PROBE_CELLS = 64
-
-
-class Text(str):
-    """A string that shows without quotes at a prompt."""
-
-    def __repr__(self) -> str:
-        return str(self)
 
 
 def explain(fit: "Fit") -> str:
@@ -81,7 +75,7 @@ def limit_of(distribution: Distribution) -> str:
         return ""
     # An atom at zero does not change what the rest has become.
     first = 1 if isinstance(family._law, ZeroMixture) else 0
-    steps = np.diff(np.asarray(_log_weights(family, distribution._values, cells)))[first:]
+    steps = np.diff(np.asarray(log_weights(family, distribution._values, cells)))[first:]
     i = cells[first + 1 :]
     shapes = {"Poisson": 1 / i, "geometric": i**0, "logarithmic": (i - 1) / i}
     for name, shape in shapes.items():
@@ -91,17 +85,8 @@ def limit_of(distribution: Distribution) -> str:
 
 
 @compiled(static=1)
-def _log_weights(family: Family, values: tuple[Array, ...], cells: Any) -> Array:
+def log_weights(family: Family, values: tuple[Array, ...], cells: Any) -> Array:
     return family._log_weights(jnp.stack(values), cells)
-
-
-def table(rows: list[list[str]]) -> list[str]:
-    """Lines with the first column flush left and the others flush right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
-        for row in rows
-    ]
 
 
 def likelihood_line(fit: Estimated) -> str:
@@ -125,13 +110,9 @@ def summarise(fit: "Fit", scope: str, test: Any) -> Text:
     for name, bounds in fit.confint().items():
         numbers = [f"{float(x):.5g}" for x in (fit.params[name], fit.stderr[name], *bounds)]
         rows.append([name, numbers[0], "fixed", "", ""] if name in fit._fixed else [name, *numbers])
-    lines = [
+    above = [
         f"{fit.family.name} fitted by {fit.estimator!r}: {fit.status}",
         f"n = {float(fit._n):,.10g}, {scope}",
-        "",
-        *table(rows),
-        "",
-        likelihood_line(fit),
-        repr(test),
     ]
-    return Text("\n".join(lines if fit.converged else [*lines, fit.message]))
+    below = [likelihood_line(fit), repr(test)]
+    return report(above, rows, below if fit.converged else [*below, fit.message])

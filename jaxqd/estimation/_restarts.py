@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxqd.estimation import _status
 from jaxqd.estimation._parameters import Parameters
+from jaxqd.estimation._small_matrices import inverse
 from jaxqd.estimation._solver import LocalModel, Solution, solve
 from jaxqd.model._autodiff import value_and_partials, value_gradient_hessian
 
@@ -54,6 +55,12 @@ def maximise(
     points, losses = lax.map(climb, lax.stop_gradient(starts))
     solution = parameters.solve(newton, points[jnp.argmin(losses)], data, exact=True)
     return _classified(solution, lambda point: loss(point, still))
+
+
+def covariance_of(solution: Solution) -> Array:
+    """For one observation. On a ridge, errors conditional on one point of it would mislead."""
+    covariance = inverse(solution.curvature, solution.held)
+    return jnp.where(solution.status == _status.NOT_IDENTIFIED, jnp.nan, covariance)
 
 
 def _classified(solution: Solution, loss: Callable[[Array], Array]) -> Solution:

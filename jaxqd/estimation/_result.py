@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqd._display import Text
 from jaxqd._runtime import compiled
 from jaxqd.data._counts import Counts
 from jaxqd.estimation._equations import Equations, equations
@@ -17,15 +18,19 @@ from jaxqd.estimation._likelihood import log_likelihood
 from jaxqd.estimation._mle import Estimator
 from jaxqd.estimation._parameters import Parameters
 from jaxqd.estimation._qde import QDE
-from jaxqd.estimation._report import Text, explain, limit_of, range_used, summarise
+from jaxqd.estimation._report import explain, limit_of, range_used, summarise
 from jaxqd.model._distribution import Distribution
 from jaxqd.model._domains import Domain
 from jaxqd.model._family import Family
 from jaxqd.model._faults import warn_of_nan
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from jaxqd.inference._gof import Cells, Method
     from jaxqd.inference._test_result import TestResult
+
+_MAX_ROWS = 2**22
 
 
 @jax.tree_util.register_dataclass
@@ -129,6 +134,22 @@ class Fit(Estimated):
         if not isinstance(self.estimator, QDE):
             raise ValueError("Only a fit by the QDE has these equations.")
         return equations(self.estimator, self._parameters, self._width, self.data, self._estimate)
+
+    def frequencies(self) -> "pd.DataFrame":
+        """Observed and expected frequencies of each count. The last count means "or more"."""
+        import pandas as pd
+
+        self._require_single("frequencies()")
+        last = min(self.data.values[-1] + (not self.data.open_last), self.family._stop)
+        if last - self.family.start >= _MAX_ROWS:
+            raise ValueError(f"{last:,.0f} counts are above the limit of {_MAX_ROWS:,} rows.")
+        counts = np.arange(self.family.start, max(last, self.family.start) + 1, dtype=int)
+        rows = np.clip(self.data.values - counts[0], 0, counts.size - 1)
+        law = self.distribution
+        shares = np.append(law.pmf(counts[:-1]), law.sf(counts[-1] - 1))
+        observed = np.bincount(rows, self.data.frequencies, counts.size)
+        columns = {"observed": observed, "expected": float(self._n) * shares}
+        return pd.DataFrame(columns, pd.Index(counts, name="count"))
 
     def summary(self) -> Text:
         """Estimates, intervals, the range used, the likelihood and the test of fit, as text."""

@@ -4,17 +4,17 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice, product
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqd._display import Rows, html, table
 from jaxqd._runtime import compiled, warn_if_float32
 from jaxqd.estimation import _conditional
 from jaxqd.estimation._conditional import Sample
 from jaxqd.estimation._parameters import Parameters
-from jaxqd.estimation._report import table
 from jaxqd.estimation._window import Window
 from jaxqd.inference._efficiency import is_identified
 from jaxqd.model._decorator import CellFunction, scalar_function
@@ -24,6 +24,9 @@ from jaxqd.model._faults import compare_closed_form, describe_fault, find_fault
 from jaxqd.model._law import Diagnosis, Fault
 from jaxqd.model._smooth_law import SmoothLaw
 from jaxqd.model._swept_law import SweptLaw
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _CELLS = 1024
 _TOLERANCE = 1e-8
@@ -68,12 +71,27 @@ class FamilyCheck:
     def __bool__(self) -> bool:
         return self.ok
 
+    def to_frame(self) -> "pd.DataFrame":
+        """One row, with a column for each property."""
+        import pandas as pd
+
+        row = {name: getattr(self, name) for name in _NAMES}
+        return pd.DataFrame(row, pd.Index([self.name], name="family"), dtype="boolean")
+
     def __repr__(self) -> str:
+        heading, rows, problems = self._parts()
+        return "\n".join([heading, *table(rows), *problems])
+
+    def _repr_html_(self) -> str:
+        heading, rows, problems = self._parts()
+        return html([heading], [["check", "holds"], *rows], problems)
+
+    def _parts(self) -> tuple[str, Rows, list[str]]:
         words = {True: "yes", False: "NO", None: "not checked"}
         rows = [[name.replace("_", " "), words[getattr(self, name)]] for name in _NAMES]
         more = [f"... and {len(self.problems) - 3} more in .problems"] * (len(self.problems) > 3)
         heading = f"{self.name}: {'all checks passed' if self.ok else 'problems found'}"
-        return "\n".join([heading, *table(rows), *self.problems[:3], *more])
+        return heading, rows, [*self.problems[:3], *more]
 
 
 _NAMES = ("nonnegative", "normalisable", "stable", "identified", "matches_closed_form")

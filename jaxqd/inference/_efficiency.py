@@ -1,15 +1,16 @@
 """The asymptotic efficiency of a QDE against maximum likelihood."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqd._display import frame_html
 from jaxqd._runtime import bucket, compiled, warn_if_float32
 from jaxqd.estimation._fit import DEFAULT_ESTIMATOR, specify
 from jaxqd.estimation._mle import MLE
@@ -23,6 +24,9 @@ from jaxqd.estimation.regression._tables import class_pmf
 from jaxqd.model._autodiff import value_and_partials
 from jaxqd.model._distribution import Distribution, check_single, log_tails, logpmf
 from jaxqd.model._logspace import floored, log_complement
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _NEGLIGIBLE = 1e-13
 _HEAVY_CELLS = 2**14
@@ -49,6 +53,18 @@ class Efficiency:
     cov: np.ndarray = field(repr=False)
     mle_cov: np.ndarray = field(repr=False)
 
+    def to_frame(self) -> "pd.DataFrame":
+        """Each parameter's `variance`, `mle_variance` and `efficiency`."""
+        import pandas as pd
+
+        columns = {"variance": np.diag(self.cov), "mle_variance": np.diag(self.mle_cov)}
+        frame = pd.DataFrame(columns, pd.Index(list(self.params), name="parameter"))
+        return frame.assign(efficiency=list(self.params.values()))
+
+    def _repr_html_(self) -> str:
+        title = "Efficiency on the range {} to {}".format(*self.range)
+        return frame_html(f"{title}: {self.overall:.4g} overall", self.to_frame())
+
 
 def efficiency(
     distribution: Distribution | Design,
@@ -63,7 +79,7 @@ def efficiency(
 
     Args:
         distribution: The true distribution, or a regression's `design`.
-        fixed: The names of a distribution's parameters that are known.
+        fixed: The names of a distribution's parameters that are known, or a dict as in `fit`.
 
     >>> import jaxqd as qd
     >>> result = qd.efficiency(qd.families.poisson(lam=2.0), qd.QDE(upper=3))
@@ -73,6 +89,10 @@ def efficiency(
     warn_if_float32()
     if not isinstance(estimator, QDE):
         raise TypeError(f"estimator must be a qd.QDE, not {estimator!r}.")
+    if isinstance(fixed, Mapping) and isinstance(distribution, Distribution):
+        for name, value in fixed.items():
+            if distribution.params.get(name, value) != value:
+                raise ValueError(f"fixed has {name} = {value}, but the truth is {distribution!r}.")
     design = _as_design(distribution, [fixed] if isinstance(fixed, str) else list(fixed))
     family, structure = design.family, design._structure
     estimator._check_family(family)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,11 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaincc
 
+from jaxqd._display import frame_html
 from jaxqd._runtime import is_traced
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 # An open end is None.
 Rectangle = tuple[int, int | None, int, int | None]
@@ -67,25 +71,61 @@ class TestResult:
             return values
         return np.asarray(values)[np.asarray(self._cells) >= 0]
 
+    def to_frame(self) -> "pd.DataFrame":
+        """The `statistic`, `df` and `pvalue`, in one row, or in one for each test of a batch."""
+        import pandas as pd
+
+        columns = np.broadcast_arrays(self.statistic, self.df, self.pvalue)
+        frame = pd.DataFrame(
+            dict(zip(("statistic", "df", "pvalue"), map(np.ravel, columns), strict=True))
+        )
+        return frame.set_axis(pd.Index([self.name] * len(frame), name="test"))
+
+    def _repr_html_(self) -> str | None:
+        import pandas as pd
+
+        if not self._is_single:
+            return None
+        if self._observed is None:
+            where = repr(self) if np.isnan(self.pvalue) else self._describe_cells().lstrip(", ")
+            return frame_html("", self.to_frame(), [where] * bool(where))
+        columns = {"observed": self.observed, "expected": self.expected}
+        return frame_html(
+            repr(self), pd.DataFrame(columns, pd.Index(self._class_labels(), name="class"))
+        )
+
+    @property
+    def _is_single(self) -> bool:
+        return not (is_traced(self) or np.ndim(self.statistic)) and hasattr(self.statistic, "dtype")
+
+    def _class_labels(self) -> list[str]:
+        if self._rectangles:
+            return [f"({_span(*cell[:2])}, {_span(*cell[2:])})" for cell in self._rectangles]
+        firsts = self.cells.tolist()
+        return [*(_span(a, b - 1) for a, b in pairwise(firsts)), _span(firsts[-1], None)]
+
     def _describe_cells(self) -> str:
         if self._rectangles:
             return f", on {len(self._rectangles)} classes"
         cells = self.cells.tolist()
         if self._observed is None:
             return f", on {len(cells)} cells from {cells[0]} to {cells[-1]}" if cells else ""
-        labels = [f"{a}" if b == a + 1 else f"{a}-{b - 1}" for a, b in pairwise(cells)]
-        labels.append(f"{cells[-1]}+")
+        labels = self._class_labels()
         shown = labels if len(labels) <= 12 else [*labels[:4], "...", *labels[-4:]]
         return f", on the classes {', '.join(shown)}"
 
     def __repr__(self) -> str:
-        if is_traced(self) or np.ndim(self.statistic) or not hasattr(self.statistic, "dtype"):
+        if not self._is_single:
             return f"<{self.name} test, traced or batched>"
         if np.isnan(self.pvalue):
             reason = self._too_few if self.df < 1 else "the fit behind it failed"
             return f"{self.name}: no test, as {reason}"
         where = self._describe_cells()
         return f"{self.name} = {self.statistic:.4g}, df = {self.df}, p = {self.pvalue:.4g}{where}"
+
+
+def _span(first: int, last: int | None) -> str:
+    return f"{first}+" if last is None else f"{first}" if first == last else f"{first}-{last}"
 
 
 def chi_square_test(name: str, statistic: Array, df: Array, cells: Array) -> TestResult:

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxqd._runtime import compiled, is_traced, warn_if_float32, whole_number
+from jaxqd.estimation._estimate import as_labelled
 from jaxqd.estimation._fit import DEFAULT_ESTIMATOR, specify
 from jaxqd.estimation._mle import Estimator
 from jaxqd.estimation.regression._design import Design, one_class
@@ -90,8 +91,11 @@ def _plan_fit(
     parameters, given = specify(family, estimator, None, fixed)
     if family.start > distribution.family.start or family._stop < distribution.family._stop:
         raise ValueError(f"{distribution!r} has values outside the support of {family.name}.")
-    population = Population.of(distribution, n)
+    population, drawn_from = Population.of(distribution, n), repr(distribution)
     truth = {name: float(value) for name, value in distribution.params.items()}
+    if list(truth) == list(family.params) and (labelled := as_labelled(parameters, truth)) != truth:
+        truth = labelled
+        distribution = Distribution(distribution.family, tuple(map(np.asarray, truth.values())))
 
     def bounds() -> dict[str, float]:
         """There is a bound only for the true model, at a point inside its domain."""
@@ -109,7 +113,7 @@ def _plan_fit(
         return _variance_bounds(population, one_class(distribution, parameters.fixed), n)
 
     setting = Setting(
-        repr(distribution),
+        drawn_from,
         family.name,
         repr(estimator),
         n,

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxqd._display import frame_html
 from jaxqd._runtime import is_traced
 from jaxqd.estimation import _status
 from jaxqd.estimation._estimated import check_level, wald_intervals
@@ -17,6 +18,8 @@ from jaxqd.simulation._procedures import Outcomes
 
 if TYPE_CHECKING:
     import pandas as pd
+
+HEADLINES = ["true", "mean", "bias", "rmse", "efficiency", "coverage", "rejection", "failures"]
 
 
 @dataclass(frozen=True)
@@ -104,15 +107,42 @@ class Study:
                 )
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("parameter")
 
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each replicate and parameter: `estimate`, `stderr`, `status` and `pvalue`."""
+        import pandas as pd
+
+        outcomes, names = jax.device_get(self._outcomes), self._setting.names
+        replicates = np.repeat(np.arange(len(outcomes.status)), len(names))
+        columns = {
+            "replicate": replicates,
+            "parameter": pd.Categorical.from_codes(
+                np.resize(range(len(names)), replicates.size), pd.Index(names)
+            ),
+            "estimate": outcomes.values.ravel(),
+            "stderr": outcomes.stderr.ravel(),
+            "status": pd.Categorical.from_codes(
+                outcomes.status[replicates], pd.Index(_status.NAMES)
+            ),
+            "pvalue": outcomes.pvalue[replicates],
+        }
+        return pd.DataFrame(columns)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file that `load_study` reads. It is replaced whole or not at all."""
         from jaxqd.simulation._files import save_studies
 
         save_studies(path, [self])
 
+    @property
+    def _is_single(self) -> bool:
+        return not is_traced(self) and np.ndim(self._outcomes.status) == 1
+
+    def _repr_html_(self) -> str | None:
+        return frame_html(repr(self)[1:-1], self.summary()[HEADLINES]) if self._is_single else None
+
     def __repr__(self) -> str:
         setting = self._setting
-        if is_traced(self) or np.ndim(self._outcomes.status) != 1:
+        if not self._is_single:
             return f"<Study of {setting.fitted}, traced or batched>"
         failed = [f"{count:,} {name}" for name, count in self.failures.items() if count]
         return (
@@ -139,10 +169,23 @@ class StudyGrid(Mapping[tuple[Any, int, Any], Study]):
 
     def summary(self, level: float = 0.95) -> "pd.DataFrame":
         """Each study's summary, with the columns `distribution`, `n`, `estimator`, `parameter`."""
+        return self._stacked(lambda study: study.summary(level)).reset_index()
+
+    def to_frame(self) -> "pd.DataFrame":
+        """Each study's frame, with the columns `distribution`, `n` and `estimator`."""
+        return self._stacked(Study.to_frame).droplevel(-1).reset_index()
+
+    def _stacked(self, frame_of: Callable[[Study], "pd.DataFrame"]) -> "pd.DataFrame":
         import pandas as pd
 
-        parts = {label: study.summary(level) for label, study in self.items()}
-        return pd.concat(parts, names=["distribution", "n", "estimator"]).reset_index()
+        parts = {label: frame_of(study) for label, study in self.items()}
+        return pd.concat(parts, names=["distribution", "n", "estimator"])
+
+    def _repr_html_(self) -> str:
+        shown = self.summary().set_index("distribution")[
+            ["n", "estimator", "parameter", *HEADLINES]
+        ]
+        return frame_html(repr(self)[1:-1], shown)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file that `load_study` reads."""

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxqd._runtime import whole_number
+from jaxqd.data._frames import read_variables
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -29,6 +30,18 @@ def as_frame(data: Any) -> "pd.DataFrame":
     if frame.empty:
         raise ValueError("The data are empty: there are no rows.")
     return frame
+
+
+def read_model_data(path: Any, formula: Any, *others: Any, **options: Any) -> "pd.DataFrame":
+    """A file, checked in the columns that the formulas and `others` name."""
+    text = " ".join(map(str, formula.values() if isinstance(formula, Mapping) else [formula]))
+    name = r"`([^`]+)`|\b([^\W\d]\w*)\b(?!\s*\(|\.)"
+    variables, factors = (
+        ["".join(groups) for groups in re.findall(pattern, text)]
+        for pattern in (name, rf"\bC\(\s*(?:{name})")
+    )
+    variables += [other for other in others if isinstance(other, str)]
+    return read_variables(path, variables, factors, **options)
 
 
 def column(frame: "pd.DataFrame", name: str) -> "pd.Series":

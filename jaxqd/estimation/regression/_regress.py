@@ -1,5 +1,6 @@
 """`regress`: the checks around one traced regression."""
 
+import os
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -23,7 +24,7 @@ from jaxqd.estimation.regression._core import (
     estimate_coefficients,
 )
 from jaxqd.estimation.regression._design import Design, coefficient_vector
-from jaxqd.estimation.regression._formulas import Bins
+from jaxqd.estimation.regression._formulas import Bins, read_model_data
 from jaxqd.estimation.regression._result import Regression
 from jaxqd.estimation.regression._specification import (
     Formula,
@@ -61,7 +62,7 @@ def regress(
     Args:
         formula: `"count ~ age + C(region)"` acts on the family's first free parameter. A dict
             gives several a formula: `{"mean": "count ~ age", "size": "~ region"}`.
-        data: A DataFrame, or a dict of columns.
+        data: A DataFrame, a dict of columns, or a file that `read_frame` can read.
         frequency: The number of observations in each row, as a column's name or an array.
         exposure: Multiplies the family's first parameter, as a column's name or an array.
         link: `"identity"`, `"log"`, `"sqrt"`, `"inverse"`, `"logit"`, `"probit"` or
@@ -83,6 +84,8 @@ def regress(
     specify(family, estimator, None, None)
     is_formula = isinstance(formula, str | Mapping)
     text: Any = formula if is_formula else None
+    if is_formula and isinstance(data, str | os.PathLike):
+        data = read_model_data(data, text, frequency, exposure)
     spec = read_specification(family, text, data, frequency, exposure, link, bins, fixed)
     if is_formula and spec.response is None:
         raise ValueError(f"The formula needs a response, as in 'count ~ age', but is {formula!r}.")

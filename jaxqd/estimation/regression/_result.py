@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqd._display import Text
 from jaxqd._runtime import compiled
 from jaxqd.estimation._estimated import Estimated, over_batch
 from jaxqd.estimation._mle import Estimator
-from jaxqd.estimation._report import Text
 from jaxqd.estimation.regression import _tables
 from jaxqd.estimation.regression._classes import Observations
 from jaxqd.estimation.regression._core import Coefficients, Grouped, likelihood_problem, qde_problem

@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 from scipy import special
 
+from jaxqd._display import Text, report
 from jaxqd._runtime import compiled, fine_bucket
 from jaxqd.estimation import _report
 from jaxqd.estimation._qde import QDE
-from jaxqd.estimation._report import Text
 from jaxqd.estimation.regression._structure import Covariates, Structure, in_chunks
 from jaxqd.model._distribution import logpmf
 
@@ -43,17 +43,14 @@ def beside(left: "pd.DataFrame", columns: dict[str, Any]) -> "pd.DataFrame":
 
 
 def coefficients(result: "Regression", level: float) -> "pd.DataFrame":
-    import pandas as pd
-
-    intervals = result.confint(level)
-    table = pd.DataFrame({"estimate": result.params, "stderr": result.stderr}, dtype=float)
+    table = result.to_frame(level)
     # Zero is no natural null for a constant parameter, and is often outside its domain.
     is_column = [
         any(name in (names or ()) for names in result._structure.columns) for name in table.index
     ]
-    table["z"] = (table["estimate"] / table["stderr"]).where(np.array(is_column))
-    table["pvalue"] = 2 * special.ndtr(-table["z"].abs())
-    table["low"], table["high"] = np.array([intervals[name] for name in table.index]).T
+    z = (table["estimate"] / table["stderr"]).where(np.array(is_column))
+    table.insert(2, "z", z)
+    table.insert(3, "pvalue", 2 * special.ndtr(-z.abs()))
     return table.rename_axis("coefficient")
 
 
@@ -146,13 +143,10 @@ def summarise(result: "Regression") -> Text:
     cells = [["", "estimate", "stderr", "z", "p", "95% low", "95% high"]]
     for name, row in result.coefficients().iterrows():
         cells.append([str(name), *("" if np.isnan(x) else f"{x:.5g}" for x in row)])
-    lines = [
+    above = [
         f"{result.family.name} regression by {result.estimator!r}: {result.status}",
         f"covariates act on {', '.join(links)}",
         sizes,
-        "",
-        *_report.table(cells),
-        "",
-        _report.likelihood_line(result),
     ]
-    return Text("\n".join(lines if result.converged else [*lines, result.message]))
+    below = [_report.likelihood_line(result)]
+    return report(above, cells, below if result.converged else [*below, result.message])

@@ -1,0 +1,72 @@
+"""Results as text at a prompt, and as tables in a notebook."""
+
+from collections.abc import Sequence
+from html import escape
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Rows = list[list[str]]
+
+_SHOWN_ROWS = 20
+
+
+class Text(str):
+    """A summary that shows without quotes at a prompt, and as a table in a notebook."""
+
+    _html: str | None = None
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str | None:
+        return self._html
+
+
+def report(above: Sequence[str], rows: Rows, below: Sequence[str]) -> Text:
+    """Lines, a table whose first row is its header, and more lines."""
+    text = Text("\n".join([*above, "", *table(rows), "", *below]))
+    text._html = html(above, rows, below)
+    return text
+
+
+def table(rows: Rows) -> list[str]:
+    """Lines with the first column flush left and the others flush right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+        for row in rows
+    ]
+
+
+def html(above: Sequence[str], rows: Rows, below: Sequence[str] = ()) -> str:
+    """All text is escaped, and the classes keep MathJax from reading a $ in a name."""
+
+    def cells(tag: str, texts: Sequence[str]) -> str:
+        return "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts)
+
+    def lines(texts: Sequence[str]) -> str:
+        return f"<p>{'<br>'.join(map(escape, texts))}</p>" if any(texts) else ""
+
+    body = "".join(f"<tr>{cells('th', row[:1])}{cells('td', row[1:])}</tr>" for row in rows[1:])
+    return (
+        f'<div class="tex2jax_ignore mathjax_ignore">{lines(above)}<table class="dataframe">'
+        f"<thead><tr>{cells('th', rows[0])}</tr></thead><tbody>{body}</tbody></table>"
+        f"{lines(below)}</div>"
+    )
+
+
+def frame_html(title: str, frame: "pd.DataFrame", below: Sequence[str] = ()) -> str:
+    """The first rows of a frame, with its index as the first column."""
+    shown = frame.head(_SHOWN_ROWS)
+    rows = [[str(frame.index.name or ""), *map(str, frame.columns)]]
+    rows += [[_cell(value) for value in row] for row in shown.itertuples()]
+    more = [f"and {len(frame) - len(shown):,} more rows"] * (len(frame) > len(shown))
+    return html([title], rows, [*more, *below])
+
+
+def _cell(value: Any) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    return "" if value != value else f"{value:.15g}" if value.is_integer() else f"{value:.4g}"

@@ -1,0 +1,208 @@
+"""What each command does. It returns text, or with `--json` the data to print."""
+
+import inspect
+import warnings
+from argparse import Namespace
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from jaxqd import families, plot
+from jaxqd._display import table
+from jaxqd.cli import _lookup
+from jaxqd.cli._lookup import find_counts, find_family, find_frame, values_by_name
+from jaxqd.data._words import FREQUENCY, normalised
+from jaxqd.estimation._fit import fit
+from jaxqd.estimation._mle import MLE, Estimator
+from jaxqd.estimation._qde import QDE
+from jaxqd.estimation.regression._regress import regress
+from jaxqd.inference._compare import compare
+from jaxqd.model._family import Family
+from jaxqd.simulation._simulate import simulate
+from jaxqd.simulation._study import HEADLINES
+
+_PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+
+
+def _fit(options: Namespace) -> Any:
+    _check_outputs(options)
+    family, data = find_family(options.family), find_counts(options)
+    result = fit(family, data, _estimator(options), **_given(options))
+    _draw(options, partial(plot.frequencies, result))
+    if not options.json:
+        return result.summary()
+    test = result.gof()
+    return _fit_record(result) | {
+        "range": [int(cell) if cell == cell else None for cell in map(float, result.range)],
+        "gof": {name: getattr(test, name) for name in ("statistic", "df", "pvalue", "cells")},
+    }
+
+
+def _compare(options: Namespace) -> Any:
+    _check_outputs(options)
+    members = {text: find_family(text) for text in options.family}
+    data, estimator = find_counts(options), _estimator(options)
+    frame = compare(members, data, estimator)
+    if options.plot:
+        with warnings.catch_warnings(action="ignore"):
+            fits = [fit(members[name], data, estimator) for name in frame.index[frame.aic.notna()]]
+        _draw(options, partial(plot.frequencies, fits))
+    if options.json:
+        return {"n": data.n, "estimator": repr(estimator), "fits": _records(frame)}
+    columns = ["loglik", "aic", "bic", "delta_aic", "pearson_pvalue"]
+    rows = [["family", *columns, "status"]]
+    rows += [
+        [str(n), *(_number(r[c], ".3f") for c in columns), r.status] for n, r in frame.iterrows()
+    ]
+    details = [
+        f"{name}: {', '.join(f'{key} = {x:.5g}' for key, x in row.params.items())}"
+        + f"{'. ' * bool(row.params and row.message)}{row.message}"
+        for name, row in frame.iterrows()
+    ]
+    return "\n".join([*table(rows), "", *details])
+
+
+def _regress(options: Namespace) -> Any:
+    _check_outputs(options)
+    family, frame = find_family(options.family), find_frame(options)
+    # As in `fit`, a column of this name is the rows' frequency, unless the model uses it.
+    used = f"{options.formula} {options.exposure}".casefold()
+    named = (c for c in frame.columns if normalised(c) in FREQUENCY and normalised(c) not in used)
+    if options.frequency is None and (implied := next(named, None)):
+        options.frequency = implied
+        frame = find_frame(options)
+    result = regress(
+        family,
+        options.formula,
+        frame,
+        frequency=options.frequency,
+        exposure=options.exposure,
+        link=options.link,
+        estimator=_estimator(options),
+        **_given(options),
+    )
+    _draw(options, partial(plot.rootogram, result))
+    if not options.json:
+        return result.summary()
+    return _fit_record(result) | {"coefficients": _records(result.coefficients())}
+
+
+def _simulate(options: Namespace) -> Any:
+    _check_outputs(options, options.save, options.checkpoint)
+    family, truth = find_family(options.family), values_by_name(options.params)
+    if truth.keys() != family.params.keys():
+        example = " ".join(f"{name}=..." for name in family.params)
+        raise ValueError(f"{family.name} needs its true values as --params {example}")
+    if not 0 <= options.seed < 2**63:
+        raise ValueError("--seed must be from 0 to 2^63 - 1.")
+    study = simulate(
+        family(**truth),
+        options.n,
+        options.replicates,
+        jax.random.key(options.seed),
+        options.fit and find_family(options.fit),
+        _estimator(options),
+        fixed=values_by_name(options.fixed),
+        checkpoint=options.checkpoint,
+    )
+    if options.save:
+        study.save(options.save)
+    summary, setting = study.summary(), study._setting
+    panels = [partial(plot.sampling_distribution, study, parameter=name) for name in summary.index]
+    _draw(options, *panels, partial(plot.pvalues, study))
+    if options.json:
+        record = {"distribution": setting.drawn_from, "family": setting.fitted}
+        sizes = {"estimator": setting.estimator, "n": setting.n, "replicates": len(study.pvalue)}
+        return record | sizes | {"failures": study.failures, "summary": _records(summary)}
+    rows = [[str(n), *(_number(x, ".4g") for x in r)] for n, r in summary[HEADLINES].iterrows()]
+    return "\n".join([repr(study)[1:-1], "", *table([["", *HEADLINES], *rows])])
+
+
+def _families(options: Namespace) -> Any:
+    if options.name is None:
+        records = [_family_record(name, getattr(families, name)) for name in _lookup.NAMES]
+        if options.json:
+            return {"families": records}
+        width = max(len(record["name"]) for record in records)
+        return "\n".join(f"{record['name']:{width}}  {record['summary']}" for record in records)
+    is_named = options.name in _lookup.NAMES
+    entry = getattr(families, options.name) if is_named else find_family(options.name)
+    record = _family_record(options.name if is_named else entry.name, entry)
+    if options.json:
+        return record
+    domains = ", ".join(f"{name} in {domain}" for name, domain in record["params"].items())
+    return f"{record['name']}: {domains}\n\n{record['description']}".strip()
+
+
+def _family_record(name: str, entry: Any) -> dict[str, Any]:
+    """A constructor is described by one of its families."""
+    family = entry if isinstance(entry, Family) else entry(2)
+    return {
+        "name": name if family is entry else f"{name}({_lookup.argument_of(name)})",
+        "params": {key: repr(domain) for key, domain in family.params.items()},
+        "summary": f"{', '.join(family.params)}; from {family.start}",
+        "description": inspect.cleandoc(entry.__doc__ or ""),
+    }
+
+
+def _estimator(options: Namespace) -> Estimator:
+    return MLE() if options.estimator == "mle" else QDE()
+
+
+def _given(options: Namespace) -> dict[str, Any]:
+    return {"init": values_by_name(options.init), "fixed": values_by_name(options.fixed)}
+
+
+def _fit_record(result: Any) -> dict[str, Any]:
+    names = ("params", "stderr", "status", "message", "loglik", "aic", "bic")
+    record = {"family": result.family.name, "estimator": repr(result.estimator), "n": result._n}
+    return record | {name: getattr(result, name) for name in names}
+
+
+def _records(frame: Any) -> list[dict[str, Any]]:
+    return frame.reset_index().to_dict("records")
+
+
+def _number(value: float, style: str) -> str:
+    return f"{value:{style}}" if value == value else ""
+
+
+def _check_outputs(options: Namespace, *others: str | None) -> None:
+    """Before the work, so that none of it is lost."""
+    if options.plot and Path(options.plot).suffix.lower() not in _PICTURES:
+        raise ValueError(f"--plot needs a name that ends in one of {', '.join(_PICTURES)}.")
+    for path in map(Path, filter(None, (options.plot, *others))):
+        if path.is_dir() or not path.parent.is_dir():
+            cause = "it is a folder" if path.is_dir() else f"there is no folder {path.parent}"
+            raise ValueError(f"{path} cannot be written: {cause}.")
+
+
+def _draw(options: Namespace, *panels: Callable[..., Any]) -> None:
+    """A result that has nothing to draw is still printed."""
+    if not options.plot:
+        return
+    from matplotlib.figure import Figure
+
+    columns = min(len(panels), 3)
+    rows = -(-len(panels) // columns)
+    figure = Figure((6 if columns == 1 else 4.5 * columns, 3.8 * rows), 150, layout="constrained")
+    for index, panel in enumerate(panels):
+        ax = figure.add_subplot(rows, columns, index + 1)
+        try:
+            panel(ax)
+        except (ValueError, TypeError) as error:
+            ax.set_axis_off()
+            warnings.warn(f"A plot is left blank. {error}", RuntimeWarning, stacklevel=1)
+    figure.savefig(options.plot)
+
+
+COMMANDS = {
+    "fit": _fit,
+    "compare": _compare,
+    "regress": _regress,
+    "simulate": _simulate,
+    "families": _families,
+}

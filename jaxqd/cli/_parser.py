@@ -1,0 +1,128 @@
+"""The commands and their options. Nothing here loads JAX, so that help is quick."""
+
+import argparse
+from typing import Any, NoReturn
+
+_EXAMPLES = {
+    "fit": [
+        "fit horse_kicks --family poisson",
+        'fit saxony_boys --family "binomial(12)" --plot fit.png',
+        "fit claims.xlsx --column claims --family negative_binomial --json",
+        "fit claims.csv --family models.py:my_family --estimator mle",
+    ],
+    "compare": ['compare federalist_may --family poisson geometric "zero_inflated(poisson)"'],
+    "regress": [
+        'regress seal_policies "count ~ age" --family zeta --frequency frequency --link identity',
+        'regress motor.csv "claims ~ age + C(region)" --family poisson --exposure years',
+    ],
+    "simulate": [
+        "simulate --family negative_binomial --params mean=4 size=3 --n 2000 --replicates 10000",
+        "simulate --family geometric --params p=0.6 --n 100 --fit poisson --plot study.png",
+    ],
+    "families": ["families", "families hermite"],
+}
+_FAMILY = "a name from the catalogue, or file.py:name"
+
+
+class UsageError(ValueError):
+    """A command line that cannot be parsed."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message}. See {self.prog} --help.")
+
+
+def _style(examples: list[str]) -> dict[str, Any]:
+    return {
+        "epilog": "examples:\n" + "".join(f"  jaxqd {example}\n" for example in examples),
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+        "allow_abbrev": False,
+    }
+
+
+def parser() -> argparse.ArgumentParser:
+    first_examples = [examples[0] for examples in _EXAMPLES.values()]
+    top = _Parser("jaxqd", description="Fit count distributions.", **_style(first_examples))
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str) -> Any:
+        own = commands.add_parser(
+            name, help=purpose, description=purpose, **_style(_EXAMPLES[name])
+        )
+        own.add_argument("--json", action="store_true", help="print JSON in place of a table")
+        return own
+
+    fit = command("fit", "fit a family to counts")
+    _add_data(fit, counts=True)
+    fit.add_argument("--family", required=True, metavar="NAME", help=_FAMILY)
+    _add_fitting(fit, "qde", "observed and expected frequencies", "--fixed", "--init")
+
+    compare = command("compare", "fit several families, and list them by AIC")
+    _add_data(compare, counts=True)
+    compare.add_argument(
+        "--family", required=True, nargs="+", action="extend", metavar="NAME", help=_FAMILY
+    )
+    _add_fitting(compare, "mle", "observed and expected frequencies")
+
+    regress = command("regress", "fit a family whose first parameter depends on covariates")
+    _add_data(regress, counts=False)
+    regress.add_argument("formula", metavar="FORMULA", help='such as "count ~ age + C(region)"')
+    regress.add_argument("--family", required=True, metavar="NAME", help=_FAMILY)
+    regress.add_argument("--exposure", metavar="COLUMN", help="multiplies the first parameter")
+    regress.add_argument("--link", help="such as log or identity; the default suits the parameter")
+    _add_fitting(regress, "qde", "a rootogram", "--fixed", "--init")
+
+    simulate = command("simulate", "draw many samples, and fit and test each")
+    simulate.add_argument("--family", required=True, metavar="NAME", help=f"the truth: {_FAMILY}")
+    _add_values(simulate, "--params")
+    simulate.add_argument("--n", required=True, type=float, help="the size of a sample")
+    simulate.add_argument("--replicates", type=float, default=1000, help="default: 1000")
+    simulate.add_argument("--seed", type=int, default=0, help="default: 0")
+    simulate.add_argument("--fit", metavar="NAME", help="the family to fit, if not the true one")
+    simulate.add_argument("--save", metavar="FILE", help="write the study, for load_study")
+    simulate.add_argument("--checkpoint", metavar="FILE", help="resume from it, and write to it")
+    _add_fitting(simulate, "qde", "the estimates and p-values", "--fixed")
+
+    families = command("families", "list the catalogue, or describe one family")
+    families.add_argument("name", nargs="?", metavar="NAME", help=_FAMILY)
+    return top
+
+
+def _add_data(command: Any, counts: bool) -> None:
+    command.add_argument(
+        "data", metavar="DATA", help="a CSV, TSV, text or xlsx file, or a shipped data set's name"
+    )
+    group = command.add_argument_group("reading the file")
+    if counts:
+        group.add_argument("--column", help="the counts' column, by name or by number from 1")
+    group.add_argument("--frequency", metavar="COLUMN", help="the number of observations in a row")
+    if counts:
+        group.add_argument("--raw", action="store_true", help="each row is one observation")
+    group.add_argument("--sheet", help="the name of a workbook's sheet")
+    group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
+    group.add_argument("--encoding", help="if not Unicode or Windows-1252")
+
+
+def _add_fitting(command: Any, estimator: str, picture: str, *values: str) -> None:
+    command.add_argument(
+        "--estimator",
+        type=str.lower,
+        choices=["qde", "mle"],
+        default=estimator,
+        help=f"default: {estimator}",
+    )
+    for option in values:
+        _add_values(command, option)
+    command.add_argument("--plot", metavar="FILE", help=f"draw {picture} as PNG, PDF or SVG")
+
+
+def _add_values(command: Any, option: str) -> None:
+    purposes = {
+        "--params": "the true values",
+        "--fixed": "not estimated",
+        "--init": "to start from",
+    }
+    command.add_argument(
+        option, nargs="+", action="extend", default=[], metavar="NAME=VALUE", help=purposes[option]
+    )

@@ -1,0 +1,79 @@
+"""What separates the cells of a text file."""
+
+import csv
+import re
+from collections import Counter
+from itertools import pairwise
+
+from jaxqd.data._numbers import OPEN_WORDS, is_number
+from jaxqd.data._words import FREQUENCY, normalised
+
+SAMPLE_LINES = 200
+# Runs of two spaces or more, which leave room for names of several words, and of any length.
+SPACES = ("  ", " ")
+# One number that a delimiter would cut in two.
+_GROUPED = {
+    ",": re.compile(r"[1-9]\d{0,2}(,\d{3})+(\.0*)?|\d+,0+"),
+    " ": re.compile(r"[1-9]\d{0,2}( \d{3})+"),
+}
+
+
+def with_tabs(text: str, spaces: str) -> str:
+    text = re.sub(r"(?m)^[ \t]*(# )?[ \t]*|[ \t]+$", "", text)
+    text = re.sub(rf"(?i)(?<=\d) (?=\+|{OPEN_WORDS})|(?<=[≥=>]) ", "", text)
+    if len(spaces) > 1:
+        return re.sub(r"[ \t]{2,}|\t", "\t", text)
+    kept = rf'(?i)("[^"\n]*"|{OPEN_WORDS})|[ \t]+'
+    return re.sub(kept, lambda match: match[1] or "\t", text)
+
+
+def choose_delimiter(lines: list[str]) -> str:
+    """The first that splits most lines of data, or "" for a single column."""
+    for delimiter in ("\t", ";", "|", ",", *SPACES):
+        rows = _split(lines, delimiter)
+        for names, below in pairwise([*rows, rows[-1]]):
+            is_header = len(names) > 1 and (delimiter not in SPACES or len(names) == len(below))
+            if is_header and {normalised(name) for name in names} & FREQUENCY:
+                return delimiter
+    for delimiter in ("\t", ";", "|", ",", *SPACES):
+        rows = _split(lines, delimiter)
+        data = [row for row in rows if any(map(is_number, row)) or _starts_as_data(row)]
+        widths = Counter(len(row) for row in data).most_common()
+        if not widths or widths[0][0] == 1 or (delimiter == SPACES[0] and len(widths) > 1):
+            continue
+        if not _cuts_numbers(lines, rows, delimiter):
+            return delimiter
+    return ""
+
+
+def _split(lines: list[str], delimiter: str) -> list[list[str]]:
+    if delimiter in SPACES:
+        lines, delimiter = [with_tabs(line, delimiter) for line in lines], "\t"
+    # A line can be longer than the csv module allows a cell to be.
+    rows = (
+        csv.reader([line[:10_000]], delimiter=delimiter, skipinitialspace=True) for line in lines
+    )
+    return [[cell.strip() for cell in next(row, [])] for row in rows]
+
+
+def _starts_as_data(row: list[str]) -> bool:
+    return bool(row) and row[0][:1].isdigit()
+
+
+def _cuts_numbers(lines: list[str], rows: list[list[str]], delimiter: str) -> bool:
+    """Whether the lines are single numbers, such as 1,200, that only look like two cells."""
+    grouped = _GROUPED.get(delimiter)
+    start = next((j for j, row in enumerate(rows) if row and is_number(row[0])), None)
+    if grouped is None or start is None:
+        return False
+    split = [line.strip() for line, row in zip(lines[start:], rows[start:], strict=True) if row[1:]]
+    if not all(map(grouped.fullmatch, split)):
+        return False
+    if start:
+        return len(rows[start - 1]) == 1 or (delimiter == " " and len(split) < len(rows) - start)
+    if len(split) < len(rows) or all(line.endswith(",0") for line in split):
+        return True
+    raise ValueError(
+        f"line 1: {split[0]!r} could be one number or two cells. Add a first line that names the "
+        "columns, such as count,frequency."
+    )

@@ -1,0 +1,116 @@
+"""A data frame from a file."""
+
+import os
+import unicodedata
+import warnings
+from collections.abc import Collection
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxqd.data._counts import LARGEST_VALUE
+from jaxqd.data._layout import Decimal, Layout, adds_up, opened, total_labels
+from jaxqd.data._words import MISSING, normalised
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def read_frame(
+    path: str | os.PathLike[str],
+    *,
+    sheet: str | None = None,
+    decimal: Decimal = None,
+    encoding: str | None = None,
+) -> "pd.DataFrame":
+    """Read a file with named columns, for `regress`. Files and options are as in `read_counts`.
+
+    Empty cells and `NA` are missing values. A column of numbers that also holds other text is
+    kept as text, with a warning.
+    """
+    return read_variables(path, None, (), sheet=sheet, decimal=decimal, encoding=encoding)
+
+
+def read_variables(
+    path: str | os.PathLike[str],
+    variables: Collection[str] | None,
+    factors: Collection[str],
+    **options: Any,
+) -> "pd.DataFrame":
+    """Only the columns named in `variables`, in any case, are checked, and take those names.
+
+    `factors` may mix numbers and text.
+    """
+    import pandas as pd
+
+    with opened(path, **options) as layout:
+        if layout.names is None:
+            raise ValueError(f"line {layout.body.lines[0]} is data, but must name the columns.")
+        names, layout = list(layout.names), _without_total_of_any(layout)
+        renamed = {j: name for name in variables or () for j in layout.find(name)}
+        names = [renamed.get(j, name) for j, name in enumerate(names)]
+        columns = []
+        for j, name in enumerate(names):
+            try:
+                is_used = variables is None or name in variables
+                columns.append(_variable(layout, j) if is_used else _labels(layout, j))
+            except _MixedColumnError as error:
+                if variables is None:
+                    warnings.warn(f"{path}: {error} It is kept as text.", RuntimeWarning, 3)
+                elif name not in factors:
+                    raise
+                columns.append(_labels(layout, j))
+        return pd.DataFrame(dict(enumerate(columns))).set_axis(names, axis=1)
+
+
+class _MixedColumnError(ValueError):
+    """Text among numbers."""
+
+
+def _without_total_of_any(layout: Layout) -> Layout:
+    labelled = total_labels(layout)
+    if not labelled[-1] or labelled[:-1].any():
+        return layout
+    columns = [layout.by_row(j, whole=False) for j in layout.numeric]
+    given = [values for values in columns if np.isfinite(values[-1])]
+    if given and not any(adds_up(values[-1], np.nan_to_num(values[:-1])) for values in given):
+        raise ValueError(
+            f"line {layout.body.lines[-1]} looks like a total, but no column adds up to it. "
+            "Remove the row, or give it another label."
+        )
+    return layout.without_last_row()
+
+
+def _is_missing(texts: np.ndarray) -> np.ndarray:
+    return np.array([text.casefold() in MISSING for text in texts])
+
+
+def _labels(layout: Layout, column: int) -> np.ndarray:
+    codes, texts = layout.body.columns[column]
+    return np.where(_is_missing(texts), None, texts)[codes]  # type: ignore[call-overload]
+
+
+def _warn_of_twins(column: str, labels: np.ndarray) -> None:
+    """Labels such as North and north. may be one level or two."""
+    seen: dict[str, str] = {}
+    for label in labels:
+        twin = seen.setdefault(normalised(unicodedata.normalize("NFKC", label)).rstrip("."), label)
+        if twin != label:
+            message = f"In {column}, {twin!r} and {label!r} are kept as different levels."
+            warnings.warn(message, RuntimeWarning, stacklevel=5)
+            return
+
+
+def _variable(layout: Layout, column: int) -> np.ndarray:
+    codes, texts = layout.body.columns[column]
+    numbers = layout.numbers(column, whole=False)
+    wrong = np.isnan(numbers) & ~_is_missing(texts)
+    if wrong[codes].sum() > np.isfinite(numbers)[codes].sum():
+        _warn_of_twins(layout.name(column), texts[wrong])
+        return _labels(layout, column)
+    try:
+        layout.refuse(column, wrong, f"{{cell}} in {layout.name(column)} is not a number.")
+    except ValueError as error:
+        raise _MixedColumnError(error) from None
+    is_whole = np.all((np.abs(numbers) < LARGEST_VALUE) & (numbers == np.round(numbers)))
+    return (numbers.astype(int) if is_whole else numbers)[codes]

@@ -1,0 +1,63 @@
+"""Numbers as people write them."""
+
+import re
+from collections.abc import Iterable
+
+OPEN_WORDS = "or more|and more|or above|and above|or over|and over"
+
+_OPEN = re.compile(rf"(?:≥|⩾|>=|=>)\s*(.+)|(.+?)\s*(?:\+|{OPEN_WORDS})|>\s*(.+)", re.IGNORECASE)
+_WRAPPED = re.compile(r"""=?"(.*)"|'(.*)""")
+_SPACED = re.compile(r"[+-]?[1-9]\d{0,2}([ \xa0\u2009\u202f'’_]\d{3})+(?=$|[.,]\d)")
+_FORMS = {
+    point: re.compile(
+        rf"[+-]?((\d+|[1-9]\d{{0,2}}([{group}]\d{{2,3}})*[{group}]\d{{3}})([{point}]\d*)?|[{point}]\d+)"
+        r"([eE][+-]?\d+)?"
+    )
+    for point, group in (".,", ",.")
+}
+
+
+def split_open(cell: str) -> tuple[str, int | None]:
+    """The number in a cell such as `10+`, and how far above it the open class begins."""
+    match = _OPEN.fullmatch(cell)
+    return (
+        (cell, None) if match is None else (match[1] or match[2] or match[3], int(bool(match[3])))
+    )
+
+
+def readings(cell: str) -> dict[str, float]:
+    """The value under each decimal mark with which the cell is a number."""
+    if cell.isdecimal():
+        return dict.fromkeys(".,", float(cell))
+    if wrapped := _WRAPPED.fullmatch(cell):
+        cell = wrapped[1] or wrapped[2] or ""
+    cell = cell.replace("−", "-")
+    if spaced := _SPACED.match(cell):
+        cell = re.sub(r"[^-\d]", "", spaced[0]) + cell[spaced.end() :]
+    return {
+        point: float(cell.replace(group, "").replace(point, "."))
+        for point, group in (".,", ",.")
+        if _FORMS[point].fullmatch(cell) and not (group in cell and "e" in cell.lower())
+    }
+
+
+def is_number(cell: str) -> bool:
+    return bool(readings(split_open(cell)[0]))
+
+
+def evident_marks(cells: Iterable[dict[str, float]]) -> set[str]:
+    """The decimal marks that some cell must have."""
+    return {next(iter(cell)) for cell in cells if len(cell) == 1}
+
+
+def usual_mark(cell: str, delimiter: str | None, among_whole_numbers: bool | None) -> str | None:
+    """The decimal mark of a cell such as 1,200 or 1.200, if the file's style settles it.
+
+    `among_whole_numbers` is None for a column that need not hold whole numbers.
+    """
+    if "," in cell:
+        is_thousands = delimiter == "," or (among_whole_numbers and delimiter != ";")
+        return "." if is_thousands else None
+    if delimiter == ";":
+        return "," if among_whole_numbers else None
+    return "." if among_whole_numbers is None else None

@@ -1,0 +1,157 @@
+"""The cells of a text file or a workbook, as text."""
+
+import codecs
+import csv
+import io
+import re
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxqd.data._delimiters import SAMPLE_LINES, SPACES, choose_delimiter, with_tabs
+from jaxqd.data._limits import MAX_BYTES, check_bytes, check_cells
+from jaxqd.data._workbook import read_workbook
+
+_BLANKS = " \t\r\n\xa0\u2009\u202f\u200b\u3000\ufeff"
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+class Column(NamedTuple):
+    """Row j holds `texts[codes[j]]`, so each distinct text is read once."""
+
+    codes: np.ndarray
+    texts: np.ndarray
+
+    def filled(self) -> np.ndarray:
+        return (self.texts != "")[self.codes]
+
+    def take(self, rows: Any) -> "Column":
+        codes = self.codes[rows]
+        used = np.bincount(codes, minlength=self.texts.size) > 0
+        return Column((np.cumsum(used) - 1)[codes], self.texts[used])
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """The rows and columns that are not empty. `lines` numbers the rows as the file does."""
+
+    columns: list[Column]
+    lines: np.ndarray
+    delimiter: str | None
+
+    def __len__(self) -> int:
+        return self.lines.size
+
+    def row(self, index: int) -> list[str]:
+        return [column.texts[column.codes[index]] for column in self.columns]
+
+    def take(self, rows: Any) -> "Sheet":
+        return Sheet([c.take(rows) for c in self.columns], self.lines[rows], self.delimiter)
+
+
+def read_sheet(path: Path, sheet: str | None, encoding: str | None) -> Sheet:
+    check_bytes(path.stat().st_size)
+    with path.open("rb") as file:
+        raw = file.read(MAX_BYTES + 1)
+    check_bytes(len(raw))
+    if raw.startswith(b"PK\x03\x04"):
+        return _tidy(read_workbook(raw, sheet), None)
+    if raw.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError("this is an old or encrypted Excel file. Save it as xlsx or CSV.")
+    if sheet is not None:
+        raise ValueError("a text file has no sheets to choose from.")
+    return _tidy(*_read_text(_decode(raw, encoding)))
+
+
+def _decode(raw: bytes, encoding: str | None) -> str:
+    marked = (name for mark, name in _MARKS.items() if raw.startswith(mark))
+    encoding = encoding or next(marked, None)
+    if encoding is None and b"\0" in raw[:64]:
+        encoding = "utf-16-le" if raw[1:64:2].count(0) > raw[:64:2].count(0) else "utf-16-be"
+        if raw[:64].count(0) < len(raw[:64]) // 3:
+            raise ValueError("this is not a text file or an xlsx workbook.")
+    try:
+        text = raw.decode(encoding or "utf-8")
+    except LookupError:
+        raise ValueError(f"there is no encoding {encoding!r}.") from None
+    except UnicodeDecodeError as error:
+        if encoding is not None:
+            raise ValueError(f"byte {error.start} is not valid in {encoding}.") from None
+        text = _decode_unknown(raw.removeprefix(codecs.BOM_UTF8))
+    if "\0" in text:
+        raise ValueError("this is not a text file or an xlsx workbook.")
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _decode_unknown(raw: bytes) -> str:
+    """UTF-8 with a stray byte, or else a legacy code page, which all write digits alike.
+
+    Distinct labels stay distinct, even if the code page is not this one.
+    """
+    sound = raw.decode("utf-8", errors="ignore")
+    stray = len(raw) - len(sound.encode())
+    is_utf8 = len(sound.encode()) - len(sound) > stray
+    return raw.decode("utf-8" if is_utf8 else "cp1252", errors="backslashreplace")
+
+
+def _read_text(text: str) -> tuple[Any, str]:
+    import pandas as pd
+
+    if declared := re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE):
+        text = text[declared.end() - 1 :]
+    sample = [line[0] for line in islice(re.finditer(r".*\S.*", text), SAMPLE_LINES)]
+    if not sample:
+        raise ValueError("the file is empty.")
+    delimiter = declared[1] if declared else choose_delimiter(sample)
+    separator = delimiter if delimiter not in ("", *SPACES) else "\t"
+    if delimiter in SPACES:
+        text, sample = with_tabs(text, delimiter), [with_tabs(line, delimiter) for line in sample]
+    width = max(line.count(separator) for line in sample) + 1
+    check_cells(text.count("\n") + 1, width)
+    if width == 1:
+        # This is how a missing value is saved in a single column.
+        text = re.sub(r'(?m)^""$', "NA", text) if '""' in text else text
+    try:
+        frame = pd.read_csv(
+            io.BytesIO(b"\n" + text.encode(errors="replace")),
+            sep=separator,
+            names=range(width + 1),
+            dtype=object,
+            na_filter=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+        )
+    except (pd.errors.ParserError, csv.Error) as error:
+        raise ValueError(_reworded(str(error))) from None
+    return frame.iloc[1:], delimiter
+
+
+def _reworded(message: str) -> str:
+    if found := re.search(r"in line (\d+), saw (\d+)", message):
+        return f"line {int(found[1]) - 1} has {found[2]} cells, more than the lines before it."
+    if found := re.search(r"inside string starting at row (\d+)", message):
+        return f"line {found[1]} opens a quotation that is never closed."
+    return message.strip()
+
+
+def _tidy(frame: Any, delimiter: str | None) -> Sheet:
+    import pandas as pd
+
+    columns, filled = [], np.zeros(len(frame), bool)
+    for label in frame.columns:
+        codes, texts = pd.factorize(frame[label].to_numpy())
+        column = Column(codes, np.array([text.strip(_BLANKS) for text in texts], object))
+        if any(column.texts):
+            columns.append(column)
+            filled |= column.filled()
+    if not columns:
+        raise ValueError("the file is empty.")
+    return Sheet(columns, np.arange(1, len(frame) + 1), delimiter).take(filled)

@@ -1,0 +1,29 @@
+"""What the names of columns, and the labels of rows, are taken to mean."""
+
+import re
+
+FREQUENCY = {"frequency", "frequencies", "freq"}
+# These mean a frequency only beside a column of values.
+TALLY = {"count", "counts", "n", "f", "number", "weight", "weights", "observed", "cases"}
+VALUE = {"count", "counts", "value", "values", "k", "x", "i"}
+MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "<na>"}
+NO_NUMBER = {"none", "missing", "unknown", "inf", "-inf", "infinity", "∞", "-", "–", "?", "."}
+
+_ROW_LABEL = re.compile(
+    r"|(.*[ _.])?(id|no|nr)|index|row|unnamed: 0|observation|#"
+    r"|year|quarter|month|week|day|date|time|hour"
+)
+TOTAL = re.compile(
+    r"(grand |sub-?)?(totals?|totale|totaal|sum|summe|somme|gesamt|insgesamt|σ)\b.{0,20}|all",
+    re.IGNORECASE,
+)
+NOTE = re.compile(r"(sources?|notes?)\b|# |\*", re.IGNORECASE)
+
+
+def normalised(name: object) -> str:
+    return " ".join(str(name).removeprefix("# ").casefold().split())
+
+
+def labels_rows(name: object) -> bool:
+    """Whether a column of this name tells observations apart, and is not itself observed."""
+    return bool(_ROW_LABEL.fullmatch("" if name is None else normalised(name)))

@@ -1,0 +1,150 @@
+"""A fit beside its data."""
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxqd.estimation._report import log_weights
+from jaxqd.estimation._result import Fit
+from jaxqd.estimation.regression._result import Regression
+from jaxqd.estimation.regression._tables import class_frame
+from jaxqd.model._distribution import Distribution
+from jaxqd.plot._axes import DARK, GREY, axes_for, check_result, literal, whole_ticks
+from jaxqd.plot._classes import classes_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_CLASSES, _MOST_RATIOS = 10, 4096
+
+
+def frequencies(
+    fit: Fit | Regression | Sequence[Fit | Regression], ax: "Axes | None" = None
+) -> "Axes":
+    """Observed frequencies as bars, and expected ones as a line for each fit of those data."""
+    fits: list[Any] = list(fit) if isinstance(fit, list | tuple) and fit else [fit]
+    for one in fits:
+        check_result(one, "frequencies", Fit, Regression)
+    first = classes_of(fits[0])
+    tables = [first, *(classes_of(one, first.firsts) for one in fits[1:])]
+    if not all(np.allclose(table.observed, first.observed) for table in tables):
+        raise ValueError("The fits are of different data.")
+    ax = axes_for(ax, first.label, "frequency")
+    ax.bar(first.centres, first.observed, 0.85 * first.width, color=GREY, label="observed")
+    names = [one.family.name for one in fits]
+    for one, name, table in zip(fits, names, tables, strict=True):
+        label = name if names.count(name) == 1 else f"{name}, {one.estimator!r}"
+        ax.plot(table.centres, table.expected, "o-", markersize=4, label=literal(label))
+    whole_ticks(ax.xaxis)
+    ax.legend(frameon=False)
+    return ax
+
+
+def rootogram(fit: Fit | Regression, ax: "Axes | None" = None) -> "Axes":
+    """Observed frequencies hanging from the expected ones, on a square-root scale.
+
+    If the model holds, about 95% of the bars end within 1 of zero.
+    """
+    check_result(fit, "rootogram", Fit, Regression)
+    table = classes_of(fit)
+    observed, expected = np.sqrt(table.observed), np.sqrt(np.maximum(table.expected, 0))
+    ax = axes_for(ax, table.label, "√frequency")
+    ax.use_sticky_edges = False
+    ax.bar(
+        table.centres,
+        observed,
+        0.85 * table.width,
+        expected - observed,
+        color=GREY,
+        label="observed",
+    )
+    ax.plot(table.centres, expected, "o-", markersize=4, label=literal(fit.family.name))
+    ax.axhline(0, color=DARK, linewidth=0.8)
+    for limit in (-1, 1):
+        ax.axhline(limit, color=DARK, linewidth=0.6, linestyle=":")
+    whole_ticks(ax.xaxis)
+    ax.legend(frameon=False)
+    return ax
+
+
+def ratios(fit: Fit, ax: "Axes | None" = None) -> "Axes":
+    """The observed ratios p̂_i / p̂_{i−1}, with 95% intervals, and the fitted φ.
+
+    Above order 1, the line is the ratio of the fitted probabilities. Truncation changes neither.
+    """
+    check_result(fit, "ratios", Fit)
+    cells, observed, spread = _observed_ratios(*_closed_cells(fit))
+    line, fitted = _fitted_ratios(fit.distribution, cells)
+    ax = axes_for(ax, "i", "p(i) / p(i − 1)")
+    name = "φ" if fit.family.order == 1 and not fit.family._has_constant else "ratio"
+    ax.plot(line, np.exp(fitted), label=literal(f"fitted {name}: {fit.family.name}"))
+    ax.plot(cells, np.exp(observed), "o", color=DARK, markersize=4, label="observed")
+    # The wide intervals of sparse cells must not set the scale.
+    top = 1.25 * ax.get_ylim()[1]
+    ax.vlines(cells, *np.exp([observed - spread, observed + spread]), color=GREY, zorder=1)
+    ax.set_ylim(0, top)
+    whole_ticks(ax.xaxis)
+    ax.legend(frameon=False)
+    return ax
+
+
+def log_ratios(fit: Fit | Regression, ax: "Axes | None" = None) -> "Axes":
+    """log(p̂_i / p̂_{i−1}) against log((i − 1)/i) for each class, with its fitted line.
+
+    This is Fig. 1 of Doray & Arsenault. For a zeta, each line has the slope ρ + 1 and passes
+    through the origin. It takes at most ten classes; `bins=` makes a covariate into a few.
+    """
+    check_result(fit, "log_ratios", Fit, Regression)
+    curves: list[Any] = []
+    for label, law, values, weights in _by_class(fit):
+        if _has_neighbours(values[values > 0], weights[values > 0]):
+            curves.append((label, law, *_observed_ratios(values[values > 0], weights[values > 0])))
+    if not curves:
+        raise ValueError("There is no ratio to plot: no two neighbouring positive counts occur.")
+    ax = axes_for(ax, "log((i − 1) / i)", "log(p(i) / p(i − 1))")
+    last = max(cells[-1] for _, _, cells, _, _ in curves)
+    for label, law, cells, observed, _ in curves:
+        line, fitted = _fitted_ratios(law, np.array([cells[0], last]))
+        colour = ax.plot(np.log1p(-1 / line), fitted, label=literal(label))[0].get_color()
+        ax.plot(np.log1p(-1 / cells), observed, "o", color=colour, markersize=4)
+    ax.legend(frameon=False, fontsize="small", ncols=1 + len(curves) // 5)
+    return ax
+
+
+def _closed_cells(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+    closed = slice(-1 if fit.data.open_last else None)
+    return fit.data.values[closed], fit.data.frequencies[closed]
+
+
+def _by_class(fit: Fit | Regression) -> Iterator[tuple[str, Distribution, np.ndarray, np.ndarray]]:
+    if isinstance(fit, Fit):
+        yield fit.family.name, fit.distribution, *_closed_cells(fit)
+        return
+    if (count := len(class_frame(fit))) > _MOST_CLASSES:
+        raise ValueError(f"{count:,} classes are too many to tell apart. Regress with bins=.")
+    classes, values, weights = map(np.asarray, fit._observations)
+    for index in range(count):
+        own = np.flatnonzero((classes == index) & (weights > 0))
+        own = own[np.argsort(values[own])]
+        yield fit._describe_class(index), fit.design._of_class(index), values[own], weights[own]
+
+
+def _has_neighbours(values: np.ndarray, weights: np.ndarray) -> bool:
+    return bool(np.any(np.diff(values[weights > 0]) == 1))
+
+
+def _observed_ratios(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each i whose two cells are both seen, the log ratio, and its margin of error."""
+    if not _has_neighbours(values, weights):
+        raise ValueError("There is no ratio to plot: no two neighbouring counts occur.")
+    values, weights = values[weights > 0], weights[weights > 0]
+    upper = np.flatnonzero(np.diff(values) == 1) + 1
+    upper = upper[values[upper] < values[upper[0]] + _MOST_RATIOS]
+    margin = 1.96 * np.sqrt(1 / weights[upper] + 1 / weights[upper - 1])
+    return values[upper], np.log(weights[upper] / weights[upper - 1]), margin
+
+
+def _fitted_ratios(law: Distribution, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    line = np.arange(cells[0] - 1.0, min(cells[-1], cells[0] + _MOST_RATIOS) + 1)
+    return line[1:], np.diff(log_weights(law.family, law._values, line))
