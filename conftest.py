@@ -9,6 +9,7 @@ from hypothesis import settings
 # Compiling takes nearly all of the suite's time, and this halves it. Set XLA_FLAGS, even to
 # nothing, to test fully optimised code.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+os.environ["MPLBACKEND"] = "agg"
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

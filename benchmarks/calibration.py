@@ -1,10 +1,11 @@
 """Is every catalogue family calibrated with default settings and automatic starts?
 
 Run `python benchmarks/calibration.py [family ...]`. It prints the rows of docs/calibration.md.
-A simple family takes about a minute on one core, and a mixed Poisson one several times that.
+With `--n 50000` it runs the default estimator alone, at that size. A simple family takes about a
+minute on one core, and a mixed Poisson one up to twenty.
 """
 
-import sys
+import argparse
 
 import jax
 from jax.scipy.special import gammaln
@@ -73,21 +74,24 @@ def figures(distribution, n, estimator, replicates=REPLICATES):
     ]
 
 
-def main(names):
+def main(names, only_size):
     for family, *values in TRUTHS:
         if names and family.name.split("(")[0] not in names:
             continue
         distribution = family(**dict(zip(family.params, values, strict=True)))
         few = 1000 if family._costly else REPLICATES  # Quadrature makes failing fits slow.
-        for n in SIZES:
-            if family.order is None:
-                cells = figures(distribution, n, qd.MLE()) + ["–"] * 4
-            else:
-                cells = figures(distribution, n, qd.QDE()) + figures(distribution, n, PAPER, few)
+        for n in [only_size] if only_size else SIZES:
+            cells = figures(distribution, n, qd.MLE() if family.order is None else qd.QDE())
+            if not only_size:
+                cells += ["–"] * 4 if family.order is None else figures(distribution, n, PAPER, few)
             label = f"{family.name}: {', '.join(map(str, values))}"
             print(f"| {label} | {n} | {' | '.join(cells)} |", flush=True)
         jax.clear_caches()
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*")
+    parser.add_argument("--n", type=int)
+    options = parser.parse_args()
+    main(options.names, options.n)

@@ -56,6 +56,12 @@ def test_only_the_solver_imports_jaxopt():
     [
         ("import jaxqd, jax", None, "float64"),
         ("import jax, jaxqd", None, "float64"),
+        # Loading the package leaves the devices to be chosen.
+        (
+            "from jaxqd import *; import jax; jax.config.update('jax_num_cpu_devices', 2)",
+            None,
+            "float64",
+        ),
         ("import jaxqd, jax", "0", "float32"),
         # The package's modules first load inside a trace.
         (

@@ -42,8 +42,7 @@ def read_equation(
     def trace(*values: Any) -> Any:
         return jnp.asarray(jax.tree.leaves(given(values)), float)
 
-    scalars: list[Any] = [np.zeros(())] * len(names)
-    result_shape(name, trace, *scalars)
+    result_shape(name, trace, *[()] * len(names))
     with jax.core.eval_context(), np.errstate(all="ignore"):
         samples = _usable(name, [given(point) for point in _probe_points(params)])
     eta, vartheta, lower, upper = jax.tree.map(

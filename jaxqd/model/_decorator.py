@@ -142,8 +142,7 @@ def vector_function(
             )
         return jnp.stack([jnp.asarray(term, float) for term in terms])
 
-    arguments = [jnp.zeros(len(names))] + [jnp.zeros(())] * takes_cell
-    return call, result_shape(label, call, *arguments)[0]
+    return call, result_shape(label, call, (len(names),), *[()] * takes_cell)[0]
 
 
 def scalar_function(
@@ -155,7 +154,11 @@ def scalar_function(
     return lambda theta, cell: call(theta, cell)[0]
 
 
-def result_shape(label: str, function: Callable[..., Array], *arguments: Array) -> tuple[int, ...]:
+def result_shape(
+    label: str, function: Callable[..., Array], *shapes: tuple[int, ...]
+) -> tuple[int, ...]:
+    """No array is made, as that would start JAX's backend before the user has configured it."""
+    arguments = [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes]
     try:
         return jax.eval_shape(function, *arguments).shape
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
@@ -216,5 +219,5 @@ def _guess(name: str, guess: Guess, names: Sequence[str]) -> Callable[[Array, Ar
             raise ValueError(f"{label} must return a dict with the keys {', '.join(names)}.")
         return jnp.stack([jnp.asarray(values[key], float) for key in names])
 
-    result_shape(label, call, jnp.zeros(()), jnp.zeros(()))
+    result_shape(label, call, (), ())
     return call

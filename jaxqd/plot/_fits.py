@@ -85,7 +85,7 @@ def ratios(fit: Fit, ax: "Axes | None" = None) -> "Axes":
     ax.vlines(cells, *np.exp([observed - spread, observed + spread]), color=GREY, zorder=1)
     ax.set_ylim(0, top)
     whole_ticks(ax.xaxis)
-    ax.legend(frameon=False)
+    ax.legend(edgecolor="none", framealpha=1)
     return ax
 
 

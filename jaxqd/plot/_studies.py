@@ -43,7 +43,9 @@ def sampling_distribution(
     stderr = np.median(np.asarray(study.stderr[name])[good])
     z = np.linspace(-4, 4, 201)
     normal = np.exp(-(z**2) / 2) / (stderr * np.sqrt(2 * np.pi))
-    ax.plot((middle if truth is None else truth) + stderr * z, normal, label="standard error")
+    ax.plot(
+        (middle if truth is None else truth) + stderr * z, normal, label="normal, by the errors"
+    )
     if truth is not None:
         ax.axvline(truth, color=DARK, linestyle="--", linewidth=1, label="true value")
     ax.set_ylim(0, 1.35 * max(density.max(), normal.max()))

@@ -51,7 +51,12 @@ def aggregate(
 
 
 def heatmap(pair: JointLattice | BivariateFit, ax: "Axes | None" = None) -> "Axes":
-    """Joint probabilities, or a fit's expected frequencies with the observed ones written in."""
+    """Joint probabilities, or a fit's expected frequencies with the observed ones written in.
+
+    Probabilities are coloured by their square roots, so that an atom at 0 does not hide the rest.
+    """
+    from matplotlib.colors import PowerNorm
+
     check_result(pair, "heatmap", JointLattice, BivariateFit)
     if isinstance(pair, BivariateFit):
         table, label, steps = np.asarray(pair.expected), "expected frequency", [1.0, 1.0]
@@ -72,7 +77,7 @@ def heatmap(pair: JointLattice | BivariateFit, ax: "Axes | None" = None) -> "Axe
         aspect="auto",
         origin="lower",
         extent=(*columns, *rows),
-        vmin=0,
+        norm=PowerNorm(1 if isinstance(pair, BivariateFit) else 0.5, vmin=0),
     )
     ax.figure.colorbar(image, ax=ax, label=label)
     if isinstance(pair, BivariateFit) and table.size <= _MOST_LABELS:
