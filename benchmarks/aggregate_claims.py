@@ -59,17 +59,16 @@ def collective():
     }
     for job, time in times.items():
         report(job, time)
-    for method, rival, repeats in [
-        ("fft", "GEMAct, FFT", 51),
-        ("recursion", "GEMAct, recursion", 9),
-    ]:
+    rivals = {"fft": ["GEMAct, FFT", "`aggregate`, FFT"], "recursion": ["GEMAct, recursion"]}
+    for method, names in rivals.items():
 
         def ours(method=method):
             return aggregate.compound(count, severity, SIZE, method)
 
-        compiling, warm = cold_and_warm(ours, repeats)
+        compiling, warm = cold_and_warm(ours, 51)
         np.testing.assert_allclose(np.cumsum(ours().probabilities), their_fft()["cdf"], atol=1e-11)
-        report(f"`compound`, {method}", warm, compiling, f"{times[rival] / warm:.1f} times as fast")
+        against = ", ".join(f"{times[name] / warm:.1f} × {name.split(',')[0]}" for name in names)
+        report(f"`compound`, {method}", warm, compiling, against)
 
 
 def portfolio():
@@ -99,7 +98,7 @@ def two_lines():
 
 if __name__ == "__main__":
     logging.disable()
-    print("| Job | Warm | Against GEMAct | Compile |\n|---|---|---|---|")
+    print("| Job | Warm | Speed against the peer | Compile |\n|---|---|---|---|")
     collective()
     portfolio()
     two_lines()

@@ -69,4 +69,6 @@ def frame_html(title: str, frame: "pd.DataFrame", below: Sequence[str] = ()) -> 
 def _cell(value: Any) -> str:
     if not isinstance(value, float):
         return str(value)
-    return "" if value != value else f"{value:.15g}" if value.is_integer() else f"{value:.4g}"
+    if value.is_integer() or 1000 <= abs(value) < 1e15:
+        return f"{round(value, 1):.15g}"
+    return "" if value != value else f"{value:.4g}"

@@ -69,6 +69,10 @@ def folder(tmp_path, monkeypatch):
         ("fit two.csv --family poisson", "'age', 'claims'"),
         ("regress two.csv claims~agee --family poisson", "Did you mean 'age'"),
         ("regress two.csv claims --family poisson", "one ~"),
+        ("regress two.csv claims~I(age^) --family poisson", "cannot be read"),
+        ("regress two.csv claims~. --family poisson", "no . or |"),
+        ("regress two.csv claims~factor(age) --family poisson", "C(name)"),
+        ("fit horse_kicks --family hofmann", "Use --estimator mle"),
         ("simulate --family poisson --n 10", "--params lam=..."),
         ("simulate --family poisson --n 10 --params lam=-1", "outside its domain"),
         ("plot", "invalid choice"),
@@ -110,7 +114,7 @@ def test_compare(capsys, folder):
     assert "<svg" in Path("a.svg").read_text()
 
 
-def test_regress_uses_a_column_named_frequency(capsys, folder):
+def test_regress_on_a_shipped_table(capsys, folder):
     line = "regress seal_policies count~age --family zeta --link identity --estimator mle"
     record = strict(run(capsys, line + " --json --plot a.pdf")[1])
     assert (record["n"], record["params"]["age"]) == (2000, pytest.approx(-0.0250794, 1e-5))

@@ -1,6 +1,7 @@
 """Files as people save them."""
 
 import io
+from itertools import product
 
 import numpy as np
 import openpyxl
@@ -12,6 +13,7 @@ from numpy.testing import assert_allclose
 
 import jaxqd as qd
 from jaxqd.data import _limits
+from jaxqd.data._counts import as_counts
 
 ROWS = "0,1500\n1,63\n2,29\n"
 CLEAN = "count,frequency\n" + ROWS
@@ -71,6 +73,18 @@ TABLES = [
         for header in ("claims,count", "k,n", "value,count", ",count", "y,freq")
     ),
     ",count,frequency\n0,0,1500\n1,1,63\n2,2,29\n",
+    *(header + "\n" + ROWS for header in ("claims,policies", "Row Labels,Count of claims")),
+    "Frequency table\n" + ROWS.replace(",", "\t"),
+    "Motor claims 2023\n" + ROWS.replace(",", " ") + "Source: Bühlmann 1970",
+    "Claims by frequency\n" + CLEAN.replace(",", " "),
+    CLEAN + "Source: Bühlmann, 1970",
+    '"","Var1","Freq"\n"1","0",1500\n"2","1",63\n"3","2",29\n',
+    '"claims" "n"\n"1" 0 1500\n"2" 1 63\n"3" 2 29\n',
+    "claims,COUNT,PERCENT\n0,1500,94.2\n1,63,4\n2,29,1.8\n",
+    "count,frequency,freq\n0,1500,0.9\n1,63,0.04\n2,29,0.02\n",
+    "count,frequency,\n0,1500,7\n1,63,x\n2,29,\n",
+    CLEAN.replace("63", "63,checked"),
+    "k | Freq.\n---+---\n" + ROWS.replace(",", " | ") + "---+---\nTotal | 1,592",
     workbook(About=[["Read me"]], Data=CELLS),
 ]
 
@@ -91,6 +105,8 @@ def test_tables(saved, content):
         ",claims\n0,0\n1,1200\n2,1\n3,0\n",
         "Policy ID;Claims\n7;0\n8;1.200\n9;1\n10;0\nTotal;1.201\n",
         "name,claims\nAda,0\nBo,1200\nCy,1\nDi,0\nTotal,1201\n",
+        '"x"\n"1" 0\n"2" 1200\n"3" 1\n"4" 0\n',
+        "claims,tags\n0,a;b\n1200,a;c\n1,b;c\n0,a;b\n",
         workbook(Data=[["claims"], [0], [1200], [1], [0]]),
     ],
     ids=label,
@@ -115,7 +131,7 @@ def test_choosing(saved):
     )
     assert repr(qd.read_counts(path, "age")) == "Counts({30: 2, 40: 1}, n=3)"
     assert qd.read_counts(path, "claims", frequency=False).n == 3
-    with pytest.raises(ValueError, match="lists each value once"):
+    with pytest.raises(ValueError, match="'Policies' could hold frequencies"):
         qd.read_counts(path, "claims")
     with pytest.raises(ValueError, match="no column 'x'.*'Claims', 'Policies', 'Age'"):
         qd.read_counts(path, "x")
@@ -150,11 +166,26 @@ def test_choosing(saved):
         ("number of claims\nabout 2\n1\n2\n", "line 2: 'about 2' could be a name or a count"),
         ('claims\n1\n""\n2\n', "line 3: the count is not a number"),
         ("id,claims\n1,\n2,3\n3,0\n", "line 2: the count is missing"),
-        (X.to_csv(index=False) + str(X.sum()), "line 52: .* is the sum of the rows above"),
+        (X.to_csv(index=False) + str(X.sum()), "line 52 is the sum of the rows above"),
         (X.to_csv(header=False), "not clear which column"),
         ("109 0\n65 1\n22 2\n", "not clear which column"),
         ("age,claims\n30,1\n41,0\n", "not clear which column"),
         ("claims,policies\n0-1,100\n2-3,10\n", "not clear which column"),
+        ("500 0\n30 2\n120 1\n", "not clear which column"),
+        ("k,0,1\nn,500,120\n", "not clear which column"),
+        ("claim_no,count\n" + ROWS, "not clear which column"),
+        ("claims,n\nnone,500\none,120\n", "not clear which column"),
+        ("Frequency table\n" + ROWS.replace(",", " "), "not clear what 'Frequency' is the"),
+        ("year,frequency\n2001,3\n2002,0\n", "not clear what 'frequency' is the"),
+        (X.to_csv() + f",{X.sum()}", "line 52 is the sum"),
+        (X.to_csv() + "Average,2", "line 52 looks like a summary"),
+        ('claims,note\n0,"big\n1,x\n2,"y"\n', "line 2 opens a quotation that takes in"),
+        ("claims\n0\n1\n*2\n", "line 4: the count is not a number"),
+        ("policy,count\n0,2\n1,0\n2,1\n3,0\n4,5\n", "not clear which column"),
+        ("1,0\n2,3\n3,1\n4,0\n5,2\n", "not clear which column"),
+        ("claims,freq\n0,0\n1,2\n0,0\n", "as a rate is"),
+        ("id,claims\n1,3\n2,5\n3,1\n,9\n", "line 5 is the sum"),
+        ("name,claims\nAda,tbd\nBo,1\nCy,2\n", "line 2: the count is not a number"),
         (b"PK\x03\x04\0\0", "not a text file"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not a text file"),
         (workbook(A=CELLS, B=CELLS), "several sheets hold data.*'A', 'B'"),
@@ -179,6 +210,27 @@ def test_any_table_comes_back(saved, rows, style, has_total):
     lines = [style[0].join(cell.replace(",", style[1]) for cell in line) for line in lines]
     counts = qd.read_counts(saved("\n".join([f"count{style[0]}frequency", *lines])))
     assert counts.to_frame().equals(qd.Counts.from_table(*zip(*rows, strict=True)).to_frame())
+
+
+def test_what_pandas_saves_is_never_misread(saved):
+    rng, refused = np.random.default_rng(0), 0
+    for mean, n in product((0.3, 2, 20), (30, 100, 2000)):
+        x = pd.Series(rng.negative_binomial(2, 2 / (2 + mean), n))
+        expected = qd.Counts.from_observations(x).to_frame()
+        named = x.rename("claims")
+        tallies = [series.value_counts() for series in (x, named)]
+        for held in (
+            named,
+            *tallies,
+            *(tally.sort_index() for tally in tallies),
+            named.groupby(named).size(),
+        ):
+            for read in (as_counts, lambda series: qd.read_counts(saved(series.to_csv()))):
+                try:
+                    assert read(held).to_frame().equals(expected)
+                except ValueError:
+                    refused += 1
+    assert refused < 54
 
 
 def test_size_limits(saved):
@@ -217,6 +269,13 @@ def test_frames(saved):
     assert (frame.x[0], frame.isna().sum().tolist()) == (1.234, [0, 1, 1])
     with pytest.warns(RuntimeWarning, match="'Süd' and 'süd' are kept as different levels"):
         qd.read_frame(saved("y,x\n1,Süd\n2,süd\n3,".encode() + b"\xff"))
+    with pytest.warns(RuntimeWarning, match="'12%' in 'x' is not a number"):
+        qd.read_frame(saved("y,x\n1,12%\n2,15%\n"))
+    for last in ("3,30,Total loss", "3,30,"):
+        with pytest.raises(ValueError, match="line 8 is the sum"):
+            qd.read_frame(saved("y,x,z\n" + "0.5,5,a\n" * 6 + last))
+    with pytest.raises(ValueError, match="do not all add up"):
+        qd.read_frame(saved("y,x,z\n0,20,a\n0,40,b\n0,50,All"))
     with pytest.raises(ValueError, match="must name the columns"):
         qd.read_frame(saved(ROWS))
 

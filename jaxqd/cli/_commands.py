@@ -68,12 +68,12 @@ def _compare(options: Namespace) -> Any:
 def _regress(options: Namespace) -> Any:
     _check_outputs(options)
     family, frame = find_family(options.family), find_frame(options)
-    # As in `fit`, a column of this name is the rows' frequency, unless the model uses it.
-    used = f"{options.formula} {options.exposure}".casefold()
-    named = (c for c in frame.columns if normalised(c) in FREQUENCY and normalised(c) not in used)
-    if options.frequency is None and (implied := next(named, None)):
-        options.frequency = implied
-        frame = find_frame(options)
+    unused = [name for name in frame.columns if normalised(name) in FREQUENCY]
+    if options.frequency is None and unused and not Path(options.data).is_file():
+        options.frequency = unused[0]
+    elif options.frequency is None and unused:
+        message = f"Each row counts once. If {unused[0]!r} says how many, give --frequency."
+        warnings.warn(message, RuntimeWarning, stacklevel=1)
     result = regress(
         family,
         options.formula,

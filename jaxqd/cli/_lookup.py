@@ -48,7 +48,7 @@ def find_family(text: str) -> Family:
 def catalogue_name(text: str) -> tuple[str, str | None]:
     call = _CALL.fullmatch(re.sub(r"(?<=\w)[- ](?=\w)", "_", text.strip().lower()))
     if call is None or call[1] not in NAMES:
-        close = difflib.get_close_matches(text.lower(), NAMES, n=1)
+        close = difflib.get_close_matches(text.lower(), NAMES, n=1, cutoff=0.7)
         hint = f"Did you mean {close[0]}? " if close else ""
         raise ValueError(f"there is no family {text!r}. {hint}`jaxqd families` lists them.")
     return call[1], call[2]

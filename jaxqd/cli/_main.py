@@ -11,6 +11,16 @@ from typing import Any
 
 from jaxqd.cli._parser import parser
 
+# The library's advice, in the command's terms.
+_OPTIONS = {
+    "frequency=False": "--raw",
+    "qd.MLE()": "--estimator mle",
+    "init=": "--init",
+    "fixed=": "--fixed",
+    "the option decimal": "--decimal",
+    "exposure='t'": "--exposure t",
+}
+
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command. The exit code is 0 if there is a result, whatever its status, and else 2."""
@@ -31,7 +41,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if "--json" in words:
             _write(json.dumps({"error": message}), sys.stdout)
         return 2
-    text = json.dumps(_plain(output), indent=2, allow_nan=False) if options.json else str(output)
+    text = (
+        json.dumps(_plain(output), indent=2, allow_nan=False)
+        if options.json
+        else _as_options(output)
+    )
     _write(text, sys.stdout)
     for message in dict.fromkeys(_one_line(warning.message) for warning in caught):
         _write(f"jaxqd: warning: {message}", sys.stderr)
@@ -41,7 +55,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _one_line(problem: Any) -> str:
     if isinstance(problem, OSError) and problem.filename:
         return f"{problem.filename}: {problem.strerror}."
-    return " ".join(str(problem).split()).replace("frequency=False", "--raw")
+    return _as_options(" ".join(str(problem).split()))
+
+
+def _as_options(message: str) -> str:
+    for python, option in _OPTIONS.items():
+        message = message.replace(python, option)
+    return message
 
 
 def _plain(value: Any) -> Any:

@@ -188,6 +188,8 @@ def _namespace(array: Any) -> Any:
 def as_vector(name: str, items: Any) -> Any:
     if np.ma.is_masked(items):
         raise ValueError(f"The {name} have masked entries. Remove or fill them first.")
+    if getattr(getattr(items, "dtype", None), "kind", "") in ("m", "M"):
+        raise ValueError(f"The {name} must be numbers, not dates or durations.")
     try:
         vector = _namespace(items).asarray(items, dtype=float)
     except (TypeError, ValueError) as error:

@@ -19,7 +19,7 @@ _GROUPED = {
 
 
 def with_tabs(text: str, spaces: str) -> str:
-    text = re.sub(r"(?m)^[ \t]*(# )?[ \t]*|[ \t]+$", "", text)
+    text = re.sub(r"(?m)^[ \t]*(# (?=\D))?[ \t]*|[ \t]+$", "", text)
     text = re.sub(rf"(?i)(?<=\d) (?=\+|{OPEN_WORDS})|(?<=[≥=>]) ", "", text)
     if len(spaces) > 1:
         return re.sub(r"[ \t]{2,}|\t", "\t", text)
@@ -29,21 +29,34 @@ def with_tabs(text: str, spaces: str) -> str:
 
 def choose_delimiter(lines: list[str]) -> str:
     """The first that splits most lines of data, or "" for a single column."""
-    for delimiter in ("\t", ";", "|", ",", *SPACES):
-        rows = _split(lines, delimiter)
-        for names, below in pairwise([*rows, rows[-1]]):
-            is_header = len(names) > 1 and (delimiter not in SPACES or len(names) == len(below))
-            if is_header and {normalised(name) for name in names} & FREQUENCY:
-                return delimiter
-    for delimiter in ("\t", ";", "|", ",", *SPACES):
-        rows = _split(lines, delimiter)
-        data = [row for row in rows if any(map(is_number, row)) or _starts_as_data(row)]
-        widths = Counter(len(row) for row in data).most_common()
-        if not widths or widths[0][0] == 1 or (delimiter == SPACES[0] and len(widths) > 1):
-            continue
-        if not _cuts_numbers(lines, rows, delimiter):
-            return delimiter
-    return ""
+    # Commas and spaces also occur inside numbers, so a header is better evidence of those.
+    trials = [
+        (_has_header, "\t;|,"),
+        (_splits_data, "\t;|"),
+        (_has_header, SPACES),
+        (_splits_data, (",", *SPACES)),
+    ]
+    return next((mark for holds, marks in trials for mark in marks if holds(lines, mark)), "")
+
+
+def _has_header(lines: list[str], delimiter: str) -> bool:
+    rows = _split(lines, delimiter)
+    return any(
+        len(names) > 1
+        and (delimiter not in SPACES or len(names) == len(below))
+        and set(map(normalised, names)) & FREQUENCY
+        and (any(map(is_number, below)) or "count" in map(normalised, names))
+        for names, below in pairwise([*rows, rows[-1]])
+    )
+
+
+def _splits_data(lines: list[str], delimiter: str) -> bool:
+    rows = _split(lines, delimiter)
+    data = [row for row in rows if any(map(is_number, row)) or _starts_as_data(row)]
+    widths = Counter(len(row) if any(map(is_number, row)) else 1 for row in data).most_common()
+    if not widths or widths[0][0] == 1 or (delimiter == SPACES[0] and len(widths) > 1):
+        return False
+    return not _cuts_numbers(lines, rows, delimiter)
 
 
 def _split(lines: list[str], delimiter: str) -> list[list[str]]:

@@ -9,11 +9,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxqd.data._counts import LARGEST_VALUE
-from jaxqd.data._layout import Decimal, Layout, adds_up, opened, total_labels
+from jaxqd.data._layout import Decimal, Layout, opened
+from jaxqd.data._numbers import is_number
+from jaxqd.data._totals import without_frame_total
 from jaxqd.data._words import MISSING, normalised
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_UNITS = "$€£¥% \xa0"
 
 
 def read_frame(
@@ -46,7 +50,7 @@ def read_variables(
     with opened(path, **options) as layout:
         if layout.names is None:
             raise ValueError(f"line {layout.body.lines[0]} is data, but must name the columns.")
-        names, layout = list(layout.names), _without_total_of_any(layout)
+        names, layout = list(layout.names), without_frame_total(layout)
         renamed = {j: name for name in variables or () for j in layout.find(name)}
         names = [renamed.get(j, name) for j, name in enumerate(names)]
         columns = []
@@ -65,20 +69,6 @@ def read_variables(
 
 class _MixedColumnError(ValueError):
     """Text among numbers."""
-
-
-def _without_total_of_any(layout: Layout) -> Layout:
-    labelled = total_labels(layout)
-    if not labelled[-1] or labelled[:-1].any():
-        return layout
-    columns = [layout.by_row(j, whole=False) for j in layout.numeric]
-    given = [values for values in columns if np.isfinite(values[-1])]
-    if given and not any(adds_up(values[-1], np.nan_to_num(values[:-1])) for values in given):
-        raise ValueError(
-            f"line {layout.body.lines[-1]} looks like a total, but no column adds up to it. "
-            "Remove the row, or give it another label."
-        )
-    return layout.without_last_row()
 
 
 def _is_missing(texts: np.ndarray) -> np.ndarray:
@@ -105,7 +95,10 @@ def _variable(layout: Layout, column: int) -> np.ndarray:
     codes, texts = layout.body.columns[column]
     numbers = layout.numbers(column, whole=False)
     wrong = np.isnan(numbers) & ~_is_missing(texts)
-    if wrong[codes].sum() > np.isfinite(numbers)[codes].sum():
+    has_unit = np.array(
+        [bad and is_number(text.strip(_UNITS)) for bad, text in zip(wrong, texts, strict=True)]
+    )
+    if (wrong & ~has_unit)[codes].sum() > (np.isfinite(numbers) | has_unit)[codes].sum():
         _warn_of_twins(layout.name(column), texts[wrong])
         return _labels(layout, column)
     try:

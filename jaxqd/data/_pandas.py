@@ -4,21 +4,27 @@ from typing import Any
 
 import numpy as np
 
-from jaxqd.data._shapes import LONG, looks_like_rows
+from jaxqd.data._numbers import readings, split_open
+from jaxqd.data._shapes import could_be_frequencies, is_numbering, is_rough, is_smooth
 from jaxqd.data._words import FREQUENCY, labels_rows, normalised
 
 
 def values_and_frequencies(data: Any) -> tuple[Any, Any | None]:
     """The frequencies are None if the values are observations."""
     if data.ndim == 1:
+        if data.index.nlevels == 1:
+            data = data.set_axis(data.index.get_level_values(0))
         return (data.index, data) if _is_table(data) else (data, None)
     names = [normalised(name) for name in data.columns]
     weights = [j for j, name in enumerate(names) if name in FREQUENCY]
-    if len(weights) == 1 and (names.count("count") == 1 or len(names) == 2):
-        values = names.index("count") if "count" in names else 1 - weights[0]
-        return data.iloc[:, values], data.iloc[:, weights[0]]
+    if len(weights) == 1 and names.count("count") == 1:
+        return data.iloc[:, names.index("count")], data.iloc[:, weights[0]]
     if len(names) == 1:
         return values_and_frequencies(data.iloc[:, 0])
+    if len(names) == 2 and names[1] in {"count", *FREQUENCY}:
+        series = data.set_index(data.columns[0]).iloc[:, 0]
+        if _is_table(series):
+            return series.index, series
     raise TypeError(
         "It is not clear how to read this DataFrame as count data. Pass one column of "
         "observations, or use qd.Counts.from_table(frame[values], frame[frequencies])."
@@ -26,40 +32,46 @@ def values_and_frequencies(data: Any) -> tuple[Any, Any | None]:
 
 
 def _is_table(series: Any) -> bool:
+    """Names and types decide. Where they and the shape disagree, the user must."""
     import pandas as pd
 
     index, name = series.index, normalised(series.name)
     if name == "proportion":
         raise ValueError("These are proportions. A fit needs frequencies: drop normalize=True.")
+    numbers = pd.to_numeric(series, errors="coerce").to_numpy(float, na_value=np.nan)
+    if index.nlevels > 1 or index.dtype.kind in "mM" or not index.is_unique or series.empty:
+        return False
     is_tally = name == "count" or name in FREQUENCY
-    is_numbered = isinstance(index, pd.RangeIndex) and index.name is None
-    if index.nlevels > 1 or index.dtype.kind in "mM" or (is_numbered and not is_tally):
-        return False
-    labels, numbers = (
-        np.asarray(pd.to_numeric(np.asarray(part), errors="coerce"), float)
-        for part in (index, series)
-    )
-    if np.isnan(labels).all() and not isinstance(index.dtype, pd.IntervalDtype):
-        return False
-    if not index.is_unique or (index.name is not None and labels_rows(index.name)):
-        return False
-    if is_tally and index.name is not None:
-        return True
-    if not is_tally and index.name is None and series.name is not None:
-        return False
-
-    is_noisy = looks_like_rows(labels, numbers)
     # value_counts() has no zeros, and is sorted by frequency unless it is sorted again.
-    is_counted = is_tally and bool(np.all(numbers > 0))
-    is_ranked = is_counted and not is_numbered and bool(np.all(np.diff(numbers) <= 0))
-    if is_noisy and not is_ranked and name not in FREQUENCY:
-        return False
-    is_dense = np.ptp(labels) < 2 * labels.size if labels.size else True
-    if not is_noisy and (is_ranked or (is_counted and is_dense and not is_numbered)):
-        return True
-    if is_numbered and name == "count" and labels.size >= LONG and np.any(numbers == 0):
-        return False
-    raise ValueError(
-        "This Series could hold observations, or the frequencies of its index. Use "
-        "qd.Counts.from_observations(series) or qd.Counts.from_table(series.index, series)."
-    )
+    is_counted = bool(np.all(numbers > 0))
+    is_ranked = is_counted and bool(np.all(np.diff(numbers) <= 0))
+
+    if isinstance(index, pd.RangeIndex) and index.name is None:
+        is_doubtful = name in FREQUENCY or could_be_frequencies(numbers)
+    elif np.isnan(labels := _as_numbers(index)).any():
+        is_doubtful = (is_tally and is_counted) or could_be_frequencies(numbers)
+    else:
+        names_values = index.name is not None and not labels_rows(index.name)
+        smooth = is_smooth(labels, numbers)
+        like_rows = is_numbering(labels) and is_rough(labels, numbers)
+        if is_tally and (names_values or index.name is None) and not like_rows:
+            from_zero = labels.min() == 0 and is_numbering(labels)
+            is_category = isinstance(index.dtype, pd.CategoricalDtype)
+            if smooth or is_category or (is_counted and (is_ranked or names_values or from_zero)):
+                return True
+        is_unnamed = series.name is None and index.name is None
+        could_tally = is_tally or is_ranked or names_values or is_unnamed
+        is_doubtful = smooth or name in FREQUENCY or (is_counted and could_tally)
+    if is_doubtful:
+        raise ValueError(
+            "This Series could hold observations, or the frequencies of its index. Use "
+            "qd.Counts.from_observations(series) or qd.Counts.from_table(series.index, series)."
+        )
+    return False
+
+
+def _as_numbers(index: Any) -> np.ndarray:
+    """NaN for a label that is not a number, or a class such as 10+."""
+    if index.dtype.kind in "biuf":
+        return index.to_numpy(float, na_value=np.nan)
+    return np.array([readings(split_open(str(label))[0]).get(".", np.nan) for label in index])

@@ -6,10 +6,11 @@ from typing import Literal
 import numpy as np
 
 from jaxqd.data._counts import LARGEST_VALUE, Counts
-from jaxqd.data._layout import Decimal, Layout, adds_up, opened, total_labels
+from jaxqd.data._layout import Decimal, Layout, opened
 from jaxqd.data._numbers import split_open
 from jaxqd.data._roles import choose_columns
 from jaxqd.data._sheet import Column, Sheet
+from jaxqd.data._totals import without_raw_total, without_table_total
 
 
 def read_counts(
@@ -45,7 +46,10 @@ def _as_one_column(layout: Layout) -> Layout:
 
 
 def _counts(layout: Layout, values: int, weights: int | None, is_chosen: bool) -> Counts:
-    layout = _without_total(layout, values, weights, is_chosen)
+    if weights is None:
+        layout = without_raw_total(layout, values, is_chosen)
+    else:
+        layout = without_table_total(layout, values, weights)
     codes, texts = layout.body.columns[values]
     numbers = _checked(layout, values, "count")
     layout.refuse(values, numbers % 1 != 0, "the count is fractional, not a whole number: {cell}.")
@@ -72,33 +76,3 @@ def _checked(layout: Layout, column: int, role: str) -> np.ndarray:
     layout.refuse(column, ~np.isfinite(numbers), f"the {role} is not a number: {{cell}}.")
     layout.refuse(column, numbers < 0, f"the {role} is negative: {{cell}}.")
     return numbers
-
-
-def _without_total(layout: Layout, values: int, weights: int | None, is_chosen: bool) -> Layout:
-    """A last row that gives the total is checked against the other rows, and left out."""
-    labelled, lines = total_labels(layout), layout.body.lines
-    numbers = layout.by_row(values if weights is None else weights, whole=True)
-    total, parts = numbers[-1], numbers[:-1]
-    agrees = adds_up(total, parts)
-    if weights is not None:
-        count = layout.body.row(-1)[values]
-        if np.isfinite(layout.by_row(values, whole=True)[-1]) or not (labelled[-1] or count == ""):
-            return layout
-        if not (labelled[-1] or agrees):
-            return layout
-    elif labelled[:-1].any() and not is_chosen:
-        raise ValueError(f"line {lines[np.argmax(labelled)]} looks like a total, but is not last.")
-    elif not labelled[-1] or labelled[:-1].any():
-        if agrees and np.count_nonzero(parts) >= 10 and not is_chosen:
-            raise ValueError(
-                f"line {lines[-1]}: {total:.0f} is the sum of the rows above. Remove it if it is "
-                "a total, or name the column to keep it."
-            )
-        return layout
-    agrees = agrees or (weights is None and total == parts.size)
-    if np.isfinite(numbers).all() and not agrees:
-        raise ValueError(
-            f"line {lines[-1]}: the total is {total:.15g}, but the rows add up to "
-            f"{parts.sum():.15g}."
-        )
-    return layout.without_last_row()

@@ -5,8 +5,15 @@ from typing import Any
 import numpy as np
 
 from jaxqd.data._layout import Layout
-from jaxqd.data._shapes import looks_like_rows
-from jaxqd.data._words import FREQUENCY, TALLY, VALUE, labels_rows, normalised
+from jaxqd.data._shapes import (
+    LONG,
+    could_be_frequencies,
+    is_numbering,
+    is_rough,
+    is_smooth,
+    is_unimodal,
+)
+from jaxqd.data._words import FREQUENCY, SHARE, TALLY, VALUE, labels_rows, normalised
 
 Choice = str | int | None
 
@@ -14,34 +21,52 @@ Choice = str | int | None
 def choose_columns(layout: Layout, column: Choice, frequency: Choice) -> tuple[int, int | None]:
     """The position of the values, and that of the frequencies unless the rows are observations."""
     if frequency is None:
-        named = _named(layout, FREQUENCY)
+        named = _named(layout, {"frequency"}) or _named(layout, FREQUENCY)
         if len(named) > 1:
             raise _doubt(layout, "several columns are named as frequencies")
         weights = named[0] if named else None
     else:
         weights = None if frequency is False else _position(layout, frequency)
+    others = [j for j in layout.numeric if j != weights and not SHARE.search(_name(layout, j))]
 
     if column is not None:
         values = _position(layout, column)
-        if frequency is None and values == weights:
-            return values, None
-        if values == weights:
+        if values == weights and frequency is not None:
             raise ValueError("the values and the frequencies cannot be the same column.")
-        if frequency is None and weights is None and _lists_cells(layout, values):
-            raise _doubt(layout, f"{layout.name(values)} lists each value once, as a table does")
-        return values, weights
+        if frequency is None and weights is None:
+            for other in others:
+                if other != values and _may_tally(layout, values, other):
+                    raise _doubt(layout, f"{layout.name(other)} could hold frequencies")
+        if values == weights:
+            return values, None
+    elif weights is not None:
+        values = _values_beside(layout, weights, others, is_chosen=frequency is not None)
+    else:
+        return _without_names(layout, others, may_be_table=frequency is None)
+    if frequency is None and weights is not None and _is_claim_rate(layout, values, weights):
+        raise _doubt(layout, f"{layout.name(weights)} is 0 wherever the count is, as a rate is")
+    return values, weights
 
-    others = [j for j in layout.numeric if j != weights]
-    if weights is not None:
-        for candidates in (_named(layout, {"count"}), _named(layout, VALUE), others):
-            if len(candidates) == 1 and candidates != [weights]:
-                return candidates[0], weights
-        raise _doubt(layout, f"it is not clear what {layout.name(weights)} is the frequency of")
-    if frequency is None and len(others) == 2 and _is_table(layout, *others):
-        return others[0], others[1]
+
+def _is_claim_rate(layout: Layout, values: int, weights: int) -> bool:
+    """To an actuary, a frequency may be the claims per year of one policy."""
+    if (_name(layout, values), _name(layout, weights)) == ("count", "frequency"):
+        return False
+    counts, rates = _numbers(layout, values, weights)
+    return bool(np.sum(counts == 0) > 1) and not rates[counts == 0].any()
+
+
+def _without_names(layout: Layout, others: list[int], may_be_table: bool) -> tuple[int, int | None]:
+    if len(layout.body.columns) == 1:
+        return 0, None
+
+    if may_be_table:
+        pair = others[1:] if len(others) == 3 and _numbers_rows(layout, others[0]) else others
+        if len(pair) == 2 and _is_table(layout, *pair):
+            return pair[0], pair[1]
     observed = [j for j in range(len(layout.body.columns)) if not _only_labels(layout, j)]
-    if len(observed) == 1 or len(layout.body.columns) == 1:
-        return (observed or [0])[0], None
+    if len(observed) == 1 and not (may_be_table and _tallies_labels(layout, observed[0])):
+        return observed[0], None
     raise _doubt(layout, "it is not clear which column holds the counts")
 
 
@@ -51,6 +76,10 @@ def _doubt(layout: Layout, cause: str) -> ValueError:
         f"line {layout.body.lines[0]} on: {cause}. From {names}, choose the column of counts, "
         "and the frequency column if it is a table or frequency=False if not."
     )
+
+
+def _name(layout: Layout, column: int) -> str:
+    return "" if layout.names is None else normalised(layout.names[column])
 
 
 def _named(layout: Layout, words: set[str]) -> list[int]:
@@ -69,20 +98,48 @@ def _position(layout: Layout, choice: Any) -> int:
     return found[0]
 
 
-def _values(layout: Layout, *columns: int) -> list[np.ndarray]:
+def _numbers(layout: Layout, *columns: int) -> list[np.ndarray]:
     """In the rows where all of them are numbers."""
     found = [layout.by_row(j, whole=True) for j in columns]
     return [values[np.isfinite(sum(found))] for values in found]
 
 
-def _lists_cells(layout: Layout, column: int) -> bool:
-    others = [j for j in layout.numeric if j != column and not _only_labels(layout, j)]
-    if not others or layout.body.columns[column].texts.size < len(layout.body):
+def _values_beside(layout: Layout, weights: int, others: list[int], is_chosen: bool) -> int:
+    for words in ({"count"}, VALUE):
+        if len(named := _named(layout, words)) == 1 and named != [weights]:
+            return named[0]
+    if len(others) == 2 and _numbers_rows(layout, others[0]):
+        others = others[1:]
+    if len(others) == 1:
+        name = _name(layout, others[0])
+        if is_chosen or not (
+            (name and labels_rows(name)) or _is_swapped(layout, others[0], weights)
+        ):
+            return others[0]
+    raise _doubt(layout, f"it is not clear what {layout.name(weights)} is the frequency of")
+
+
+def _may_tally(layout: Layout, values: int, other: int) -> bool:
+    if _name(layout, other) in TALLY:
+        return True
+    if _only_labels(layout, other) or layout.body.columns[values].texts.size < 0.8 * len(
+        layout.body
+    ):
         return False
-    (values,) = _values(layout, column)
-    return (
-        values.size > 2 and bool(np.all(np.diff(values) > 0)) and np.ptp(values) < 2 * values.size
-    )
+    cells, numbers = _numbers(layout, values, other)
+    is_sorted = cells.size > 2 and bool(np.all(np.diff(cells) > 0))
+    return bool(np.all(numbers % 1 == 0)) and (is_sorted or is_smooth(cells, numbers))
+
+
+def _numbers_rows(layout: Layout, column: int) -> bool:
+    """Whether it is a first column with a name such as id, or with none and the rows' numbers."""
+    if column or layout.names is None or not labels_rows(layout.names[0]):
+        return False
+    if layout.names[0]:
+        return True
+    (labels,) = _numbers(layout, column)
+    # A frame that was filtered keeps its old numbers, but a table is seldom this long.
+    return is_numbering(labels) or labels.size > 25 * LONG
 
 
 def _only_labels(layout: Layout, column: int) -> bool:
@@ -90,21 +147,43 @@ def _only_labels(layout: Layout, column: int) -> bool:
     texts = layout.body.columns[column].texts
     if column not in layout.numeric and not any(text[:1].isdigit() for text in texts[:100]):
         return True
-    return layout.names is not None and labels_rows(layout.names[column]) and column == 0
+    return _numbers_rows(layout, column)
+
+
+def _tallies_labels(layout: Layout, column: int) -> bool:
+    """Whether the only numbers could be the frequencies of the labels beside them."""
+    (numbers,) = _numbers(layout, column)
+    is_named = _name(layout, column) in TALLY and bool(np.all(numbers > 0))
+    return is_named or could_be_frequencies(numbers)
+
+
+def _is_swapped(layout: Layout, first: int, second: int) -> bool:
+    """Whether the supposed frequencies are the better list of values."""
+    values, numbers = _numbers(layout, first, second)
+    if values.size < 2 or np.all(np.diff(values) > 0) or np.unique(numbers).size < numbers.size:
+        return False
+    return bool(np.ptp(numbers) < np.ptp(values))
 
 
 def _is_table(layout: Layout, first: int, second: int) -> bool:
-    names = None if layout.names is None else [normalised(layout.names[j]) for j in (first, second)]
-    if names is not None:
-        if names[1] not in TALLY or (names[0] and labels_rows(names[0])):
-            return False
-        if names[0] in VALUE - {"x", "i"}:
-            return True
-    values, frequencies = _values(layout, first, second)
-    if not values.size or looks_like_rows(values, frequencies):
+    name, tally = _name(layout, first), _name(layout, second)
+    if name == "age" or (name and labels_rows(name)):
         return False
-    if names is not None:
-        return np.unique(values).size == values.size and (values.min() == 0 or names[0] in VALUE)
-    swapped = np.all(np.diff(frequencies) > 0) and not np.all(np.diff(values) > 0)
-    far_from_zero = values.min() > 1000 and np.all(np.diff(values) == 1)
-    return not (swapped or far_from_zero)
+    if tally in TALLY and name in VALUE - {"x", "i"}:
+        return True
+    values, numbers = _numbers(layout, first, second)
+    if not values.size or _is_swapped(layout, first, second):
+        return False
+    if layout.names is None:
+        has_shape = is_smooth(values, numbers) or is_unimodal(numbers[np.argsort(values)])
+        like_rows = is_numbering(values) and (values.min() > 1000 or not has_shape)
+        return len(layout.body.columns) == 2 and not (like_rows or is_rough(values, numbers))
+    if np.unique(values).size < values.size or (
+        not name and tally not in TALLY and values.size > LONG
+    ):
+        return False
+    if values.min() <= 1 and is_smooth(values, numbers):
+        return bool(name) or tally in TALLY or could_be_frequencies(numbers)
+    is_counted = tally in TALLY and bool(np.all(numbers > 0))
+    is_ranked = bool(np.all(np.diff(numbers) <= 0))
+    return is_counted and (values.min() == 0 or is_ranked) and not is_rough(values, numbers)

@@ -1,16 +1,25 @@
-"""Telling a frequency table from a numbered list of observations."""
+"""Whether numbers have the shape of a frequency table. It can raise a doubt, or confirm a name."""
 
 import numpy as np
 
-# With fewer rows than this, their shape says little.
+# With fewer rows than this, a rough shape says little.
 LONG = 20
+# A smaller frequency does not stand out from noise.
+_CLEAR_PEAK = 20
 
 
-def looks_like_rows(labels: np.ndarray, numbers: np.ndarray) -> bool:
-    """Whether `numbers` are observations beside their `labels`, and not the labels' frequencies.
+def is_smooth(labels: np.ndarray, numbers: np.ndarray) -> bool:
+    """Whether the numbers rise to one clear peak and fall, up to the noise of counting."""
+    if labels.size < 2 or not np.all(numbers >= 0):
+        return False
+    roots = np.sqrt(np.bincount(np.unique(labels, return_inverse=True)[1], numbers))
+    outline = np.minimum(np.maximum.accumulate(roots), np.maximum.accumulate(roots[::-1])[::-1])
+    is_clear = roots.max() >= max(np.sqrt(_CLEAR_PEAK), 1.7 * roots.min())
+    return bool(is_clear and np.max(outline - roots) <= 2) and not is_rough(labels, numbers)
 
-    A table names most values once, and has similar frequencies for neighbouring values.
-    """
+
+def is_rough(labels: np.ndarray, numbers: np.ndarray) -> bool:
+    """Whether many labels repeat, or neighbours are no more alike than any two rows."""
     if labels.size < LONG:
         return False
     distinct, position = np.unique(labels, return_inverse=True)
@@ -18,3 +27,22 @@ def looks_like_rows(labels: np.ndarray, numbers: np.ndarray) -> bool:
         return True
     sizes = np.log1p(np.abs(np.bincount(position, numbers)))
     return bool(np.mean(np.diff(sizes) ** 2) > np.var(sizes))
+
+
+def could_be_frequencies(numbers: np.ndarray) -> bool:
+    """Whether numbers without labels could be the frequencies of a short table, in order."""
+    if not 3 <= numbers.size <= 3 * LONG or not numbers.max() >= _CLEAR_PEAK:
+        return False
+    floor = 0.03 * numbers.max()
+    is_clear = np.count_nonzero(numbers > floor) > 1 and numbers.max() >= 3 * numbers.min()
+    return bool(is_clear) and is_unimodal(np.maximum(numbers, floor))
+
+
+def is_unimodal(numbers: np.ndarray) -> bool:
+    steps = np.sign(np.diff(numbers))
+    return bool(np.all(np.diff(steps[steps != 0]) <= 0))
+
+
+def is_numbering(labels: np.ndarray) -> bool:
+    """Whether the labels are consecutive, in any order."""
+    return labels.size > 0 and np.ptp(labels) == labels.size - 1 == np.unique(labels).size - 1

@@ -131,7 +131,17 @@ def _read_text(text: str) -> tuple[Any, str]:
         )
     except (pd.errors.ParserError, csv.Error) as error:
         raise ValueError(_reworded(str(error))) from None
+    _name_the_unnamed(frame, sample[0], separator)
     return frame.iloc[1:], delimiter
+
+
+def _name_the_unnamed(frame: Any, first_line: str, separator: str) -> None:
+    """A header such as `count,frequency,` has a third column, which may hold anything."""
+    names = [name.strip(_BLANKS + '"').casefold() for name in first_line.split(separator)]
+    if "count" in names and "frequency" in names and not names[-1]:
+        header = (frame[names.index("count")].head(SAMPLE_LINES) != "").argmax()
+        if any(frame[len(names) - 1]):
+            frame.iloc[header, len(names) - 1] = "(no name)"
 
 
 def _reworded(message: str) -> str:
@@ -142,13 +152,29 @@ def _reworded(message: str) -> str:
     return message.strip()
 
 
+def _refuse_swallowed_rows(column: Column, delimiter: str) -> None:
+    """Two stray quotation marks make one cell of all the rows between them."""
+    row = re.compile(rf"\n\d+ *{re.escape(delimiter or chr(10))}")
+    for code, text in enumerate(column.texts):
+        if "\n" in text and row.search(text):
+            line = np.argmax(column.codes == code) + 1
+            raise ValueError(f"line {line} opens a quotation that takes in later rows.")
+
+
+def _stripped(text: str) -> str:
+    """A ruled line counts as empty."""
+    return "" if "---" in text and not text.strip("-+=:| ") else text.strip(_BLANKS)
+
+
 def _tidy(frame: Any, delimiter: str | None) -> Sheet:
     import pandas as pd
 
     columns, filled = [], np.zeros(len(frame), bool)
     for label in frame.columns:
         codes, texts = pd.factorize(frame[label].to_numpy())
-        column = Column(codes, np.array([text.strip(_BLANKS) for text in texts], object))
+        column = Column(codes, np.array([_stripped(text) for text in texts], object))
+        if delimiter is not None:
+            _refuse_swallowed_rows(column, delimiter)
         if any(column.texts):
             columns.append(column)
             filled |= column.filled()

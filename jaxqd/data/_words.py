@@ -2,7 +2,7 @@
 
 import re
 
-FREQUENCY = {"frequency", "frequencies", "freq"}
+FREQUENCY = {"frequency", "frequencies", "freq", "freq.", "_freq"}
 # These mean a frequency only beside a column of values.
 TALLY = {"count", "counts", "n", "f", "number", "weight", "weights", "observed", "cases"}
 VALUE = {"count", "counts", "value", "values", "k", "x", "i"}
@@ -10,14 +10,10 @@ MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "<na>"}
 NO_NUMBER = {"none", "missing", "unknown", "inf", "-inf", "infinity", "∞", "-", "–", "?", "."}
 
 _ROW_LABEL = re.compile(
-    r"|(.*[ _.])?(id|no|nr)|index|row|unnamed: 0|observation|#"
+    r"|(.*[ _.])?(id|no|nr)|index|row|unnamed: 0|obs|observation|#"
     r"|year|quarter|month|week|day|date|time|hour"
 )
-TOTAL = re.compile(
-    r"(grand |sub-?)?(totals?|totale|totaal|sum|summe|somme|gesamt|insgesamt|σ)\b.{0,20}|all",
-    re.IGNORECASE,
-)
-NOTE = re.compile(r"(sources?|notes?)\b|# |\*", re.IGNORECASE)
+SHARE = re.compile(r"percent|pct|%|proportion|\bshare|\bcum(\b|_|ul)")
 
 
 def normalised(name: object) -> str:

@@ -21,6 +21,7 @@ class Classes(NamedTuple):
     observed: np.ndarray
     expected: np.ndarray
     is_open: bool
+    pools_below: bool
 
     @property
     def centres(self) -> np.ndarray:
@@ -29,6 +30,7 @@ class Classes(NamedTuple):
     @property
     def label(self) -> str:
         notes = [f"classes of {self.width:,}"] * (self.width > 1)
+        notes += [f"the first is under {self.firsts[0] + self.width:,.0f}"] * self.pools_below
         notes += [f"the last is {self.firsts[-1]:,.0f} or more"] * self.is_open
         return f"count ({'; '.join(notes)})" if notes else "count"
 
@@ -40,10 +42,11 @@ def classes_of(result: Fit | Regression, firsts: np.ndarray | None = None) -> Cl
         table = result.frequencies()
         values, frequencies = table.index.to_numpy(), table["observed"].to_numpy()
     if firsts is None:
-        shown = (frequencies > 0) | (values == values[-1]) & (
-            isinstance(result, Fit) and result.data.open_last
-        )
-        firsts = _firsts(values[shown], frequencies[shown], result.family.start)
+        is_open = isinstance(result, Fit) and result.data.open_last
+        shown = (frequencies > 0) | ((values == values[-1]) & is_open)
+        stop = values[-1] if is_open or isinstance(result, Regression) else result.family._stop
+        firsts = _firsts(values[shown], frequencies[shown], result.family.start, stop)
+        firsts = firsts[firsts <= stop]
     own_class = np.maximum(np.searchsorted(firsts, values, side="right") - 1, 0)
     expected: np.ndarray
     if isinstance(result, Fit):
@@ -53,14 +56,19 @@ def classes_of(result: Fit | Regression, firsts: np.ndarray | None = None) -> Cl
         expected = np.bincount(own_class, table["expected"], firsts.size)
     width = int(firsts[1] - firsts[0]) if firsts.size > 1 else 1
     observed = np.bincount(own_class, frequencies, firsts.size)
-    return Classes(firsts, width, observed, expected, bool(firsts[-1] < result.family._stop))
+    ends = bool(firsts[-1] < result.family._stop), bool(firsts[0] > result.family.start)
+    return Classes(firsts, width, observed, expected, *ends)
 
 
-def _firsts(values: np.ndarray, frequencies: np.ndarray, start: int) -> np.ndarray:
+def _firsts(values: np.ndarray, frequencies: np.ndarray, start: int, stop: float) -> np.ndarray:
     low, high = int(values[0]), int(values[-1])
     if high - low >= _MOST_CLASSES:
         shares = np.cumsum(frequencies) / frequencies.sum()
-        high = max(int(values[np.searchsorted(shares, 1 - _POOLED_TAIL)]), low + 20)
+        median, last = values[np.searchsorted(shares, [0.5, 1 - _POOLED_TAIL])] - low
+        # In a heavy tail, wide classes would put most of the data in the first.
+        high = low + int(max(min(last, max(12 * median, 40)), 20))
+    elif high == low:
+        low, high = max(low - 2, start), int(min(high + 2, stop))
     low = start if low - start <= max((high - low) / 2, 3) else low
     width = math.ceil((high - low + 1) / _MOST_CLASSES)
     if width > 1:

@@ -17,13 +17,17 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_CLASSES, _MOST_RATIOS = 10, 4096
+# With more ratios than this, those of sparse cells are left out.
+_UNCROWDED = 30
 
 
 def frequencies(
     fit: Fit | Regression | Sequence[Fit | Regression], ax: "Axes | None" = None
 ) -> "Axes":
     """Observed frequencies as bars, and expected ones as a line for each fit of those data."""
-    fits: list[Any] = list(fit) if isinstance(fit, list | tuple) and fit else [fit]
+    fits: list[Any] = list(fit) if isinstance(fit, list | tuple) else [fit]
+    if not fits:
+        raise ValueError("There is no fit to plot.")
     for one in fits:
         check_result(one, "frequencies", Fit, Regression)
     first = classes_of(fits[0])
@@ -75,6 +79,9 @@ def ratios(fit: Fit, ax: "Axes | None" = None) -> "Axes":
     """
     check_result(fit, "ratios", Fit)
     cells, observed, spread = _observed_ratios(*_closed_cells(fit))
+    if cells.size > _UNCROWDED:
+        kept = spread <= max(np.sort(spread)[_UNCROWDED // 2], 1.0)
+        cells, observed, spread = cells[kept], observed[kept], spread[kept]
     line, fitted = _fitted_ratios(fit.distribution, cells)
     ax = axes_for(ax, "i", "p(i) / p(i − 1)")
     name = "φ" if fit.family.order == 1 and not fit.family._has_constant else "ratio"

@@ -32,7 +32,7 @@ def sampling_distribution(
     values, truth = np.asarray(study.params[name])[good], setting.truth[setting.names.index(name)]
     low, middle, high = np.quantile(values, [0.25, 0.5, 0.75])
     inside = np.abs(values - middle) <= 5 * (high - low)
-    edges = np.histogram_bin_edges(values[inside], min(60, 1 + int(np.sqrt(values.size))))
+    edges = _bin_edges(values[inside])
     notes = [f"{np.sum(~inside):,} off the scale"] * (not inside.all())
     notes += [f"{np.sum(~good):,} failed"] * (not good.all())
 
@@ -51,6 +51,19 @@ def sampling_distribution(
     ax.set_ylim(0, 1.35 * max(density.max(), normal.max()))
     ax.legend(fontsize="small", loc="upper right", edgecolor="none")
     return ax
+
+
+def _bin_edges(values: np.ndarray) -> np.ndarray:
+    """Estimates on a lattice, such as the mean of a small sample, get bins that match it."""
+    edges = np.histogram_bin_edges(values, min(60, 1 + int(np.sqrt(values.size))))
+    distinct = np.unique(values.round(8))
+    if not 1 < distinct.size < values.size / 4:
+        return edges
+    step = np.diff(distinct).min()
+    if not np.allclose(np.diff(distinct) / step, np.round(np.diff(distinct) / step), atol=1e-3):
+        return edges
+    width = step * np.ceil((edges[1] - edges[0]) / step)
+    return np.arange(distinct[0] - step / 2, distinct[-1] + width, width)
 
 
 def pvalues(study: Study, ax: "Axes | None" = None) -> "Axes":
@@ -99,6 +112,8 @@ def power(grid: StudyGrid, ax: "Axes | None" = None, *, level: float = 0.95) -> 
         ax.errorbar(along, rates, margins, marker="o", markersize=4, label=literal(label))
         if not numeric:
             ax.tick_params("x", labelrotation=20)
+        elif places[-1] > 30 * places[0] > 0:
+            ax.set_xscale("log")
     ax.axhline(1 - level, color=DARK, linestyle=":", linewidth=1, label="nominal size")
     ax.set_ylim(0, 1.03)
     ax.legend(frameon=False, fontsize="small")

@@ -107,10 +107,13 @@ def build_encoder(
     specs, matrices = {}, {}
     variables: dict[str, None] = {}
     for name, terms in formulas.items():
+        if re.search(r"(^|[+*:-])\s*\.\s*($|[+*:-])|\|(?![^(]*\))", re.sub("`.*?`", "x", terms)):
+            raise ValueError(f"Formulas have no . or |. List the columns in place of {terms!r}.")
         try:
             parsed = formulaic.Formula(terms)
-        except formulaic.errors.FormulaicError as error:
-            raise ValueError(f"The formula {terms!r} cannot be read: {error}") from None
+        except (formulaic.errors.FormulaicError, SyntaxError) as error:
+            cause = re.split(r"\n|⧛", str(error))[0]
+            raise ValueError(f"The formula {terms!r} cannot be read: {cause}") from None
         used = _variables(parsed, frame)
         variables |= dict.fromkeys(used)
         _check_size(frame, used)
@@ -132,6 +135,8 @@ def _variables(formula: Any, frame: "pd.DataFrame") -> list[str]:
         name = str(variable) if variable in frame.columns else variable.split(".")[0]
         if name == "offset" and name not in frame.columns:
             raise ValueError("Formulas have no offset(). For offset(log(t)), pass exposure='t'.")
+        if name in ("factor", "as") and name not in frame.columns:
+            raise ValueError("Formulas have no factor(). Write C(name).")
         if name in frame.columns or not (name in TRANSFORMS or hasattr(builtins, name)):
             column(frame, name)
             names.append(name)

@@ -1,0 +1,127 @@
+"""Where the names and the data of a sheet are, between its title and its notes."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from jaxqd.data._numbers import is_number
+from jaxqd.data._sheet import Sheet
+from jaxqd.data._words import FREQUENCY, MISSING, NO_NUMBER, TALLY, VALUE, normalised
+
+_SAMPLE_ROWS = 100
+_NOTE = re.compile(r"(sources?|notes?)\b.|# |\*+ ?[^\W\d]", re.IGNORECASE)
+
+
+def split_header(sheet: Sheet) -> tuple[list[str] | None, Sheet, list[int]]:
+    """The names if there are any, the rows of data, and the columns that mostly hold numbers."""
+    end = len(sheet)
+    while end > 1 and _is_note(sheet.row(end - 1), sheet.delimiter):
+        end -= 1
+    rows = [sheet.row(index) for index in range(min(end, _SAMPLE_ROWS))]
+    numeric = _numeric_columns(rows)
+    header, start = _header_and_start(rows, numeric)
+    if start == end or not numeric:
+        raise ValueError("the data are empty: there is no column of numbers.")
+    body = sheet.take(slice(start, end))
+    numeric = _numeric_columns(rows[start:])
+    width = max(j for j, column in enumerate(body.columns) if any(column.texts)) + 1
+    above = rows[start - 1] if start else []
+    if _lacks_name_of_row_numbers(above, body, width):
+        return ["", *above[: width - 1]], replace(body, columns=body.columns[:width]), numeric
+    # Cut at its spaces, a title has more words than there are columns.
+    if header is None or (sheet.delimiter == " " and any(rows[header][width:])):
+        return None, replace(body, columns=body.columns[:width]), numeric
+
+    if header and len(sheet.columns) == 1 and _may_be_spoilt_data(sheet, header):
+        raise ValueError(
+            f"line {sheet.lines[header]}: {rows[header][0]!r} could be a name or a count that is "
+            "not a number. Correct it, or leave an empty line below the title."
+        )
+    named = max(j for j, name in enumerate(rows[header]) if name) + 1
+    for extra, column in list(enumerate(body.columns))[named:][::-1]:
+        # Remarks beside the data do no harm, but a number may have been cut in two.
+        if (numbers := np.array([is_number(text) for text in column.texts])).any():
+            line = body.lines[np.argmax(numbers[column.codes])]
+            raise ValueError(f"line {line} has {extra + 1} cells; the header has {named}.")
+    names = [" ".join(name.removeprefix("# ").split()) for name in rows[header][:named]]
+    return names, replace(body, columns=body.columns[:named]), numeric
+
+
+def _lacks_name_of_row_numbers(names: list[str], body: Sheet, width: int) -> bool:
+    """R's write.table numbers the rows from 1, and leaves that column out of the header."""
+    is_short = width > 1 and [bool(name) for name in names[:width]] == [True] * (width - 1) + [
+        False
+    ]
+    if body.delimiter not in (" ", "\t") or not is_short or any(" " in name for name in names):
+        return False
+    numbering = [body.row(index)[0] for index in range(min(len(body), _SAMPLE_ROWS))]
+    return numbering == [str(index + 1) for index in range(len(numbering))]
+
+
+def _may_be_spoilt_data(sheet: Sheet, header: int) -> bool:
+    """In a single column, a name and a bad first count look like a title and a name."""
+    (above,), (name,) = sheet.row(header - 1), sheet.row(header)
+    if sheet.lines[header] - sheet.lines[header - 1] > 1 or normalised(name) in VALUE:
+        return False
+    return " " not in above or bool(re.search(r"\b\d{1,3}\b", name))
+
+
+def _is_note(row: list[str], delimiter: str | None) -> bool:
+    first, *others = row
+    numbers = [cell for cell in others if is_number(cell)]
+    is_citation = delimiter == " " or bool(re.fullmatch(r"(1[6-9]|20)\d\d\.?", " ".join(numbers)))
+    return bool(_NOTE.match(first)) and (not numbers or (":" in first and is_citation))
+
+
+def _numeric_columns(rows: list[list[str]]) -> list[int]:
+    """Those with numbers in most of the rows that have any, not counting missing values."""
+    data = [row for row in rows if any(map(is_number, row))]
+    columns = (
+        [c for c in cells if c.casefold() not in MISSING] for cells in zip(*data, strict=True)
+    )
+    return [
+        j
+        for j, cells in enumerate(columns)
+        if 2 * sum(map(is_number, cells)) > max(len(cells) - 1, len(data) / 2)
+    ]
+
+
+def _header_and_start(rows: list[list[str]], numeric: list[int]) -> tuple[int | None, int]:
+    """The row of names, if there is one, and the first row of data."""
+
+    def is_whole(row: list[str]) -> bool:
+        return all(is_number(row[j]) for j in numeric)
+
+    def is_data(row: list[str]) -> bool:
+        """Even damaged data, which must be reported and not skipped."""
+        cells = [row[j] for j in numeric]
+        unknown = all(cell.casefold() in MISSING | NO_NUMBER for cell in cells)
+        broken = any(cell[:1] in "=#" and cell[1:2].isalpha() for cell in cells)
+        single_word = any(cell[:1].isdigit() and " " not in cell for cell in cells)
+        return any(map(is_number, cells)) or (unknown and any(cells)) or broken or single_word
+
+    for index, row in enumerate(rows):
+        if {"count", "frequency"} <= set(map(normalised, row)):
+            return index, index + 1
+        if numeric and is_whole(row) and sum(map(bool, row)) > 1:
+            break
+    start = next((index for index, row in enumerate(rows) if is_whole(row)), len(rows))
+    while start and is_data(rows[start - 1]):
+        start -= 1
+    # Rows that lack every number are data too, if a row above them names the columns.
+    header = next((j for j in range(start - 1, -1, -1) if any(rows[j][k] for k in numeric)), None)
+    if header is None or (
+        len(numeric) > 1 and sum(bool(rows[header][j]) for j in numeric[1:]) == 0
+    ):
+        return None, start
+    while header and _is_full_header(rows[header - 1], rows[header]):
+        header -= 1
+    return header, header + 1
+
+
+def _is_full_header(above: list[str], row: list[str]) -> bool:
+    """Whether `row` is more likely data that lacks its numbers, below the real names."""
+    alike = sum(map(bool, row)) > 1 and list(map(bool, above)) == list(map(bool, row))
+    has_known_name = set(map(normalised, row)) & (FREQUENCY | TALLY | VALUE)
+    return alike and not has_known_name and not any(map(is_number, above))
