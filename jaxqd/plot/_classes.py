@@ -30,8 +30,10 @@ class Classes(NamedTuple):
     @property
     def label(self) -> str:
         notes = [f"classes of {self.width:,}"] * (self.width > 1)
-        notes += [f"the first is under {self.firsts[0] + self.width:,.0f}"] * self.pools_below
-        notes += [f"the last is {self.firsts[-1]:,.0f} or more"] * self.is_open
+        if self.pools_below:
+            notes.append("each end holds its tail")
+        elif self.is_open:
+            notes.append(f"the last is {self.firsts[-1]:,.0f} or more")
         return f"count ({'; '.join(notes)})" if notes else "count"
 
 

@@ -36,6 +36,7 @@ def aggregate(
 
     ax = axes_for(ax, "amount", "probability")
     ax.stairs(heights, (edges - 0.5) * step, fill=True, color=GREY)
+    ax.set_ylim(top=1.3 * heights.max() or None)
     # An atom at 0 would flatten the rest of a fine grid.
     if shown.start == 0 and heights.size > 30 and heights[0] > 4 * heights[1:].max():
         ax.set_ylim(top=1.3 * heights[1:].max())
