@@ -48,6 +48,8 @@ class Layout:
     def numbers(self, column: int, whole: bool) -> np.ndarray:
         """The value of each distinct text, or NaN. `whole` numbers may be open, as in 10+."""
         texts = self.body.columns[column].texts
+        if all(map(str.isdecimal, texts)):
+            return texts.astype(float)
         cells = [readings(split_open(text)[0] if whole else text) for text in texts]
         marks = {self.decimal} if self.decimal else evident_marks(cells)
         if len(marks) > 1:

@@ -135,11 +135,10 @@ def _numbers_rows(layout: Layout, column: int) -> bool:
     """Whether it is a first column with a name such as id, or with none and the rows' numbers."""
     if column or layout.names is None or not labels_rows(layout.names[0]):
         return False
-    if layout.names[0]:
-        return True
-    (labels,) = _numbers(layout, column)
     # A frame that was filtered keeps its old numbers, but a table is seldom this long.
-    return is_numbering(labels) or labels.size > 25 * LONG
+    if layout.names[0] or len(layout.body) > 25 * LONG:
+        return True
+    return is_numbering(*_numbers(layout, column))
 
 
 def _only_labels(layout: Layout, column: int) -> bool:
@@ -171,6 +170,8 @@ def _is_table(layout: Layout, first: int, second: int) -> bool:
         return False
     if tally in TALLY and name in VALUE - {"x", "i"}:
         return True
+    if layout.names is not None and not name and tally not in TALLY and len(layout.body) > LONG:
+        return False
     values, numbers = _numbers(layout, first, second)
     if not values.size or _is_swapped(layout, first, second):
         return False
@@ -178,9 +179,7 @@ def _is_table(layout: Layout, first: int, second: int) -> bool:
         has_shape = is_smooth(values, numbers) or is_unimodal(numbers[np.argsort(values)])
         like_rows = is_numbering(values) and (values.min() > 1000 or not has_shape)
         return len(layout.body.columns) == 2 and not (like_rows or is_rough(values, numbers))
-    if np.unique(values).size < values.size or (
-        not name and tally not in TALLY and values.size > LONG
-    ):
+    if np.unique(values).size < values.size:
         return False
     if values.min() <= 1 and is_smooth(values, numbers):
         return bool(name) or tally in TALLY or could_be_frequencies(numbers)

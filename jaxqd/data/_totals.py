@@ -80,7 +80,8 @@ def _labelled(layout: Layout, label: re.Pattern[str]) -> np.ndarray:
     """Which rows have such a cell."""
     found = np.zeros(len(layout.body), bool)
     for codes, texts in layout.body.columns:
-        found |= np.array([text[:1] > "9" and bool(label.fullmatch(text)) for text in texts])[codes]
+        words = np.flatnonzero(texts >= "A")
+        found |= np.isin(codes, [code for code in words if label.fullmatch(texts[code])])
     return found
 
 
