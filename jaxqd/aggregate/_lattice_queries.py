@@ -107,9 +107,11 @@ def var(law: "Lattice") -> Answer:
 
 def moment(law: "Lattice", order: Array, central: Array) -> Answer:
     cells = jnp.arange(law.size, dtype=float)
-    # Past the mass, a transform leaves noise in the derivatives, which the powers would magnify.
-    end = jnp.max(jnp.where(law.probabilities != 0, cells, 0.0))
-    pmf = jnp.where((cells <= end) | (law._resolution < 1e-50), law.probabilities, 0.0)
+    pmf = law.probabilities
+    if law._resolution > 1e-50 and not law._signed:
+        # Past the mass, a transform leaves noise, which the powers would magnify.
+        end = jnp.max(jnp.where(pmf > 4e-15 * jnp.max(pmf), cells, 0.0))
+        pmf = jnp.where(cells <= end, pmf, 0.0)
     gaps = cells - jnp.where(central, pmf @ cells, 0.0)
     terms = pmf * jnp.where(order == 0, 1.0, gaps ** jnp.maximum(order, 1))
     # What the last cells add shows what the cells beyond would.

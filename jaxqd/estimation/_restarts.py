@@ -71,6 +71,9 @@ def _classified(solution: Solution, loss: Callable[[Array], Array]) -> Solution:
     point, lost = lax.stop_gradient(solution.point), solution.lost()
     losses = lax.map(loss, point[None] * (1 - jnp.eye(point.size + 1, point.size)))
     idle = (jnp.abs(point) < _EDGE) | (losses[:-1] < losses[-1] + 1e-8)
-    status = jnp.where(jnp.any(lost & idle), _status.NOT_IDENTIFIED, _status.BOUNDARY)
-    weak = (solution.status == _status.BOUNDARY) | (solution.status == _status.NOT_IDENTIFIED)
-    return solution._replace(status=jnp.where(weak & jnp.any(lost), status, solution.status))
+    status = solution.status
+    ended = (status == _status.CONVERGED) | (status == _status.NOT_FINITE) | ~jnp.any(lost)
+    # A search may also creep along a ridge until it runs out of steps.
+    on_edge = jnp.where(status == _status.ITERATION_LIMIT, status, _status.BOUNDARY)
+    found = jnp.where(jnp.any(lost & idle), _status.NOT_IDENTIFIED, on_edge)
+    return solution._replace(status=jnp.where(ended, status, found))
