@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 from sums import PAPERS, WITH_ZERO, assert_matches, hofmann, slope
-from support import bare_poisson, estimates
+from support import REFERENCE, bare_poisson, estimates
 
 import jaxqd as qd
 from jaxqd import families as F
@@ -122,6 +122,9 @@ def test_tables_1_to_3(name):
     assert_allclose(fit.loglik, row["loglik"], 1e-12)
     assert 0 < row["printed_loglik"] - fit.loglik / np.log(10) < 1e-4
     assert_matches(fit.expected, row["fitted_frequencies"])
+    printed = pd.read_csv(REFERENCE / "walhin_paris_table2.csv", index_col=["model", "n"])
+    # Two decimals, from estimates that were themselves rounded.
+    assert_allclose(fit.expected, printed.loc[name], atol=0.006)
     for grouping in ("merged_13_with_2_0_in_2_1", "separate_14"):
         test = fit.gof(ACCIDENTS["groupings"][grouping])
         assert_matches(

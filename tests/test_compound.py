@@ -13,7 +13,7 @@ from support import bare_poisson
 
 import jaxqd as qd
 from jaxqd import families as F
-from jaxqd.aggregate import compound
+from jaxqd.aggregate import compound, individual
 
 METHODS = ["recursion", "fft"]
 COUNTS = np.arange(400)
@@ -230,3 +230,9 @@ def test_it_lowers_for_cuda():
 def test_refusals(arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
         compound(**{"frequency": F.poisson(lam=3), "severity": S} | arguments)
+
+
+def test_constant_inputs_need_no_size_inside_jit():
+    fitted = jax.device_put(qd.zero_modified(F.poisson)(lam=3.0, p0=0.4))
+    for build in (lambda: compound(fitted, S), lambda: individual([[0.9, 0.1]], "hipp", 2)):
+        assert_allclose(jax.jit(lambda x, build=build: build().cdf(x))(1.0), build().cdf(1.0))

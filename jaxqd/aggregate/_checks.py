@@ -20,6 +20,11 @@ def concrete(tree: Any) -> Any:
     return None if is_traced(tree) else jax.tree.map(np.asarray, tree)
 
 
+def on_host(tree: Any) -> Any:
+    """Concrete leaves as NumPy arrays. Arithmetic on a JAX array would be traced inside a `jit`."""
+    return jax.tree.map(lambda x: x if is_traced(x) else np.asarray(x), tree)
+
+
 def namespace(*arrays: Any) -> Any:
     """NumPy where it will do: it needs no compilation, and stays concrete inside a `jit`."""
     return jnp if is_traced(arrays) else np

@@ -6,9 +6,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqd._runtime import check_choice, compiled, is_traced, warn_if_float32
+from jaxqd._runtime import check_choice, compiled, warn_if_float32
 from jaxqd.aggregate import _fourier
-from jaxqd.aggregate._checks import concrete, namespace, require
+from jaxqd.aggregate._checks import concrete, namespace, on_host, require
 from jaxqd.aggregate._frequency import Form, Frequency, as_frequency
 from jaxqd.aggregate._grid import (
     automatic_size,
@@ -59,9 +59,10 @@ def compound(
 
 
 def compound_of(count: Frequency, claim: Severity, size: int | None, method: str) -> Lattice:
-    count_mean, count_variance = count.moments()
+    count_mean, count_variance = on_host(count.moments())
     # Missing claims could land anywhere past the severity's own grid.
-    complete = (claim.beyond == 0) | (claim.beyond * _finite(count_mean) <= NEGLIGIBLE)
+    most_missing = claim.beyond * namespace(count_mean).minimum(count_mean, 1e30)
+    complete = (claim.beyond == 0) | (most_missing <= NEGLIGIBLE)
     if size is None and concrete(complete) is not None and not complete:
         size = claim.pmf.size
     elif size is None:
@@ -102,10 +103,6 @@ def reach(counts: list[Frequency], claim: Severity) -> float | None:
     return chernoff_reach(
         lambda slope: sum(form.cumulant_function(log_mgf(pmf, slope)) for form in forms if form)
     )
-
-
-def _finite(mean: Any) -> Any:
-    return namespace(mean).minimum(mean if is_traced(mean) else np.asarray(mean), 1e30)
 
 
 @compiled()

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqd._runtime import bucket, compiled, whole_number
-from jaxqd.aggregate._checks import as_pmf, concrete, last_cell, namespace, require
+from jaxqd.aggregate._checks import as_pmf, concrete, last_cell, namespace, on_host, require
 from jaxqd.aggregate._closed_form import ClosedForm, closed_form, is_panjer_class
 from jaxqd.aggregate._grid import LOG_NEGLECTED, SLOPES, check_work, checked_size
 from jaxqd.aggregate._lattice import Lattice
@@ -119,6 +119,7 @@ def as_frequency(frequency: Any, name: str = "frequency", recursive: bool = Fals
         pmf = as_pmf(name, frequency)
         return Frequency(Table(pmf[: last_cell(pmf) + 1]), None, int(last_cell(pmf)))
     check_single(frequency)
+    frequency = on_host(frequency)
     family, form = frequency.family, closed_form(frequency)
     if form is not None:
         pairs = zip(family.params.values(), frequency._values, strict=True)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxqd._runtime import whole_number
@@ -49,7 +50,7 @@ def chernoff_reach(cumulant_function: Callable[[float], Any]) -> float:
     """An amount that the sum passes with negligible probability, from t ↦ log E e^(tS)."""
 
     def bound(index: int) -> float:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), jax.core.eval_context():
             value = float((cumulant_function(SLOPES[index]) + LOG_NEGLECTED) / SLOPES[index])
         return value if value >= 0 else math.inf
 

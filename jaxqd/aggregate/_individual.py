@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxqd._runtime import check_choice, compiled, warn_if_float32, whole_number
 from jaxqd.aggregate import _approximations, _fourier, _series
-from jaxqd.aggregate._checks import as_step, branch, concrete, require
+from jaxqd.aggregate._checks import as_step, branch, concrete, on_host, require
 from jaxqd.aggregate._convolution import by_fft, denoised, direct, product_of_rows, resized
 from jaxqd.aggregate._grid import automatic_size, check_work, checked_size, chernoff_reach
 from jaxqd.aggregate._lattice import UNDERFLOW, Lattice, lattice, unless_rounding
@@ -165,7 +165,7 @@ def _approximate(
             stacklevel=3,
         )
     why_not = f"The {method} approximation of order {order} overflows. Use a higher order."
-    h = require(h, _log_total(h) < 700, why_not)
+    h = require(h, on_host(_log_total(h)) < 700, why_not)
     size = size or automatic_size(partial(_signed_reach, h), math.inf)
     check_work(size * min(size, h.size), "This approximation", "Use method='exact'.")
     # The recursion keeps more digits in the tails, but its signed terms can make it unstable.

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxqd._runtime import is_traced
-from jaxqd.aggregate._checks import as_pmf, as_step, concrete, last_cell, require
+from jaxqd.aggregate._checks import as_pmf, as_step, concrete, last_cell, on_host, require
 from jaxqd.aggregate._lattice import Lattice
 from jaxqd.aggregate._lattice_queries import NEGLIGIBLE
 
@@ -38,7 +38,7 @@ def as_severity(severity: Any, step: Any, name: str = "severity") -> Severity:
     if severity._signed or severity.mass_beyond.ndim:
         raise ValueError(f"{name} must be one distribution, not an approximation or a batch.")
     leaves = (severity.probabilities, severity.step, severity.mass_beyond, severity._moments)
-    pmf, step, beyond, exact = (x if is_traced(x) else np.asarray(x) for x in leaves)
+    pmf, step, beyond, exact = on_host(leaves)
     return Severity(pmf, step, beyond, exact[0], exact[1])
 
 
