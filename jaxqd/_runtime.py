@@ -2,16 +2,19 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, wraps
 from numbers import Integral, Real
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+Values = ArrayLike | Sequence[float]
 
 
 def warn_if_float32() -> None:
@@ -27,6 +30,11 @@ def warn_if_float32() -> None:
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is abstract, so that its value cannot be checked."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*arrays: Any) -> Any:
+    """NumPy where it will do: it needs no compilation, and stays concrete inside a `jit`."""
+    return jnp if is_traced(arrays) else np
 
 
 def compiled(
@@ -87,6 +95,10 @@ def whole_number(name: str, value: Any, minimum: int = 0) -> int:
 def check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def power_of_two(size: float) -> int:
+    return 1 << (max(math.ceil(size), 1) - 1).bit_length()
 
 
 def bucket(size: float, smallest: int = 64) -> int:

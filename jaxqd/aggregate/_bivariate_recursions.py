@@ -3,25 +3,17 @@
 A row is a power series in the second amount, so their double sums become matrix products.
 """
 
-import math
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqd._runtime import compiled
 from jaxqd.aggregate._closed_form import ClosedForm
-from jaxqd.aggregate._convolution import direct, resized, shifts
+from jaxqd.aggregate._convolution import direct, multiplier, resized
+from jaxqd.aggregate._series import CEILING, unscaled
 from jaxqd.families._special import log_poisson
 
 Forms = tuple[ClosedForm, ClosedForm, ClosedForm]
-
-_CEILING = 2.0**200
-
-
-def _multiplier(series: Array, size: int) -> Array:
-    """A row times this matrix is its convolution with `series`."""
-    return shifts(resized(series, size), size)[:, :size]
 
 
 def _antidiagonal_sums(matrix: Array) -> Array:
@@ -40,7 +32,7 @@ def _kernel_sums(kernel: ClosedForm, fx: Array, fy: Array, sizes: tuple[int, int
     rate, spread = kernel.rate, kernel.spread
     # The terms with no first amount are a geometric series, which is summed once.
     geometric = ClosedForm(spread, spread).recursion(fx[0] * fy, columns)
-    convolve = _multiplier(direct(fy, geometric, columns), columns)
+    convolve = multiplier(direct(fy, geometric, columns), columns)
     lags = jnp.arange(1.0, max(fx.size, 2))
     claims = resized(fx[1:], lags.size)
 
@@ -58,8 +50,8 @@ def general(sizes: tuple[int, int], forms: Forms, fx: Array, fy: Array) -> Array
     """Theorem 5, of which 1, 3 and 4 are cases: x g(x, ·) = Σ_i w(i, ·) * g(x − i, ·)."""
     (rows, columns), (shared, first, second) = sizes, forms
     fx, fy = fx[:rows], fy[:columns]
-    slopes = _multiplier(jnp.arange(fx.size) * fx, rows).T
-    w = shared.rate * slopes @ _kernel_sums(shared.kernel, fx, fy, sizes) @ _multiplier(fy, columns)
+    slopes = multiplier(jnp.arange(fx.size) * fx, rows).T
+    w = shared.rate * slopes @ _kernel_sums(shared.kernel, fx, fy, sizes) @ multiplier(fy, columns)
     w = w.at[:, 0].add(first.rate * resized(first.log_slopes(fx, rows), rows))
 
     # Row 0 is scaled to a pmf, as the chance of no first amount may underflow.
@@ -72,10 +64,9 @@ def general(sizes: tuple[int, int], forms: Forms, fx: Array, fy: Array) -> Array
     def next_row(carry: tuple[Array, Array], x: Array) -> tuple[tuple[Array, Array], Array]:
         earlier, rescalings = carry
         row = _antidiagonal_sums(w[1:].T @ earlier[:-1]) / x
-        half = jnp.exp((log_scale + rescalings * math.log(_CEILING)) / 2)
-        large = jnp.max(row) > _CEILING
-        earlier = _pushed(earlier, row) * jnp.where(large, 1 / _CEILING, 1.0)
-        return (earlier, rescalings + large), row * half * half
+        large = jnp.max(row) > CEILING
+        earlier = _pushed(earlier, row) * jnp.where(large, 1 / CEILING, 1.0)
+        return (earlier, rescalings + large), unscaled(row, log_scale, rescalings)
 
     start = (jnp.zeros(sizes).at[0].set(top), jnp.zeros(()))
     rest = lax.scan(next_row, start, jnp.arange(1.0, rows))[1]

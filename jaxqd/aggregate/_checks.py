@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqd._runtime import is_traced
+from jaxqd._runtime import is_traced, namespace
 
 # A pmf may miss 1 by rounding, even in float32.
 _SUM_TOLERANCE = 1e-6
@@ -23,11 +23,6 @@ def concrete(tree: Any) -> Any:
 def on_host(tree: Any) -> Any:
     """Concrete leaves as NumPy arrays. Arithmetic on a JAX array would be traced inside a `jit`."""
     return jax.tree.map(lambda x: x if is_traced(x) else np.asarray(x), tree)
-
-
-def namespace(*arrays: Any) -> Any:
-    """NumPy where it will do: it needs no compilation, and stays concrete inside a `jit`."""
-    return jnp if is_traced(arrays) else np
 
 
 def require(value: Any, holds: Any, why_not: str | Callable[[], str]) -> Any:

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqd._runtime import check_choice, compiled, warn_if_float32, whole_number
-from jaxqd.aggregate._checks import as_array, as_pmf, as_probability, namespace
-from jaxqd.aggregate._convolution import shifts
+from jaxqd._runtime import check_choice, compiled, namespace, warn_if_float32, whole_number
+from jaxqd.aggregate._checks import as_array, as_pmf, as_probability
+from jaxqd.aggregate._convolution import multiplier
 from jaxqd.aggregate._correlated import checked_correlation
 from jaxqd.aggregate._grid import check_work
 from jaxqd.aggregate._lattice import Lattice, lattice
@@ -73,7 +73,7 @@ def _cluster_pmf(trials: int, p: Any, alpha: Any, rho: Any) -> tuple[Array, tupl
 
     def adding(share: Array) -> Array:
         pmf = jnp.exp(log_poisson(cells, trials * share + _TINY))
-        return shifts(pmf, cells.size)[:, : cells.size]
+        return multiplier(pmf, cells.size)
 
     @jax.checkpoint
     def add_cluster(table: Array, cluster: tuple[Array, ...]) -> tuple[Array, None]:

@@ -2,13 +2,14 @@
 
 from typing import Any, Literal
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqd._runtime import check_choice, compiled, warn_if_float32
+from jaxqd._runtime import check_choice, compiled, namespace, warn_if_float32
 from jaxqd.aggregate import _fourier
-from jaxqd.aggregate._checks import concrete, namespace, on_host, require
+from jaxqd.aggregate._checks import concrete, on_host, require
 from jaxqd.aggregate._frequency import Form, Frequency, as_frequency
 from jaxqd.aggregate._grid import (
     automatic_size,
@@ -108,13 +109,12 @@ def reach(counts: list[Frequency], claim: Severity) -> float | None:
 @compiled()
 def _moments(count_mean: Any, count_variance: Any, mean: Any, variance: Any) -> tuple[Any, Any]:
     """An unknown or infinite moment must not reach the derivative of a known one."""
-    xp = namespace(mean)
 
     def times(a: Any, b: Any) -> Any:
-        regular = xp.isfinite(a) & xp.isfinite(b)
-        product = xp.where(regular, a, 0.0) * xp.where(regular, b, 0.0)
-        unknown = xp.isnan(a) | xp.isnan(b)
-        return xp.select([regular, unknown, (a == 0) | (b == 0)], [product, np.nan, 0.0], np.inf)
+        regular = jnp.isfinite(a) & jnp.isfinite(b)
+        product = jnp.where(regular, a, 0.0) * jnp.where(regular, b, 0.0)
+        unknown = jnp.isnan(a) | jnp.isnan(b)
+        return jnp.select([regular, unknown, (a == 0) | (b == 0)], [product, np.nan, 0.0], np.inf)
 
     between_counts = times(count_variance, times(mean, mean))
     return times(count_mean, mean), times(count_mean, variance) + between_counts

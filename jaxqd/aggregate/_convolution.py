@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqd.aggregate._checks import namespace
-from jaxqd.aggregate._grid import power_of_two
+from jaxqd._runtime import namespace, power_of_two
 
 BLOCK = 64
 _SHORT, _BATCH_CELLS = 8, 2**16
@@ -29,6 +28,11 @@ def shifts(vector: Array, rows: int) -> Array:
     """Row j is `vector` moved j cells to the right, in `vector.size + rows` columns."""
     width = vector.size + rows
     return jnp.tile(resized(vector, width + 1), rows)[: rows * width].reshape(rows, width)
+
+
+def multiplier(series: Array, size: int) -> Array:
+    """A row of `size` cells times this matrix is the start of its convolution with `series`."""
+    return shifts(resized(series, size), size)[:, :size]
 
 
 def spread(blocks: Array, vector: Array) -> Array:

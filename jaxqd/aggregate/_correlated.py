@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxqd._runtime import compiled, warn_if_float32, whole_number
-from jaxqd.aggregate._checks import as_array, as_probability, concrete, namespace, require
+from jaxqd._runtime import compiled, namespace, warn_if_float32, whole_number
+from jaxqd.aggregate._checks import as_array, as_probability, concrete, on_host, require
 from jaxqd.aggregate._collective import compound_of, largest_sum, reach
 from jaxqd.aggregate._frequency import Frequency, as_frequency
 from jaxqd.aggregate._grid import automatic_size, checked_size
@@ -92,7 +92,7 @@ def reinsurer_total(
     steps = _retention_in_steps(retention, claim)
     why_not = "retention must be a whole number of steps, so that the excess stays on the grid."
     steps = require(steps, steps % 1 == 0, why_not)
-    excess = from_pmf(_excess(claim.pmf, steps), claim.step)
+    excess = from_pmf(on_host(_excess(claim.pmf, steps)), claim.step)
     # The excess has a known moment only if the claim has.
     mean, variance = excess.mean + 0 * claim.mean, excess.variance + 0 * claim.variance
     return _mixture(count, excess._replace(mean=mean, variance=variance), rho, size)
@@ -126,8 +126,7 @@ def _retention_in_steps(retention: Any, claim: Severity) -> Array:
     retention = as_array("retention", retention, 0)
     valid = (retention >= 0) & (retention < np.inf)
     retention = require(retention, valid, "retention must be finite and not negative.")
-    steps = _in_steps(retention, claim.step)
-    return namespace(steps).asarray(steps)
+    return on_host(_in_steps(retention, claim.step))
 
 
 _in_steps = compiled()(in_steps)
@@ -138,13 +137,8 @@ def _exceeds(pmf: Any, steps: Any) -> Any:
     return namespace(pmf, steps).stack([(pmf * ~above).sum(), (pmf * above).sum()]) + 0 * steps
 
 
-def _excess(pmf: Any, steps: Any) -> Any:
-    excess = _shifted_down(pmf, steps)
-    return namespace(excess).asarray(excess)
-
-
 @compiled()
-def _shifted_down(pmf: Array, steps: Array) -> Array:
+def _excess(pmf: Array, steps: Array) -> Array:
     """`nudge` is 0, but its derivative moves mass down a cell as the retention rises."""
     cells, nudge = jnp.arange(pmf.size) - steps.astype(int), steps - lax.stop_gradient(steps)
     excess = jnp.zeros_like(pmf).at[jnp.maximum(cells, 0)].add(pmf * (1 - nudge))

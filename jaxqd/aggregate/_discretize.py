@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxqd._runtime import check_choice, compiled, is_traced, warn_if_float32
-from jaxqd.aggregate._checks import as_step, concrete, last_cell, namespace, require
+from jaxqd._runtime import check_choice, compiled, is_traced, namespace, warn_if_float32
+from jaxqd.aggregate._checks import as_step, concrete, last_cell, require
 from jaxqd.aggregate._fourier import RESOLUTION
 from jaxqd.aggregate._grid import MAX_CELLS, checked_size
 from jaxqd.aggregate._lattice import Lattice
@@ -78,8 +78,8 @@ def discretize(
     mean = (
         distribution.mean() if is_scipy and method == "mean_preserving" and not capped else np.nan
     )
-    ends = is_scipy and np.isfinite(distribution.support()[1]) and concrete(beyond) == 0
-    largest = float(last_cell(pmf)) if capped or ends else np.inf
+    is_bounded = is_scipy and np.isfinite(distribution.support()[1]) and concrete(beyond) == 0
+    largest = float(last_cell(pmf)) if capped or is_bounded else np.inf
     return _as_lattice(method, xp.maximum(pmf, 0), step, beyond, mean, largest)
 
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqd._runtime import bucket, compiled, whole_number
-from jaxqd.aggregate._checks import as_pmf, concrete, last_cell, namespace, on_host, require
+from jaxqd._runtime import bucket, compiled, namespace, whole_number
+from jaxqd.aggregate._checks import as_pmf, concrete, last_cell, on_host, require
 from jaxqd.aggregate._closed_form import ClosedForm, closed_form, is_panjer_class
 from jaxqd.aggregate._grid import LOG_NEGLECTED, SLOPES, check_work, checked_size
 from jaxqd.aggregate._lattice import Lattice

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqd._runtime import whole_number
+from jaxqd._runtime import power_of_two, whole_number
 
 MAX_CELLS = 2**23
 # Multiplications in one computation: some tens of seconds on a CPU core.
@@ -19,8 +19,8 @@ _SHORT = 1024
 SLOPES = 2.0 ** np.arange(-32, 6, 0.5)
 
 
-def checked_size(size: Any, name: str = "size") -> int:
-    size = whole_number(name, size, minimum=1)
+def checked_size(size: Any) -> int:
+    size = whole_number("size", size, minimum=1)
     if size > MAX_CELLS:
         raise ValueError(
             f"A grid of {size:,} cells is past the limit of {MAX_CELLS:,}. Use a coarser step."
@@ -34,10 +34,6 @@ def check_work(work: float, task: str, advice: str) -> None:
             f"{task} would take {work:.2g} multiplications, past the limit of {MAX_WORK:.2g}. "
             + advice
         )
-
-
-def power_of_two(size: float) -> int:
-    return 1 << (max(math.ceil(size), 1) - 1).bit_length()
 
 
 def log_mgf(pmfs: np.ndarray, slope: float) -> Any:

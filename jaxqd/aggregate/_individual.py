@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxqd._runtime import check_choice, compiled, warn_if_float32, whole_number
+from jaxqd._runtime import check_choice, compiled, is_traced, warn_if_float32, whole_number
 from jaxqd.aggregate import _approximations, _fourier, _series
 from jaxqd.aggregate._checks import as_step, branch, concrete, on_host, require
 from jaxqd.aggregate._convolution import by_fft, denoised, direct, product_of_rows, resized
@@ -170,8 +170,12 @@ def _approximate(
     check_work(size * min(size, h.size), "This approximation", "Use method='exact'.")
     # The recursion keeps more digits in the tails, but its signed terms can make it unstable.
     stable = _by_transform(size, h)
-    agree = _agree(_by_recursion(size, lax.stop_gradient(h)), stable)
-    pmf = branch(agree, lambda: _by_recursion(size, h), lambda: stable)
+    trial = _by_recursion(size, lax.stop_gradient(h))
+    pmf = branch(
+        _agree(trial, stable),
+        lambda: _by_recursion(size, h) if is_traced(h) else trial,
+        lambda: stable,
+    )
     result = lattice(pmf, step, (np.nan, np.nan), math.inf, method, _fourier.RESOLUTION)
     beyond, moments = _rest(pmf, h)
     return replace(result, mass_beyond=beyond, error_bound=bound, _moments=moments, _signed=True)

@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 
 from jaxqd._display import frame_html
-from jaxqd.aggregate._checks import concrete, namespace, require
+from jaxqd._runtime import Values, namespace
+from jaxqd.aggregate._checks import concrete, require
 from jaxqd.aggregate._lattice import Lattice, answer, as_floats, draw_cells, uniforms
 from jaxqd.aggregate._lattice_queries import NEGLIGIBLE, Answer, in_steps
-from jaxqd.model._distribution import Values
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -10,10 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxqd._display import frame_html
-from jaxqd._runtime import compiled, is_traced, whole_number
+from jaxqd._runtime import Values, compiled, is_traced, namespace, whole_number
 from jaxqd.aggregate import _lattice_queries as queries
-from jaxqd.aggregate._checks import concrete, namespace, require
-from jaxqd.model._distribution import Values
+from jaxqd.aggregate._checks import concrete, require
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -95,7 +94,7 @@ class Lattice:
         v + stop_loss(v) / sf(v).
         """
         q = as_floats(level)
-        q = require(q, (q >= 0) & (q < 1), f"level must be from 0 to below 1, not {level}.")
+        q = require(q, (q >= 0) & (q < 1), lambda: f"level must be from 0 to below 1, not {level}.")
         return self._ask(queries.tvar, q)
 
     def stop_loss(self, retention: Values) -> Array:
@@ -105,7 +104,7 @@ class Lattice:
     def layer(self, retention: Values, limit: Values) -> Array:
         """E min((S − retention)₊, limit), the premium of `limit` in excess of `retention`."""
         width = as_floats(limit)
-        width = require(width, width >= 0, f"limit must not be negative, but is {limit}.")
+        width = require(width, width >= 0, lambda: f"limit must not be negative, but is {limit}.")
         xp = namespace(retention, width)
         return self._ask(queries.layer, *xp.broadcast_arrays(as_floats(retention), width))
 

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxqd._runtime import is_traced
-from jaxqd.aggregate._checks import as_array, as_pmf, concrete, last_cell, namespace
+from jaxqd._runtime import is_traced, namespace
+from jaxqd.aggregate._checks import as_array, as_pmf, concrete, last_cell
 from jaxqd.aggregate._convolution import resized
 from jaxqd.aggregate._grid import chernoff_reach, log_mgf
 

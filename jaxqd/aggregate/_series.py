@@ -6,10 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqd.aggregate._convolution import BLOCK, in_blocks, resized, shifts, spread
+from jaxqd.aggregate._convolution import BLOCK, in_blocks, multiplier, resized, spread
 
 # Rescaling by a power of two is exact.
-_CEILING = 2.0**200
+CEILING = 2.0**200
+
+
+def unscaled(cells: Array, log_scale: Array, rescalings: Array) -> Array:
+    """Half the scale at a time, as the whole may underflow where the product does not."""
+    half = jnp.exp((log_scale + rescalings * math.log(CEILING)) / 2)
+    return cells * half * half
 
 
 def recurse(source: Array, w: Array, u: Array | None, log_scale: Array, size: int) -> Array:
@@ -25,17 +31,17 @@ def recurse(source: Array, w: Array, u: Array | None, log_scale: Array, size: in
 
     def next_cell(carry: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple[tuple, None]:
         (cells, rescalings), (position, effects) = carry, inputs
-        large = jnp.abs(cells[position]) > _CEILING
-        cells = (cells + cells[position] * effects) * jnp.where(large, 1 / _CEILING, 1.0)
+        large = jnp.abs(cells[position]) > CEILING
+        cells = (cells + cells[position] * effects) * jnp.where(large, 1 / CEILING, 1.0)
         return (cells, rescalings + large), None
 
     @jax.checkpoint
     def next_block(carry: tuple[Array, Array], first: Array) -> tuple[tuple, Array]:
         pending, earlier = carry
         x = first + offsets
-        effects = shifts(w_blocks[0], BLOCK)[:, :BLOCK]
+        effects = multiplier(w_blocks[0], BLOCK)
         if u_blocks is not None:
-            effects += x[:, None] * shifts(u_blocks[0], BLOCK)[:, :BLOCK]
+            effects += x[:, None] * multiplier(u_blocks[0], BLOCK)
         divisors = jnp.maximum(x, 1.0)
         start = (pending[:BLOCK] / divisors, jnp.zeros(()))
         inputs = (jnp.arange(BLOCK), effects / divisors[None])
@@ -44,10 +50,9 @@ def recurse(source: Array, w: Array, u: Array | None, log_scale: Array, size: in
         added = spread(w_blocks, cells)
         if u_blocks is not None:
             added += spread(u_blocks, x * cells)
-        pending = jnp.pad(pending[BLOCK:], (0, BLOCK)) * _CEILING**-rescalings + added[BLOCK:]
-        # Half the scale at a time, as the whole may underflow where the product does not.
-        half = jnp.exp((log_scale + (earlier + rescalings) * math.log(_CEILING)) / 2)
-        return (pending, earlier + rescalings), cells * half * half
+        pending = jnp.pad(pending[BLOCK:], (0, BLOCK)) * CEILING**-rescalings + added[BLOCK:]
+        rescalings += earlier
+        return (pending, rescalings), unscaled(cells, log_scale, rescalings)
 
     start = (resized(source[:size], w_blocks.size), jnp.zeros(()))
     return lax.scan(next_block, start, jnp.arange(0.0, size, BLOCK))[1].ravel()[:size]

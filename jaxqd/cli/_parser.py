@@ -24,13 +24,9 @@ _EXAMPLES = {
 _FAMILY = "a name from the catalogue, or file.py:name"
 
 
-class UsageError(ValueError):
-    """A command line that cannot be parsed."""
-
-
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        raise UsageError(f"{message}. See {self.prog} --help.")
+        raise ValueError(f"{message}. See {self.prog} --help.")
 
 
 def _style(examples: list[str]) -> dict[str, Any]:

@@ -1,23 +1,21 @@
 """A table of values and their frequencies."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 
 from jaxqd._display import frame_html
-from jaxqd._runtime import bucket, is_traced
+from jaxqd._runtime import Values, bucket, is_traced, namespace
 from jaxqd.data._numbers import split_open
 from jaxqd.data._pandas import values_and_frequencies
 
 if TYPE_CHECKING:
     import pandas as pd
 
-Values = ArrayLike | Sequence[float]
 
 LARGEST_VALUE = 2**53
 _TRACED_SPAN = 256
@@ -72,8 +70,8 @@ class Counts:
             span = bucket(values[-1] - values[0] + 1)
         padding = (0, bucket(values.size) - values.size)
         return cls(
-            _namespace(values).pad(values, padding, mode="edge"),
-            _namespace(frequencies).pad(frequencies, padding),
+            namespace(values).pad(values, padding, mode="edge"),
+            namespace(frequencies).pad(frequencies, padding),
             np.float64(values.size),
             values.max() if open_last else np.float64(np.inf),
             span,
@@ -181,17 +179,13 @@ def _is_plain_vector(leaf: Any) -> bool:
     return not is_traced(leaf) and np.ndim(leaf) == 1
 
 
-def _namespace(array: Any) -> Any:
-    return jnp if is_traced(array) else np
-
-
 def as_vector(name: str, items: Any) -> Any:
     if np.ma.is_masked(items):
         raise ValueError(f"The {name} have masked entries. Remove or fill them first.")
     if getattr(getattr(items, "dtype", None), "kind", "") in ("m", "M"):
         raise ValueError(f"The {name} must be numbers, not dates or durations.")
     try:
-        vector = _namespace(items).asarray(items, dtype=float)
+        vector = namespace(items).asarray(items, dtype=float)
     except (TypeError, ValueError) as error:
         raise ValueError(f"The {name} must be numbers: {error}") from None
     if vector.ndim != 1:

@@ -1,4 +1,4 @@
-"""The title, header, body and total of a sheet, and the numbers in its columns."""
+"""A sheet's named columns, and the numbers in them."""
 
 import os
 from collections.abc import Iterator

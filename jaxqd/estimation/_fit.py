@@ -5,12 +5,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqd._runtime import compiled, is_traced, warn_if_float32
+from jaxqd._runtime import compiled, is_traced, namespace, warn_if_float32
 from jaxqd.data._counts import Counts, as_counts
 from jaxqd.estimation._estimate import Estimate
 from jaxqd.estimation._mle import Estimator
@@ -99,7 +98,7 @@ def given_values(
         if name not in constants and not is_traced(value) and value in (domain.lo, domain.hi):
             raise ValueError(f"The starting value of {name} must be strictly inside {domain}.")
     vector = [given.get(name, np.nan) for name in family.params]
-    return Parameters(family, frozenset(constants)), (jnp if is_traced(given) else np).array(vector)
+    return Parameters(family, frozenset(constants)), namespace(given).array(vector)
 
 
 def check_support(family: Family, data: Counts) -> None:

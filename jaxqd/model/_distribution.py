@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxqd._runtime import bucket, compiled, is_traced
+from jaxqd._runtime import Values, bucket, compiled, is_traced, namespace
 from jaxqd.model._autodiff import reversible
 from jaxqd.model._faults import warn_of_nan
 from jaxqd.model._logspace import LOG_ZERO, unfloored
@@ -22,7 +22,6 @@ if TYPE_CHECKING:
     from jaxqd.model._family import Family
 
 Query = Callable[["Family", Array, Array], Array]
-Values = ArrayLike | Sequence[float]
 
 
 @jax.tree_util.register_dataclass
@@ -115,7 +114,7 @@ class Distribution:
         else:
             # Queries are padded so that a new length seldom compiles again.
             size = math.prod(points.shape)
-            xp = jnp if is_traced(points) else np
+            xp = namespace(points)
             length = size if xp is jnp and size else _padded_length(size)
             flat = points.ravel() if size else np.zeros(1)
             answers = _ask_many(query, self, xp.pad(flat, (0, length - flat.size), mode="edge"))

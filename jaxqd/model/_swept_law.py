@@ -7,6 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqd._runtime import power_of_two
 from jaxqd.model._law import Diagnosis, Fault, Source
 from jaxqd.model._logspace import LOG_ZERO, is_zero, log_complement, running_log_sum
 from jaxqd.model._moments import Moments, no_moments
@@ -131,7 +132,7 @@ class SweptLaw:
     ) -> tuple[Sweep, Summary]:
         # Blocks as long as the query keep the cost linear in cells plus queries.
         queries = queries if cells is None else cells.size
-        block = max(self.shortest_block, 1 << (queries - 1).bit_length())
+        block = max(self.shortest_block, power_of_two(queries))
         return sweep(
             self.source,
             theta,

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxqd.aggregate._joint_lattice import JointLattice
 from jaxqd.aggregate._lattice import Lattice
+from jaxqd.aggregate._lattice_queries import NEGLIGIBLE
 from jaxqd.aggregate._two_way_fit import BivariateFit
 from jaxqd.estimation._estimated import check_level
 from jaxqd.plot._axes import DARK, GREY, axes_for, check_result, whole_ticks
@@ -44,7 +45,7 @@ def aggregate(
     for index, (level, quantile) in enumerate(zip(levels, quantiles, strict=True)):
         label = f"{100 * level:g}% quantile: {quantile:,.10g}"
         ax.axvline(quantile, color=f"C{index}", linewidth=1.2, label=label)
-    if abs(total.mass_beyond) > 1e-9:
+    if abs(total.mass_beyond) > NEGLIGIBLE:
         ax.plot([], [], " ", label=f"{total.mass_beyond:.2g} beyond the grid")
     if ax.get_legend_handles_labels()[0]:
         ax.legend(fontsize="small", loc="upper right", edgecolor="none", framealpha=1)

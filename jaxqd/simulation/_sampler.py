@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxqd._runtime import bucket, fine_bucket
+from jaxqd._runtime import bucket, fine_bucket, power_of_two
 from jaxqd.estimation.regression._design import Design
 from jaxqd.estimation.regression._tables import class_pmf
 from jaxqd.model._distribution import Distribution
@@ -120,7 +120,7 @@ class Population:
         if isinstance(self.model, Design) and len(self.sizes) <= 64 and needed <= _HEAVY_CELLS:
             return 64 if needed <= 64 else _HEAVY_CELLS
         if self.model.family._costly:
-            return max(32, 1 << (needed - 1).bit_length())
+            return max(32, power_of_two(needed))
         return fine_bucket(needed)
 
     def _cells_to_a_gap(self, first: int, length: int) -> int:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqd._runtime import is_traced
+from jaxqd._runtime import is_traced, namespace
 from jaxqd.data._counts import Counts
 from jaxqd.estimation.regression._structure import Covariates, padded_count
 
@@ -65,7 +65,7 @@ def padded(tree: Any, zero_last: bool = False) -> Any:
 
     def pad(array: Any, mode: Any) -> Any:
         widths = [(0, extra)] + [(0, 0)] * (array.ndim - 1)
-        return (jnp if is_traced(array) else np).pad(array, widths, mode=mode)
+        return namespace(array).pad(array, widths, mode=mode)
 
     modes = ["edge"] * (len(tree) - 1) + ["constant" if zero_last else "edge"]
     return type(tree)(*map(pad, tree, modes))

@@ -5,11 +5,10 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqd._runtime import compiled, is_traced, warn_if_float32
+from jaxqd._runtime import compiled, is_traced, namespace, warn_if_float32
 from jaxqd.estimation.regression import _formulas
 from jaxqd.estimation.regression._formulas import Bins
 from jaxqd.estimation.regression._links import DOMAIN_LINK, Linked
@@ -146,7 +145,7 @@ def coefficient_vector(structure: Structure, given: Mapping[str, Any]) -> Any:
         if not is_traced(value) and not domain.lo < value < domain.hi:
             raise ValueError(f"{name} = {value} is not inside its domain {domain}.")
     vector = [given.get(name, np.nan) for name in structure.domains]
-    return (jnp if is_traced(vector) else np).array(vector, float)
+    return namespace(vector).array(vector, float)
 
 
 def design(

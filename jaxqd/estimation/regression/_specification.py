@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqd._runtime import check_choice, is_traced
+from jaxqd._runtime import check_choice, is_traced, namespace
 from jaxqd.data._counts import as_vector, check_frequencies
 from jaxqd.estimation._fit import specify
 from jaxqd.estimation._mle import MLE
@@ -167,7 +167,7 @@ def assemble(
                 f"The {label} must be positive and finite, but is {exposures[row]:g} at "
                 f"position {row}."
             )
-    return Covariates((jnp if is_traced(blocks) else np).concatenate(blocks, axis=1), exposures)
+    return Covariates(namespace(blocks).concatenate(blocks, axis=1), exposures)
 
 
 def _check_length(label: str, values: Any, count: int) -> None:
