@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import optimize, stats
 from sums import PAPERS, WITH_ZERO, assert_matches, hofmann, slope
 from support import REFERENCE, bare_poisson, estimates
 
@@ -153,6 +153,25 @@ def test_errors_and_tests():
     assert_matches(79 * poisson.distribution.probabilities, poisson.expected)
     with pytest.raises(ValueError, match=r"\(2, 0\) is in none"):
         poisson.gof(ACCIDENTS["groupings"]["listed_13_omitting_2_0"])
+
+
+def test_a_fit_of_model_2_maximises_the_direct_likelihood():
+    def pmf(lam, mean_1, size_1, mean_2, size_2):
+        pairs = [(mean_1, size_1), (mean_2, size_2)]
+        others = [stats.nbinom(size, size / (size + mean)) for mean, size in pairs]
+        return direct_sum([stats.poisson(lam), *others], 16, 16)
+
+    truth = np.array([0.8, 1.2, 2.0, 0.7, 1.5])
+    table = np.round(3000 * pmf(*truth))
+    best = optimize.minimize(
+        lambda logs: -np.sum(table * np.log(pmf(*np.exp(logs)))) / 3000,
+        np.log(truth),
+        jac="3-point",
+        tol=1e-9,
+    )
+    fit = fit_bivariate(F.poisson, table, first=F.negative_binomial, second=F.negative_binomial)
+    assert_allclose(estimates(fit), np.exp(best.x), 1e-5)
+    assert_allclose(fit.loglik, -3000 * best.fun, 1e-10)
 
 
 def test_forms_of_data():

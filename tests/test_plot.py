@@ -117,6 +117,17 @@ def test_sums():
         plot.rootogram(total)
 
 
+def test_a_two_way_fit():
+    table = qd.datasets.accidents().to_numpy()
+    fit = aggregate.fit_bivariate(poisson, table)
+    shared, first, second = (stats.poisson(float(lam)).pmf for lam in fit.params.values())
+    k, n, m = np.ogrid[:7, :7, :8]
+    expected = 79 * (shared(k) * first(n - k) * second(m - k)).sum(axis=0)
+    assert_allclose(drawn(plot.heatmap, fit).images[0].get_array(), expected)
+    assert_allclose(fit.frequencies()["expected"].unstack(), expected)
+    assert_allclose(fit.frequencies()["observed"].unstack(), table)
+
+
 def test_tables_escape_names():
     fit = fitted()
     for result in (fit, fit.summary(), qd.check_family(oddly_named, {"lam": 1.0})):

@@ -18,6 +18,15 @@ def test_default_qde_is_fully_efficient():
     assert_allclose([*result.params.values(), result.overall], 1, rtol=1e-8)
 
 
+def test_efficiency_with_a_known_parameter():
+    truth = families.negative_binomial(mean=4.0, size=3.0)
+    result, variance = qd.efficiency(truth, fixed={"size": 3.0}), 4 + 4**2 / 3
+    assert_allclose(result.to_frame(), [[variance, variance, 1]], rtol=1e-8)
+    assert "1 overall" in result._repr_html_()
+    with pytest.raises(ValueError, match="but the truth is"):
+        qd.efficiency(truth, fixed={"size": 2.0})
+
+
 def test_efficiency_of_the_papers_rows_against_dense_algebra():
     p, i = support.clustered_pmf(60, 1.5, 0.9), np.arange(2, 13)
     slopes = np.array([np.append(np.zeros(lag), p[:-lag]) - p for lag in (1, 2)])
