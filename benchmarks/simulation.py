@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import statsmodels.api as sm
+from jaxqd.estimation._parameters import Parameters
 from scipy import optimize, stats
 from timing import cold_and_warm, per_item
 
 import jaxqd as qd
 from jaxqd.estimation import _conditional, _solver
-from jaxqd.estimation._parameters import Parameters
 from jaxqd.simulation._sampler import Population
 from jaxqd.simulation._tables import draw_tables
 

@@ -4,28 +4,26 @@ from jaxqd import aggregate, datasets, families, plot
 from jaxqd.data._counts import Counts
 from jaxqd.data._frames import read_frame
 from jaxqd.data._reading import read_counts
-from jaxqd.estimation._fit import fit
-from jaxqd.estimation._mle import MLE
-from jaxqd.estimation._qde import QDE
-from jaxqd.estimation._result import Fit
-from jaxqd.estimation.regression._design import Design, design
-from jaxqd.estimation.regression._regress import regress
-from jaxqd.estimation.regression._result import Regression
-from jaxqd.inference._check_family import check_family
-from jaxqd.inference._compare import compare
-from jaxqd.inference._efficiency import efficiency
-from jaxqd.inference._gof import gof
-from jaxqd.inference._nested import likelihood_ratio_test, overdispersion_test, wald_test
+from jaxqd.estimation._estimators import MLE, QDE
+from jaxqd.fitting._check_family import check_family
+from jaxqd.fitting._compare import compare
+from jaxqd.fitting._design import Design, design
+from jaxqd.fitting._efficiency import efficiency
+from jaxqd.fitting._fit import fit, gof
+from jaxqd.fitting._fit_result import Fit
+from jaxqd.fitting._nested import likelihood_ratio_test, overdispersion_test, wald_test
+from jaxqd.fitting._regress import regress
+from jaxqd.fitting._regression_result import Regression
 from jaxqd.inference._test_result import TestResult
 from jaxqd.model._decorator import family
 from jaxqd.model._distribution import Distribution
 from jaxqd.model._domains import interval, positive, real, unit
 from jaxqd.model._family import Family
 from jaxqd.model._transforms import truncated, weighted, zero_inflated, zero_modified
-from jaxqd.simulation._files import load_study
-from jaxqd.simulation._grid import simulate_grid
-from jaxqd.simulation._simulate import simulate
-from jaxqd.simulation._study import Study
+from jaxqd.studies._files import load_study
+from jaxqd.studies._grid import simulate_grid
+from jaxqd.studies._simulate import simulate
+from jaxqd.studies._study import Study
 
 __all__ = [
     "Counts",

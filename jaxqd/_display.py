@@ -1,6 +1,9 @@
-"""Results as text at a prompt, and as tables in a notebook."""
+"""Results as text at a prompt, and as tables in a notebook, and progress in either."""
 
-from collections.abc import Sequence
+import sys
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from html import escape
 from typing import TYPE_CHECKING, Any
 
@@ -72,3 +75,27 @@ def _cell(value: Any) -> str:
     if value.is_integer() or 1000 <= abs(value) < 1e15:
         return f"{round(value, 1):.15g}"
     return "" if value != value else f"{value:.4g}"
+
+
+@contextmanager
+def progress_bar(
+    wanted: bool | None, total: int, unit: str, done: int = 0
+) -> Iterator[Callable[[int], Any]]:
+    """By default it appears after two seconds, in a terminal or a notebook."""
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if not (watched if wanted is None else wanted):
+        yield lambda _: None
+        return
+    with warnings.catch_warnings():
+        # Without ipywidgets, tqdm falls back to a text bar, which is fine.
+        warnings.filterwarnings("ignore", "IProgress not found")
+        from tqdm.auto import tqdm
+
+    style = {
+        "unit": unit,
+        "unit_scale": total >= 1000,
+        "leave": bool(wanted),
+        "delay": 0 if wanted else 2,
+    }
+    with tqdm(total=total, initial=done, **style) as bar:
+        yield bar.update

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from functools import cache, wraps
+from functools import lru_cache, partial, wraps
 from numbers import Integral, Real
 from typing import Any, ParamSpec, TypeVar
 
@@ -15,6 +15,10 @@ from jax.typing import ArrayLike
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 Values = ArrayLike | Sequence[float]
+Decorator = Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]
+
+# Each program keeps memory and mappings, of which a process has only so many.
+_KEPT_PROGRAMS = 64
 
 
 def warn_if_float32() -> None:
@@ -29,53 +33,95 @@ def warn_if_float32() -> None:
 
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is abstract, so that its value cannot be checked."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    for tree in trees:
+        if type(tree) is not np.ndarray:
+            for leaf in jax.tree.leaves(tree):
+                if isinstance(leaf, jax.core.Tracer):
+                    return True
+    return False
 
 
 def namespace(*arrays: Any) -> Any:
     """NumPy where it will do: it needs no compilation, and stays concrete inside a `jit`."""
-    return jnp if is_traced(arrays) else np
+    return jnp if is_traced(*arrays) else np
 
 
-def compiled(
-    static: int = 0, long_running: bool = False
-) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
+def on_host(tree: Any) -> Any:
+    """NumPy arrays in place of those that are not traced."""
+    return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), tree)
+
+
+def on_device(tree: Any) -> Any:
+    """JAX arrays, as every public result has, without compiling anything."""
+    if is_traced(tree):
+        return tree
+    with jax.core.eval_context():
+        return jax.device_put(tree)
+
+
+def compiled(static: int = 0, long_running: bool = False) -> Decorator[Arguments, Result]:
     """`jax.jit` with the first `static` arguments static, and all passed by position.
 
     With concrete arguments the function runs at once, even inside someone else's `jit`, so
     that its result can be checked. Quick compilation comes first, unless it is `long_running`.
+    Only the programs that were used last are kept.
     """
 
-    def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-        nested = jax.jit(function, static_argnums=range(static))
-
-        @cache
-        def top_level() -> Callable[..., Result]:
-            return jax.jit(
-                function, static_argnums=range(static), compiler_options=_options(long_running)
-            )
-
+    def decorate(function: Callable[..., Any]) -> Any:
         @wraps(function)
-        def run(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-            if is_traced(args[static:]):
-                return nested(*args, **kwargs)
+        def run(*args: Any) -> Any:
+            leaves, tree = jax.tree.flatten(args[static:])
+            key = function, args[:static], (tree, *map(np.shape, leaves))
+            if is_traced(*leaves):
+                return _nested(*key)(*args[static:])
             with jax.core.eval_context():
-                return top_level()(*args, **kwargs)
+                return _top_level(*key, long_running)(*args[static:])
 
         return run
 
     return decorate
 
 
-def _options(long_running: bool) -> dict[str, Any]:
+def direct(static: int = 0) -> Decorator[Arguments, Result]:
+    """The two drivers of one algorithm: NumPy on concrete arguments, and `compiled` on traced."""
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        traced: Any = compiled(static)(function)
+
+        @wraps(function)
+        def run(*args: Any) -> Any:
+            if is_traced(args[static:]):
+                return traced(*args)
+            with np.errstate(all="ignore"):
+                return function(*args[:static], *jax.tree.map(np.asarray, args[static:]))
+
+        return run
+
+    return decorate
+
+
+@lru_cache(_KEPT_PROGRAMS)
+def _nested(function: Callable[..., Any], statics: tuple[Any, ...], shapes: Any) -> Any:
+    return jax.jit(partial(function, *statics))
+
+
+@lru_cache(_KEPT_PROGRAMS)
+def _top_level(
+    function: Callable[..., Any], statics: tuple[Any, ...], shapes: Any, long_running: bool
+) -> Any:
+    return jax.jit(partial(function, *statics), compiler_options=compiler_options(long_running))
+
+
+def compiler_options(long_running: bool = False, small: bool = False) -> dict[str, Any]:
     """XLA options for the version on which they were measured.
 
     The YNNPACK kernels are slow on small arrays. The older fusion emitters compile a third
-    sooner, and run a fifth slower.
+    sooner, and run a fifth slower. A `small` program gains nothing from being compiled in parts.
     """
     if jax.default_backend() != "cpu" or jax.__version_info__[:2] != (0, 10):
         return {}
-    return {
+    quick = {"xla_cpu_parallel_codegen_split_count": 1, "xla_backend_optimization_level": 1}
+    return (quick if small else {}) | {
         "xla_cpu_use_fusion_emitters": long_running,
         "xla_cpu_experimental_ynn_fusion_type": "",
         "xla_cpu_prefer_vector_width": 512,

@@ -14,6 +14,7 @@ ROOT = Path(jaxqd.__file__).parent
 ORDER = [
     "_precision",
     "_runtime",
+    "_arrays",
     "_display",
     "data",
     "datasets",
@@ -22,6 +23,8 @@ ORDER = [
     "estimation",
     "inference",
     "simulation",
+    "fitting",
+    "studies",
     "aggregate",
     "plot",
     "cli",

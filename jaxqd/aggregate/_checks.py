@@ -20,11 +20,6 @@ def concrete(tree: Any) -> Any:
     return None if is_traced(tree) else jax.tree.map(np.asarray, tree)
 
 
-def on_host(tree: Any) -> Any:
-    """Concrete leaves as NumPy arrays. Arithmetic on a JAX array would be traced inside a `jit`."""
-    return jax.tree.map(lambda x: x if is_traced(x) else np.asarray(x), tree)
-
-
 def require(value: Any, holds: Any, why_not: str | Callable[[], str]) -> Any:
     """`value`, if `holds`. Otherwise an error, or in traced code NaN with NaN derivatives."""
     known = concrete(holds)

@@ -1,6 +1,5 @@
 """Kolev & Paiva's multinomial model: trials fall at random into correlated clusters."""
 
-from functools import cache
 from types import MappingProxyType
 from typing import Any, Literal
 
@@ -16,7 +15,7 @@ from jaxqd.aggregate._grid import check_work
 from jaxqd.aggregate._lattice import Lattice, lattice
 from jaxqd.families._special import log_binomial, log_poisson, log_share
 from jaxqd.model._domains import interval, unit
-from jaxqd.model._family import Family
+from jaxqd.model._family import Family, remembered
 from jaxqd.model._logspace import LOG_ZERO, floored, log_sum, safe_log
 from jaxqd.model._pointwise import PointwiseLaw, PointwiseSource
 
@@ -100,7 +99,7 @@ def cluster_family(trials: int, model: Model = "B") -> Family:
     return _cluster_family(whole_number("trials", trials, minimum=1), model)
 
 
-@cache
+@remembered
 def _cluster_family(trials: int, model: str) -> Family:
     roles = _MODELS[model]
     params = {"p1": unit} | {n: unit if "alpha" in n else interval(0, 1, "both") for n in roles}
@@ -117,10 +116,9 @@ def _cluster_family(trials: int, model: str) -> Family:
     source = PointwiseSource(logpmf, 0, trials, lambda _: jnp.asarray(float(trials)))
     law = PointwiseLaw(source=source, known_moments=lambda x: _moments(trials, *clusters(x)))
     name = f"cluster_family({trials}, {model!r})"
-    family = Family(name, MappingProxyType(params), 0, trials, law, None, _costly=True)
-    family._mirror = ((0, -1), *((twins[j], 1) for j in range(1, len(params))))
-    family._restarts, family.__doc__ = _RESTARTS, cluster_family.__doc__
-    return family
+    mirror = ((0, -1), *((twins[j], 1) for j in range(1, len(params))))
+    facts: Any = {"_mirror": mirror, "_restarts": _RESTARTS, "_doc": cluster_family.__doc__}
+    return Family(name, MappingProxyType(params), 0, trials, law, None, _costly=True, **facts)
 
 
 def _two_cluster_logpmf(trials: int, cells: Array, p: Array, alpha: Array, rho: Array) -> Array:

@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqd._runtime import check_choice, compiled, namespace, warn_if_float32
+from jaxqd._runtime import check_choice, compiled, namespace, on_host, warn_if_float32
 from jaxqd.aggregate import _fourier
-from jaxqd.aggregate._checks import concrete, on_host, require
+from jaxqd.aggregate._checks import concrete, require
 from jaxqd.aggregate._frequency import Form, Frequency, as_frequency
 from jaxqd.aggregate._grid import (
     automatic_size,

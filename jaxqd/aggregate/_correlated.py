@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxqd._runtime import compiled, namespace, warn_if_float32, whole_number
-from jaxqd.aggregate._checks import as_array, as_probability, concrete, on_host, require
+from jaxqd._runtime import compiled, namespace, on_host, warn_if_float32, whole_number
+from jaxqd.aggregate._checks import as_array, as_probability, concrete, require
 from jaxqd.aggregate._collective import compound_of, largest_sum, reach
 from jaxqd.aggregate._frequency import Frequency, as_frequency
 from jaxqd.aggregate._grid import automatic_size, checked_size

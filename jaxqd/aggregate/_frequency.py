@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqd._runtime import bucket, compiled, namespace, whole_number
-from jaxqd.aggregate._checks import as_pmf, concrete, last_cell, on_host, require
+from jaxqd._runtime import bucket, compiled, direct, namespace, on_host, whole_number
+from jaxqd.aggregate._checks import as_pmf, concrete, last_cell, require
 from jaxqd.aggregate._closed_form import ClosedForm, closed_form, is_panjer_class
 from jaxqd.aggregate._grid import LOG_NEGLECTED, SLOPES, check_work, checked_size
 from jaxqd.aggregate._lattice import Lattice
@@ -18,6 +18,8 @@ from jaxqd.aggregate._severity import as_complete_severity
 from jaxqd.aggregate._table import Table
 from jaxqd.model._distribution import Distribution, check_single
 from jaxqd.model._family import Family
+from jaxqd.model._logspace import UNDERFLOW
+from jaxqd.model._queries import LOGPMF
 
 Form = ClosedForm | Table
 
@@ -149,13 +151,13 @@ def _probabilities(distribution: Distribution, width: int) -> Array:
     return require(pmf, valid, lambda: f"The probabilities of {distribution!r} are not all known.")
 
 
-@compiled(static=1)
+@direct(static=1)
 def _tabulate(width: int, distribution: Distribution) -> tuple[Array, Array]:
     """A recursion may fail far out, which does no harm once all the mass has been seen."""
-    pmf = distribution.pmf(jnp.arange(width, dtype=float))
-    failed = jnp.isnan(pmf)
-    pmf = jnp.where(failed, 0.0, pmf)
-    return pmf, ~jnp.any(failed) | (jnp.sum(pmf) > 1 - 1e-13)
+    xp = namespace(distribution)
+    pmf = xp.exp(distribution._answer(LOGPMF, xp.arange(width, dtype=float), UNDERFLOW))
+    known = xp.nan_to_num(pmf)
+    return known, ~xp.isnan(pmf).any() | (known.sum() > 1 - 1e-13)
 
 
 @compiled()

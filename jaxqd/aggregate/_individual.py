@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxqd._runtime import check_choice, compiled, is_traced, warn_if_float32, whole_number
+from jaxqd._runtime import check_choice, compiled, is_traced, on_host, warn_if_float32, whole_number
 from jaxqd.aggregate import _approximations, _fourier, _series
-from jaxqd.aggregate._checks import as_step, branch, concrete, on_host, require
+from jaxqd.aggregate._checks import as_step, branch, concrete, require
 from jaxqd.aggregate._convolution import by_fft, denoised, direct, product_of_rows, resized
 from jaxqd.aggregate._grid import automatic_size, check_work, checked_size, chernoff_reach
 from jaxqd.aggregate._lattice import UNDERFLOW, Lattice, lattice, unless_rounding

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxqd._runtime import is_traced
-from jaxqd.aggregate._checks import as_pmf, as_step, concrete, last_cell, on_host, require
+from jaxqd._runtime import is_traced, on_host
+from jaxqd.aggregate._checks import as_pmf, as_step, concrete, last_cell, require
 from jaxqd.aggregate._lattice import Lattice
 from jaxqd.aggregate._lattice_queries import NEGLIGIBLE
 

@@ -2,28 +2,35 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqd import families
-from jaxqd._display import Text
-from jaxqd._runtime import check_choice, compiled, is_traced, warn_if_float32
+from jaxqd._arrays import sum_by
+from jaxqd._runtime import check_choice, direct, is_traced, on_device, on_host, warn_if_float32
 from jaxqd.aggregate._bivariate import bivariate
-from jaxqd.aggregate._two_way_model import Observed, Trivariate, estimate, log_cells, trivariate
+from jaxqd.aggregate._two_way_model import (
+    Trivariate,
+    estimate,
+    expected,
+    log_likelihood,
+    trivariate,
+)
 from jaxqd.aggregate._two_way_table import as_table, checked_classes, class_labels, pooled_classes
-from jaxqd.estimation._estimated import Estimated, over_batch
-from jaxqd.estimation._fit import given_values
-from jaxqd.estimation._mle import MLE
-from jaxqd.estimation._report import summarise
-from jaxqd.estimation._result import Fit
+from jaxqd.estimation._estimate import Estimate
+from jaxqd.estimation._estimators import MLE
+from jaxqd.estimation._sample import Sample
+from jaxqd.estimation._structure import Structure
+from jaxqd.fitting._checks import plain_model
+from jaxqd.fitting._fit_result import Fit
+from jaxqd.fitting._nested import locate, observations
+from jaxqd.fitting._result import Result
 from jaxqd.inference._gof import explained
-from jaxqd.inference._nested import locate, observations
 from jaxqd.inference._pooled import NAMES, discrepancy
 from jaxqd.inference._test_result import Rectangle, TestResult, chi_square_test
 from jaxqd.model._distribution import Distribution
@@ -62,11 +69,12 @@ def fit_bivariate(
     for family in (shared, first, second):
         check_is_family(family)
     model: Any = trivariate(shared, first, second)
-    (parameters, given), table = given_values(model, init, fixed), as_table(data)
+    (structure, known), table = plain_model(model, init, fixed), as_table(data)
     if not is_traced(table):
         _check_support(model, table)
-    found, _ = estimate(parameters, Observed(table, given, 0.0))
-    result = BivariateFit(model, MLE(), parameters.fixed, 0, table, found)
+    sample = Sample(table, known)
+    found = estimate(structure, sample, 0.0)[0]
+    result = BivariateFit(structure, MLE(), 0, sample, found)
     if not is_traced(found) and result.status != "converged":
         warnings.warn(result.message, RuntimeWarning, stacklevel=2)
     return result
@@ -86,14 +94,16 @@ def _check_support(model: Trivariate, table: np.ndarray) -> None:
 class BivariateFit(Fit):
     """A `Fit` whose `data` is a matrix of frequencies, and whose `distribution` is of a pair."""
 
-    family: Trivariate = field(metadata={"static": True})  # type: ignore[assignment]
-    data: Any
+    @property
+    def data(self) -> Any:
+        return self._sample.counts
 
     @property
     def components(self) -> tuple[Distribution, ...]:
         """The fitted N₀, N₁ and N₂, for `bivariate(*fit.components, severities)`."""
-        values = self.family.split(self._estimate.values)
-        return tuple(map(Distribution, self.family.parts, values))
+        model: Any = self.family
+        values = tuple(self.params.values())
+        return tuple(map(Distribution, model.parts, (values[slice(*span)] for span in model.spans)))
 
     @property
     def distribution(self) -> Any:
@@ -103,15 +113,15 @@ class BivariateFit(Fit):
     @property
     def expected(self) -> Array:
         """The fitted frequency of each cell of `data`."""
-        return _expected(self.data.shape[-2:], False, self)
+        return on_device(self._over_batch(expected, self.family, self.data.shape[-2:], False))
 
     @property
     def loglik(self) -> Array:
-        return _loglik(self)
+        return on_device(self._over_batch(log_likelihood, self._structure))
 
     def confint(self, level: float = 0.95) -> dict[str, tuple[Array, Array]]:  # type: ignore[override]
         """Wald intervals that stay inside each domain."""
-        return Estimated.confint(self, level)
+        return Result.confint(self, level)
 
     def gof(  # type: ignore[override]
         self,
@@ -125,7 +135,7 @@ class BivariateFit(Fit):
         Classes of your own, which `jit` and `vmap` need, are each (first row, last row, first
         column, last column), with None for an open end.
         """
-        return explained(self._test(cells, method), _TOO_FEW, 3)
+        return explained(self._grouped_test(cells, method), _TOO_FEW, 3)
 
     def frequencies(self) -> "pd.DataFrame":
         """The observed and expected frequency of each pair in `data`."""
@@ -138,63 +148,50 @@ class BivariateFit(Fit):
         columns = {"observed": np.ravel(self.data), "expected": np.ravel(self.expected)}
         return pd.DataFrame(columns, pairs)
 
-    def summary(self) -> Text:
-        self._require_single("summary()")
-        scope = "a table of {} by {}".format(*self.data.shape)
-        return summarise(self, scope, replace(self._test("expected", "pearson"), _too_few=_TOO_FEW))
+    def _scope_and_test(self) -> tuple[str, TestResult]:
+        test = replace(self._grouped_test("expected", "pearson"), _too_few=_TOO_FEW)
+        return "a table of {} by {}".format(*self.data.shape), test
 
-    def _test(self, cells: Any, method: str) -> TestResult:
+    def _grouped_test(self, cells: Any, method: str) -> TestResult:
         check_choice("method", method, tuple(NAMES))
         shape = tuple(length + 1 for length in self.data.shape[-2:])
         if isinstance(cells, str):
             check_choice("A rule for cells", cells, ("expected",))
             self._require_single("Automatic pooling")
-            classes = pooled_classes(np.asarray(_expected(shape, True, self)))
+            classes = pooled_classes(self._over_batch(expected, self.family, shape, True))
         else:
             classes = checked_classes(cells)
-        return _grouped_test(method, classes, self, class_labels(classes, shape))
+        return self._over_batch(_grouped_test, method, classes, self._structure)
 
     @property
     def _n(self) -> Array:
-        return self.data.sum(axis=(-2, -1))
+        return on_host(self.data).sum(axis=(-2, -1))
 
     @property
     def _label(self) -> str:
         return f"bivariate({', '.join(map(repr, self.components))})"
 
-    @property
     def _limit(self) -> str:
         return ""
 
-    @property
-    def _theta(self) -> Array:
-        return jnp.stack(self._estimate.values)
 
-
-@compiled(static=2)
-def _expected(shape: tuple[int, ...], open_last: bool, fit: BivariateFit) -> Array:
-    return over_batch(lambda f: f._n * f.family.probabilities(f._theta, shape, open_last), fit)
-
-
-@compiled()
-def _loglik(fit: BivariateFit) -> Array:
-    return over_batch(lambda f: jnp.sum(f.data * log_cells(f.family, f._theta, f.data)[0]), fit)
-
-
-@compiled(static=2)
+@direct(static=3)
 def _grouped_test(
-    method: str, classes: tuple[Rectangle, ...], fit: BivariateFit, labels: Any
+    method: str,
+    classes: tuple[Rectangle, ...],
+    structure: Structure,
+    sample: Sample,
+    found: Estimate,
 ) -> TestResult:
-    def test(one: BivariateFit) -> TestResult:
-        rows, columns = one.data.shape
-        observed = jnp.zeros(len(classes)).at[labels[:rows, :columns]].add(one.data)
-        expected = jnp.zeros(len(classes)).at[labels].add(_expected(labels.shape, True, one))
-        df = jnp.asarray(len(classes) - 1 - len(one._free_domains))
-        statistic = discrepancy(method, observed, expected)
-        result = chi_square_test(NAMES[method], statistic, df, jnp.arange(len(classes)))
-        return replace(result, _observed=observed, _expected=expected, _rectangles=classes)
-
-    return over_batch(test, fit)
+    table: Any = sample.counts
+    rows, columns = table.shape
+    labels, model = class_labels(classes, (rows + 1, columns + 1)), structure.family
+    fitted = expected(model, labels.shape, True, sample, found)  # type: ignore[arg-type]
+    observed = sum_by(labels[:rows, :columns].ravel(), table.ravel(), len(classes))
+    fitted = sum_by(labels.ravel(), fitted.ravel(), len(classes))
+    statistic, df = discrepancy(method, observed, fitted), len(classes) - 1 - len(structure.free)
+    result = chi_square_test(NAMES[method], statistic, df, np.arange(len(classes)))
+    return replace(result, _observed=observed, _expected=fitted, _rectangles=classes)
 
 
 @observations.register
@@ -206,9 +203,9 @@ def _pairs_seen(fit: BivariateFit) -> tuple[Any, ...]:
 @locate.register
 def _locate(full: BivariateFit, null: BivariateFit) -> tuple[bool, bool]:
     """Fit the larger model to the smaller one's expected table."""
-    table = np.asarray(_expected(full.data.shape, False, null))
-    given = [full.params[name] if name in full._fixed else np.nan for name in full.params]
-    found, held = estimate(full._parameters, Observed(table, np.array(given), 1.0))
+    table = null._over_batch(expected, null.family, full.data.shape, False)
+    known = [x if name in full._structure.fixed else np.nan for name, x in full.params.items()]
+    found, held = estimate(full._structure, Sample(table, np.array(known)), 1.0)
     copy = replace(full, _estimate=found)
     reproduced = np.asarray(copy.expected)
     distance = np.abs(reproduced / reproduced.sum() - table / table.sum()).sum()

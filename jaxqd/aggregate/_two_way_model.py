@@ -1,81 +1,103 @@
 """The likelihood of a two-way table under (N₀ + N₁, N₀ + N₂)."""
 
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from itertools import accumulate, pairwise
 from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqd._runtime import compiled
+from jaxqd._arrays import choose
+from jaxqd._runtime import compiled, direct, namespace, on_host
 from jaxqd.aggregate._convolution import shifts
-from jaxqd.estimation._estimate import Estimate, conclude
-from jaxqd.estimation._parameters import Parameters
-from jaxqd.estimation._restarts import covariance_of, maximise, scattered
-from jaxqd.model._distribution import logpmf
-from jaxqd.model._family import Family, Parametric
-from jaxqd.model._logspace import LOG_ZERO, floored, is_zero
+from jaxqd.estimation._estimate import Estimate, conclude, maximum
+from jaxqd.estimation._objectives import Likelihood
+from jaxqd.estimation._problem import Problem
+from jaxqd.estimation._restarts import scattered
+from jaxqd.estimation._sample import Sample
+from jaxqd.estimation._structure import Structure
+from jaxqd.model._expansions import guess, log_probabilities
+from jaxqd.model._family import Family, Parametric, remembered
+from jaxqd.model._jet import Chart, Jet, jet_of
+from jaxqd.model._logspace import LOG_ZERO, is_zero
 
 # The starts give N₀ these shares of the smaller mean.
 _SHARES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
-@dataclass(eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Trivariate(Parametric):
     """Three families. Their parameters end in `_0`, `_1` and `_2`."""
 
     parts: tuple[Family, ...]
     _mirror: tuple[()] = ()
 
-    def split(self, values: Any) -> list[Any]:
-        ends = np.cumsum([len(part.params) for part in self.parts])
+    @property
+    def spans(self) -> list[tuple[int, int]]:
+        return list(pairwise(accumulate((len(part.params) for part in self.parts), initial=0)))
+
+    def log_pmfs(self, chart: Chart, lengths: tuple[int, ...]) -> list[Jet]:
         return [
-            values[end - len(part.params) : end] for part, end in zip(self.parts, ends, strict=True)
+            log_probabilities(part, chart.part(*span), np.arange(float(length))[None])[0, :]
+            for part, span, length in zip(self.parts, self.spans, lengths, strict=True)
         ]
 
-    def log_pmfs(self, theta: Array, lengths: tuple[int, ...]) -> list[Array]:
-        parts = zip(self.parts, self.split(theta), lengths, strict=True)
-        return [logpmf(part, values, jnp.arange(float(size))) for part, values, size in parts]
 
-    def probabilities(self, theta: Array, shape: tuple[int, ...], open_last: bool = False) -> Array:
-        """Σ_k P(N₀ = k) P(N₁ = n − k) P(N₂ = m − k). An open row or column holds all the rest."""
-        count = max(shape) if open_last else min(shape)
-        shared, *others = map(jnp.exp, self.log_pmfs(theta, (count, *shape)))
-        first, second = (shifts(pmf, count)[:, : pmf.size] for pmf in others)
-        if open_last:
-            shared, first, second = map(_opened, (shared, first, second))
-        return first.T * shared[None] @ second
-
-
-def _opened(pmfs: Array) -> Array:
-    return pmfs.at[..., -1].set(jnp.maximum(1 - pmfs[..., :-1].sum(axis=-1), 0.0))
-
-
-@lru_cache(maxsize=256)
+@remembered
 def trivariate(*parts: Family) -> Trivariate:
     params = {f"{n}_{j}": d for j, part in enumerate(parts) for n, d in part.params.items()}
     name = f"bivariate({', '.join(part.name for part in parts)})"
     return Trivariate(name, MappingProxyType(params), parts)
 
 
-class Observed(NamedTuple):
-    """With `conditional` at 1, the likelihood is conditional on the table's cells."""
-
-    table: Any
-    given: Any
-    conditional: Any
-
-
-def _model(parameters: Parameters) -> Trivariate:
-    assert isinstance(model := parameters.family, Trivariate)
-    return model
+@direct(static=3)
+def expected(
+    model: Trivariate, shape: tuple[int, ...], open_last: bool, sample: Sample, found: Estimate
+) -> Any:
+    """The fitted frequencies. An open row or column holds all the rest."""
+    lengths = (max(shape) if open_last else min(shape), *shape)
+    logs = [jet.value for jet in model.log_pmfs(Chart(found.values[:, None]), lengths)]
+    return sample.counts.sum() * on_host(_probabilities(open_last, logs))  # type: ignore[attr-defined]
 
 
-def log_cells(model: Trivariate, theta: Array, table: Array) -> tuple[Array, Array]:
+@compiled(static=1)
+def _probabilities(open_last: bool, logs: list[Array]) -> Array:
+    """Σ_k P(N₀ = k) P(N₁ = n − k) P(N₂ = m − k)."""
+    shared, *others = map(jnp.exp, logs)
+    first, second = (shifts(pmf, shared.size)[:, : pmf.size] for pmf in others)
+    if open_last:
+        shared, first, second = map(_opened, (shared, first, second))
+    return first.T * shared[None] @ second
+
+
+def _opened(pmfs: Array) -> Array:
+    return pmfs.at[..., -1].set(jnp.maximum(1 - pmfs[..., :-1].sum(axis=-1), 0.0))
+
+
+class _PairLikelihood(Likelihood):
+    """`cells` is the table. With `extra` at 1, the likelihood is conditional on its cells."""
+
+    def log_terms(self, chart: Chart, problem: Problem) -> Jet:
+        model: Any = self.structure.family
+        parts = model.log_pmfs(chart, (min(problem.cells.shape), *problem.cells.shape))
+        return on_host(
+            _log_terms(len(chart.moves), chart.order, parts, problem.cells, problem.extra)
+        )
+
+
+@compiled(static=2)
+def _log_terms(size: int, order: int, parts: list[Jet], table: Array, conditional: Array) -> Jet:
+    def shifted(shift: Array) -> Array:
+        logs, log_total = _log_cells(table, *(part.moved(shift) for part in parts))
+        return (logs - conditional * log_total).reshape(1, -1)
+
+    return jet_of(shifted, size, order)
+
+
+def _log_cells(table: Array, shared: Array, *others: Array) -> tuple[Array, Array]:
     """The log probabilities, with 0 for an impossible empty cell, and the log of their total."""
-    shared, *others = map(floored, model.log_pmfs(theta, (min(table.shape), *table.shape)))
     factors, scales = [], []
     for own in others:
         # Each row and column has its own scale, so that an outlier does not underflow.
@@ -89,44 +111,49 @@ def log_cells(model: Trivariate, theta: Array, table: Array) -> tuple[Array, Arr
     return logs, jnp.log(jnp.sum(sums * jnp.exp(log_scales)) + 1e-300)
 
 
-def _cells(parameters: Parameters, point: Array, observed: Observed) -> tuple[Array, Array]:
-    table, given, conditional = observed
-    logs, log_total = log_cells(_model(parameters), parameters.theta(point, given), table)
-    shares = jnp.where(table >= 0, table / jnp.sum(table), jnp.nan)
-    return (logs - conditional * log_total).ravel(), shares.ravel()
-
-
-def _starts(parameters: Parameters, table: Array) -> Array:
+def _starts(structure: Structure, table: Any) -> Any:
     """Each family's guess, from a split of the table's moments."""
-    model, shares = _model(parameters), table / jnp.sum(table)
-    n, m = jnp.ix_(*(jnp.arange(length) for length in table.shape))
-    means = [jnp.sum(shares * count) for count in (n, m)]
+    model: Any = structure.family
+    shares, xp = table / table.sum(), namespace(table)
+    n, m = np.ix_(*map(np.arange, table.shape))
+    means = [(shares * count).sum() for count in (n, m)]
     n, m = n - means[0], m - means[1]
-    variances, covariance = [jnp.sum(shares * x**2) for x in (n, m)], jnp.sum(shares * n * m)
+    variances, covariance = [(shares * x**2).sum() for x in (n, m)], (shares * n * m).sum()
 
-    def guess(part: Family, mean: Array, variance: Array) -> Array:
-        mean = jnp.maximum(mean, part.start + 1e-3)
-        if part._guess is None:
-            return jnp.full(len(part.params), jnp.nan)
-        return part._guess(mean, jnp.maximum(variance, 1.2 * mean))
+    def part_guess(part: Family, mean: Any, variance: Any) -> Any:
+        mean = xp.maximum(mean, part.start + 1e-3)
+        return guess(part, mean, xp.maximum(variance, 1.2 * mean))
 
-    def start(share: float) -> Array:
-        common = share * jnp.minimum(*means)
+    def start(share: float) -> Any:
+        common = share * xp.minimum(*means)
         own = [(mean - common, v - covariance) for mean, v in zip(means, variances, strict=True)]
-        moments = [(common, covariance), *own]
-        guesses = [guess(part, *pair) for part, pair in zip(model.parts, moments, strict=True)]
-        return parameters.point(jnp.concatenate(guesses))
+        pairs = zip(model.parts, [(common, covariance), *own], strict=True)
+        return structure.link(xp.concatenate([part_guess(part, *pair) for part, pair in pairs]))
 
-    starts = jnp.stack([start(share) for share in _SHARES])
-    return jnp.where(jnp.isfinite(starts), starts, scattered(*starts.shape) / 2)
+    starts = xp.array([start(share) for share in _SHARES])
+    return xp.where(xp.isfinite(starts), starts, scattered(*starts.shape) / 2)
 
 
-@compiled(static=1)
-def estimate(parameters: Parameters, observed: Observed) -> tuple[Estimate, Array]:
-    """The MLE, and how many coordinates its last step held still."""
-    table, given, _ = observed
-    starts = _starts(parameters, table)
-    solution = maximise(parameters, partial(_cells, parameters), starts, observed, given)
-    covariance = covariance_of(solution) / jnp.sum(table)
-    lower, upper = jnp.zeros(2), jnp.asarray(table.shape) - 1.0
-    return conclude(parameters, solution, covariance, given, lower, upper), jnp.sum(solution.held)
+def _problem(sample: Sample, conditional: Any) -> Problem:
+    table: Any = sample.counts
+    n = choose((table >= 0).all(), table.sum(), np.nan)
+    return Problem((table.reshape(1, -1), None), table, n, sample.known, extra=conditional)
+
+
+@direct(static=1)
+def estimate(structure: Structure, sample: Sample, conditional: Any) -> tuple[Estimate, Any]:
+    """The MLE, and how many coordinates its last step held still. `counts` is a two-way table."""
+    problem, xp = _problem(sample, conditional), namespace(sample)
+    chosen = structure.link(sample.known)[None]
+    starts = xp.where(xp.isnan(chosen), _starts(structure, problem.cells), chosen)
+    solution, covariance = maximum(_PairLikelihood(structure), starts, problem)
+    ends = xp.zeros(2), xp.asarray(problem.cells.shape) - 1.0
+    return conclude(
+        structure, sample, None, problem, solution, covariance, ends
+    ), solution.held.sum()
+
+
+@direct(static=1)
+def log_likelihood(structure: Structure, sample: Sample, found: Estimate) -> Any:
+    loss = _PairLikelihood(structure).loss(found.coefficients, _problem(sample, np.zeros(())))
+    return 0 * found.values.sum() - loss

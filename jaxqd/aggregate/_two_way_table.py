@@ -9,7 +9,8 @@ import numpy as np
 from jaxqd._runtime import is_traced, whole_number
 from jaxqd.aggregate._checks import as_array
 from jaxqd.data._counts import as_vector, check_frequencies, check_values
-from jaxqd.inference._test_result import MIN_EXPECTED, Rectangle
+from jaxqd.inference._pooled import class_starts
+from jaxqd.inference._test_result import Rectangle
 
 MAX_COUNT = 511
 
@@ -86,10 +87,7 @@ def pooled_classes(expected: np.ndarray) -> tuple[Rectangle, ...]:
 
 
 def _runs(expected: np.ndarray) -> list[tuple[int, int | None]]:
-    firsts = [0]
-    for cell in range(1, expected.size):
-        if min(expected[firsts[-1] : cell].sum(), expected[cell:].sum()) >= MIN_EXPECTED:
-            firsts.append(cell)
+    firsts = np.flatnonzero(class_starts(expected, np.cumsum(expected[::-1])[::-1])).tolist()
     return [*((first, after - 1) for first, after in pairwise(firsts)), (firsts[-1], None)]
 
 

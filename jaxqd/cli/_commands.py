@@ -15,14 +15,13 @@ from jaxqd._display import table
 from jaxqd.cli import _lookup
 from jaxqd.cli._lookup import find_counts, find_family, find_frame, values_by_name
 from jaxqd.data._words import FREQUENCY, normalised
-from jaxqd.estimation._fit import fit
-from jaxqd.estimation._mle import MLE, Estimator
-from jaxqd.estimation._qde import QDE
-from jaxqd.estimation.regression._regress import regress
-from jaxqd.inference._compare import compare
+from jaxqd.estimation._estimators import MLE, QDE, Estimator
+from jaxqd.fitting._compare import compare
+from jaxqd.fitting._fit import fit
+from jaxqd.fitting._regress import regress
 from jaxqd.model._family import Family
-from jaxqd.simulation._simulate import simulate
-from jaxqd.simulation._study import HEADLINES
+from jaxqd.studies._simulate import simulate
+from jaxqd.studies._study import HEADLINES
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 

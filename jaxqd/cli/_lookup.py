@@ -13,7 +13,7 @@ from typing import Any
 from jaxqd import datasets, families
 from jaxqd.data._counts import Counts
 from jaxqd.data._reading import read_counts
-from jaxqd.estimation.regression._formulas import read_model_data
+from jaxqd.fitting._formulas import read_model_data
 from jaxqd.model._family import Family
 from jaxqd.model._transforms import truncated, zero_inflated, zero_modified
 

@@ -1,1 +1,1 @@
-"""Estimators, the solver and fit results."""
+"""Arrays in, estimates out: the paper's equations, the objectives and the solver."""

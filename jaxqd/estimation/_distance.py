@@ -1,144 +1,166 @@
-"""The quadratic distance uᵀ U u for any form and any weights, by banded algebra."""
+"""Luong & Doray's quadratic distance for one class, in any form and with any weights.
+
+The residuals u, their slopes S and their covariance Σ* are named as in the paper. Row i belongs
+to cell i, and rows that are not in use are zero throughout. Nothing here sees a family, so it
+compiles once for each shape. The default QDE replaces it by the closed form in `Conditional`.
+"""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqd.estimation._banded import Covariance
-from jaxqd.estimation._conditional import Sample, conditional_logpmf
-from jaxqd.estimation._forms import Rows, Terms
-from jaxqd.estimation._parameters import Parameters
-from jaxqd.estimation._small_matrices import dot, gram
-from jaxqd.estimation._solver import LocalModel
-from jaxqd.model._autodiff import value_and_partials
-from jaxqd.model._distribution import logpmf
-
-Weights = str | tuple[tuple[float, ...], ...]
+from jaxqd._arrays import dot
+from jaxqd.estimation._banded import Covariance, lagged, outer_bands
+from jaxqd.estimation._estimators import QDE
+from jaxqd.estimation._small_matrices import gram
+from jaxqd.estimation._step import LocalModel
+from jaxqd.model._jet import Jet, jet_of
 
 
-class Staged(NamedTuple):
-    """A sample with its first-stage point, and a factor that gives fixed weights a usual size."""
+class Terms(NamedTuple):
+    """One class: p̂, the cells in use, the model pmf, and the recursion.
 
-    sample: Sample
-    first_stage: Array
-    scale: Array
+    `recursion` has the rows φ_1, ..., φ_r and φ₀, and `log_weights` ties the boundary rows.
+    `staged` is both at the first-stage point, for empirical weights.
+    """
 
-
-class Linearisation(NamedTuple):
-    """u, Sᵀ and Σ*, the last two at the model pmf."""
-
-    residuals: Array
-    slopes: Array
-    sigma: Covariance
+    shares: Array
+    used: Array
+    model: Array
+    recursion: Jet
+    log_weights: Jet
+    staged: tuple[Array, Array] | None
 
 
 @dataclass(frozen=True)
 class Distance:
-    parameters: Parameters
-    rows: Rows
-    weights: Weights
-    jacobian: str
+    """`options` has no range. The methods take `Terms`."""
 
-    @property
-    def is_efficient(self) -> bool:
-        """Whether U estimates Σ*⁻¹."""
-        return self.weights in ("iterated", "continuous", "empirical")
+    options: QDE
+    order: int
+    has_constant: bool
 
-    def local_model(self, point: Array, staged: Staged) -> LocalModel:
-        if self.weights == "iterated":
-            residuals, slopes, sigma = self.linearise(point, staged.sample)
-            if self.jacobian == "observed":
-                slopes = self._slopes(point, staged.sample, staged.sample.window.kept)
-            white = sigma.whiten(jnp.concatenate([residuals[None], -slopes]))
+    def local_model(self, terms: Terms) -> LocalModel:
+        """The step is (SᵀUS)⁻¹ SᵀUu, as in (3.7), and ends where (3.4) holds."""
+        if self.options.weights == "iterated":
+            u, slopes, sigma = self.linearise(terms)
+            if self.options.jacobian == "observed":
+                slopes = self._slopes(terms, terms.shares)
+            white = sigma.whiten(jnp.concatenate([u[None], -slopes]))
             return LocalModel(None, dot(white[1:], white[0]), gram(white[1:]))
-        white, partials = value_and_partials(lambda z: self._weighted(z, staged), point)
-        return LocalModel(white @ white / 2, dot(partials, white), gram(partials))
-
-    def value(self, point: Array, staged: Staged) -> Array:
-        """uᵀ Σ*⁻¹ u, for efficient weights."""
-        if self.weights == "iterated":
-            window, terms = staged.sample.window, self._terms(point, staged.sample)
-            sigma = self.rows.covariance(terms, self._model_shares(point, staged.sample), window)
-            residuals = self.rows.residuals(terms, window.kept, window)
-            return jnp.sum(sigma.whiten(residuals[None]) ** 2)
-        return jnp.sum(self._weighted(point, staged) ** 2)
-
-    def stage(self, first_stage: Array, sample: Sample) -> Staged:
-        staged = Staged(sample, first_stage, jnp.ones(()))
-        if self.is_efficient:
-            return staged
-        slopes = self._slopes(first_stage, sample, sample.window.kept)
-        size = jnp.sum(jax.vmap(lambda row: self._fixed_root(row, sample))(slopes) ** 2)
-        return staged._replace(scale=jax.lax.stop_gradient(jax.lax.rsqrt(size + 1e-300)))
-
-    def linearise(self, point: Array, sample: Sample) -> Linearisation:
-        window, terms = sample.window, self._terms(point, sample)
-        model = self._model_shares(point, sample)
-        return Linearisation(
-            self.rows.residuals(terms, window.kept, window),
-            self._slopes(point, sample, model if self.rows.form == "residual" else window.kept),
-            self.rows.covariance(terms, model, window),
+        white = self._jet(lambda phi: self._weighted(terms, phi), terms)
+        return LocalModel(
+            white.value @ white.value / 2, dot(white.first, white.value), gram(white.first)
         )
 
-    def bread_and_meat(self, point: Array, sample: Sample) -> tuple[Array, Array | None]:
+    def value(self, terms: Terms) -> Array:
+        """uᵀ Σ*⁻¹ u of (3.2), for efficient weights."""
+        return jnp.sum(self._weighted(terms, self._phi(terms)) ** 2)
+
+    def linearise(self, terms: Terms) -> tuple[Array, Array, Covariance]:
+        """u, Sᵀ and Σ*, the last two at the model pmf."""
+        phi, is_residual = self._phi(terms), self.options.form == "residual"
+        return (
+            self._residuals(terms, phi, terms.shares),
+            self._slopes(terms, terms.model if is_residual else terms.shares),
+            self._covariance(terms, phi, terms.model),
+        )
+
+    def bread_and_meat(self, terms: Terms) -> tuple[Array, Array | None]:
         """SᵀUS and SᵀUΣ*US, the parts of the sandwich. For efficient weights they are equal."""
-        _, slopes, sigma = self.linearise(point, sample)
-        if self.is_efficient:
+        _, slopes, sigma = self.linearise(terms)
+        if self.options._is_efficient:
             return gram(sigma.whiten(slopes)), None
 
         def weigh(row: Array) -> Array:
-            white, pull_back = jax.vjp(lambda vector: self._fixed_root(vector, sample), row)
+            white, pull_back = jax.vjp(lambda vector: self._fixed_root(terms, vector), row)
             return pull_back(white)[0]
 
         weighted = jax.vmap(weigh)(slopes)
         return gram(slopes, weighted), gram(weighted, jax.vmap(sigma.multiply)(weighted))
 
-    def _terms(self, point: Array, sample: Sample) -> Terms:
-        return self.rows.terms(self.parameters.theta(point, sample.given), sample.window)
+    def _rows(self, terms: Terms, skipped: int | None = None) -> Array:
+        """The cells in use, less the first few."""
+        skipped = skipped or (1 if self.options.boundary_rows else self.order)
+        return terms.used & lagged(terms.used, skipped)
 
-    def _slopes(self, point: Array, sample: Sample, shares: Array) -> Array:
-        """∂Φ/∂θ, transposed, with `shares` in the place of p̂."""
-        return -value_and_partials(
-            lambda z: self.rows.residuals(self._terms(z, sample), shares, sample.window), point
-        )[1]
+    def _phi(self, terms: Terms, values: tuple[Array, Array] | None = None) -> Array:
+        """The rows of φ and φ₀. A boundary row has p_i / p_{i−1} as its only coefficient."""
+        phi, log_weights = values or (terms.recursion.value, terms.log_weights.value)
+        active, inner = self._rows(terms), self._rows(terms, self.order)
+        if self.options.boundary_rows and self.order > 1:
+            ratio = jnp.exp(jnp.where(active & ~inner, log_weights - lagged(log_weights, 1), 0.0))
+            phi = jnp.where(inner[None], phi, np.eye(self.order + 1)[:, :1] * ratio[None])
+        return jnp.where(active[None], phi, 1.0)
 
-    def _model_shares(self, point: Array, sample: Sample) -> Array:
-        """The model pmf, scaled to the observed share of the range so as to survive truncation.
-
-        Iterated ratio forms use the whole pmf instead, as Doray & Arsenault do, and so must a
-        recursion with a constant term.
-        """
-        window = sample.window
-        iterated_ratio = self.rows.form != "residual" and self.weights == "iterated"
-        if iterated_ratio or self.rows.family._has_constant:
-            theta = self.parameters.theta(point, sample.given)
-            whole = jnp.exp(
-                logpmf(self.parameters.family, theta, jnp.minimum(window.cells, window.upper))
+    def _jet(self, function: Any, terms: Terms) -> Jet:
+        def shifted(shift: Array) -> Array:
+            return function(
+                self._phi(terms, (terms.recursion.moved(shift), terms.log_weights.moved(shift)))
             )
-            return jnp.where(window.used, whole, 0.0)
-        return jnp.sum(window.kept) * jnp.exp(conditional_logpmf(self.parameters, point, sample))
 
-    def _weighted(self, point: Array, staged: Staged) -> Array:
-        """Residuals whose squares sum to the objective, for weights that are not iterated."""
-        sample, window = staged.sample, staged.sample.window
-        terms = self._terms(point, sample)
-        residuals = self.rows.residuals(terms, window.kept, window)
-        if not self.is_efficient:
-            return staged.scale * self._fixed_root(residuals, sample)
-        if self.weights == "empirical" and len(terms.phi) == 1 and terms.constant is None:
-            terms = self.rows.observed_ratios(window)
-        elif self.weights == "empirical":
-            terms = self._terms(staged.first_stage, sample)
-        return self.rows.covariance(terms, window.kept, window).whiten(residuals[None])[0]
+        return jet_of(shifted, len(terms.recursion.first), 1)
 
-    def _fixed_root(self, vector: Array, sample: Sample) -> Array:
+    def _residuals(self, terms: Terms, phi: Array, shares: Array) -> Array:
+        """u_i = p̂_i − Σ_j φ_j p̂_{i−j} − φ₀ of (3.1), or its counterpart in (3.11)."""
+        if self.options.form == "residual":
+            u = (
+                shares
+                - sum(row * lagged(shares, j + 1) for j, row in enumerate(phi[:-1]))
+                - phi[-1]
+            )
+        else:
+            link = {"ratio": jnp.positive, "log_ratio": jnp.log}.get(
+                self.options.form, jnp.reciprocal
+            )
+            u = link(self._ratios(terms, shares)) - link(phi[0])
+        return jnp.where(self._rows(terms), u, 0.0)
+
+    def _slopes(self, terms: Terms, shares: Array) -> Array:
+        """S = ∂Φ/∂θ of (3.5), transposed, with `shares` in the place of p̂."""
+        return -self._jet(lambda phi: self._residuals(terms, phi, shares), terms).first
+
+    def _covariance(self, terms: Terms, phi: Array, shares: Array) -> Covariance:
+        """Σ* = n Cov(u) = A D Aᵀ with D = diag(`shares`): Proposition 3.1, its index corrected."""
+        root = jnp.where(shares > 0, jnp.sqrt(jnp.where(shares > 0, shares, 1.0)), 0.0)
+        if self.options.form == "residual":
+            earlier = [-row * lagged(root, j + 1) for j, row in enumerate(phi[:-1])]
+            band = jnp.stack([root, *earlier])
+        else:
+            # The derivative of the link with respect to the log of the ratio.
+            slope = phi[0] ** {"ratio": 1, "log_ratio": 0, "inverse_ratio": -1}[self.options.form]
+            spread = 1 / jnp.where(terms.used, root, 1.0)
+            band = jnp.stack([slope * spread, -slope * lagged(spread, 1)])
+        bands = outer_bands(jnp.where(self._rows(terms)[None], band, 0.0))
+        if not self.has_constant:
+            return Covariance(bands)
+        # A p is φ₀ at the model pmf, and keeps Σ* positive definite at any other.
+        return Covariance(bands, self._residuals(terms, phi.at[-1].set(0.0), shares))
+
+    def _ratios(self, terms: Terms, shares: Array) -> Array:
+        active = self._rows(terms)
+        return jnp.where(active, shares, 1.0) / jnp.where(active, lagged(shares, 1), 1.0)
+
+    def _weighted(self, terms: Terms, phi: Array) -> Array:
+        """Residuals whose squares sum to uᵀUu."""
+        u, weights = self._residuals(terms, phi, terms.shares), self.options.weights
+        if not self.options._is_efficient:
+            return self._fixed_root(terms, u)
+        if terms.staged is not None:
+            phi = self._phi(terms, terms.staged)
+        elif weights == "empirical":
+            phi = phi.at[0].set(self._ratios(terms, terms.shares))
+        shares = terms.model if weights == "iterated" else terms.shares
+        return self._covariance(terms, phi, shares).whiten(u[None])[0]
+
+    def _fixed_root(self, terms: Terms, vector: Array) -> Array:
         """Cᵀv, where C Cᵀ = U. It is NaN if a matrix U does not match the number of rows."""
-        if isinstance(self.weights, str):
+        if isinstance(self.options.weights, str):
             return vector
-        root, active = np.linalg.cholesky(self.weights), self.rows.active(sample.window)
+        root, active = np.linalg.cholesky(self.options.weights), self._rows(terms)
         entries = jnp.take(vector, jnp.argmax(active) + jnp.arange(len(root)), mode="clip")
         return entries @ root * jnp.where(jnp.sum(active) == len(root), 1.0, jnp.nan)

@@ -1,94 +1,205 @@
-"""What every estimator returns from traced code."""
+"""One estimation, from a sample to estimates and their covariance."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxqd._arrays import choose, still
+from jaxqd._runtime import direct, namespace
 from jaxqd.estimation import _status
-from jaxqd.estimation._parameters import Parameters
-from jaxqd.estimation._solver import Solution
+from jaxqd.estimation._estimators import MLE, Estimator
+from jaxqd.estimation._labels import has_two_labellings, relabelling
+from jaxqd.estimation._objectives import Conditional, Likelihood, Quadratic, distance_problem
+from jaxqd.estimation._problem import Frame, Problem, framed, summed
+from jaxqd.estimation._restarts import maximise, scattered
+from jaxqd.estimation._sample import Sample, Window, lay_out
+from jaxqd.estimation._small_matrices import inverse, sandwich
+from jaxqd.estimation._starts import conditional_start, likelihood_start
+from jaxqd.estimation._step import Solution
+from jaxqd.estimation._structure import Structure
+
+# A regression starts from the likelihood of its pooled data if they span more cells than this.
+_POOLED_CELLS = 1024
 
 
 class Estimate(NamedTuple):
-    """The traced outcome of a fit, on the natural scale and over all parameters.
+    """The outcome of a fit. The first four are in the order of `Structure.shown`.
 
-    `edges` is −1 or 1 for a parameter that ran to the lower or upper end of its domain, or was
-    not identified. `lower` and `upper` are the range of cells used.
+    `edges` is −1 or 1 for a value that ran to the lower or upper end of its domain, or was not
+    identified. `coefficients` are on the solver's scale, and `basis` is that of its frame. `lower`
+    and `upper` are the range of cells used.
     """
 
-    values: tuple[Array, ...]
-    stderr: tuple[Array, ...]
-    cov: Array
-    point: Array
-    status: Array
-    edges: Array
-    lower: Array
-    upper: Array
-    iterations: Array
+    values: Any
+    stderr: Any
+    cov: Any
+    edges: Any
+    status: Any
+    coefficients: Any
+    basis: Any
+    lower: Any
+    upper: Any
+    iterations: Any
+
+
+@direct(static=3)
+def estimate(
+    structure: Structure, estimator: Estimator, width: int, sample: Sample, init: Any
+) -> Estimate:
+    """`init` has starting values on the natural scale, in the solver's order, or else NaN."""
+    family, chosen = structure.family, structure.coefficients(still(init))
+    if not isinstance(estimator, MLE):
+        window = lay_out(family, estimator, width, sample)
+        starts, frame, _ = _starts(structure, estimator, width, *still((sample, window)), chosen)
+        objective, problem = distance_problem(structure, estimator, window, sample, frame)
+        solution, problem = minimise(objective, starts[0], problem)
+        if isinstance(objective, Quadratic):
+            covariance = distance_covariance(objective, solution.point, problem, solution.held)
+        else:
+            covariance = inverse(solution.curvature, solution.held) / problem.n
+        return conclude(structure, sample, init, problem, solution, covariance, window[2:])
+
+    starts, frame, steps = _starts(structure, estimator, width, still(sample), None, chosen)
+    likelihood, problem = Likelihood.of(structure, sample, frame)
+    solution, covariance = maximum(likelihood, starts, problem)
+    xp, data = namespace(sample), sample.pooled
+    seen = data._frequencies > 0
+    ends = xp.where(seen, data._values, np.inf).min(), xp.where(seen, data._values, 0.0).max()
+    solution = solution._replace(iterations=xp.maximum(steps, solution.iterations))
+    return conclude(structure, sample, init, problem, solution, covariance, ends)
+
+
+def maximum(likelihood: Likelihood, starts: Any, problem: Problem) -> tuple[Solution, Any]:
+    """The MLE from one start or several, and its covariance."""
+    if len(starts) == 1:
+        solution = likelihood.solve(starts[0], problem, exact=True)
+        return solution, inverse(solution.curvature, solution.held) / problem.n
+    solution = maximise(likelihood, starts, problem)
+    # On a ridge, errors conditional on one point of it would mislead.
+    n = choose(solution.status == _status.NOT_IDENTIFIED, np.nan, problem.n)
+    return solution, inverse(solution.curvature, solution.held) / n
+
+
+def minimise(
+    objective: Conditional, start: Any, problem: Problem, point_only: bool = False
+) -> tuple[Solution, Problem]:
+    """Every other QDE starts from the default one, and gets that point in its problem."""
+    structure, xp = objective.structure, namespace(start, problem)
+    first = Conditional(structure).solve(start, problem, point_only=point_only)
+    if not isinstance(objective, Quadratic):
+        return first, problem
+    restart = restart_from(structure, first.point, first.status)
+    problem = problem._replace(extra=restart, n=problem.classes.n.sum())
+    if not objective.estimator._is_efficient:
+        # Fixed weights have no natural scale, so they are given a usual one.
+        size = xp.trace(objective.local_model(restart, problem).curvature)
+        problem = problem._replace(n=still(problem.n * size + 1e-300))
+    solution = objective.solve(restart, problem)
+    return solution._replace(iterations=xp.maximum(first.iterations, solution.iterations)), problem
+
+
+def restart_from(structure: Structure, point: Any, status: Any) -> Any:
+    """A fit that ran to an edge hands on a point at which the data can still be felt."""
+    xp = namespace(point, status)
+    return xp.where((status != _status.CONVERGED) & structure.is_constant, point.clip(-8, 8), point)
+
+
+def distance_covariance(objective: Conditional, point: Any, problem: Problem, held: Any) -> Any:
+    """(SᵀUS)⁻¹ SᵀUΣ*US (SᵀUS)⁻¹ / n, which for U = Σ*⁻¹ is (3.8)."""
+    return sandwich(*summed(type(objective).bread_and_meat, objective, point, problem), held)
+
+
+def _starts(
+    structure: Structure,
+    estimator: Estimator,
+    width: int,
+    sample: Sample,
+    window: Window | None,
+    chosen: Any,
+) -> tuple[Any, Frame | None, Any]:
+    """Starting points, the frame that they are in, and the steps that finding them took."""
+    plain, pooled, steps = structure.pooled, Sample(sample.pooled, sample.known), 0
+    init = chosen if structure.is_plain else np.full(len(plain.free), np.nan)
+    if isinstance(estimator, MLE) and structure.family._restarts:
+        points = scattered(structure.family._restarts, len(plain.free))
+    elif structure.is_plain and window is not None:
+        points = conditional_start(plain, window, sample.known, init)[None]
+    elif structure.is_plain or (width > _POOLED_CELLS and not sample.counts._dense):
+        point, steps = likelihood_start(
+            plain, width if plain is structure else _POOLED_CELLS, pooled, init
+        )
+        points = point[None]
+    else:
+        window = lay_out(structure.family, MLE(), width, pooled)
+        points = conditional_start(plain, window, sample.known, init)[None]
+    xp = namespace(sample, chosen)
+    if structure.is_plain or sample.covariates is None:
+        return xp.where(xp.isnan(chosen)[None], points, chosen[None]), None, steps
+
+    # Every class starts as near as its columns allow to that rough fit of the pooled data. A unit
+    # step of the solver is about a unit on each parameter's own unconstrained scale.
+    (matrix, exposure), weights = sample.covariates, sample.sizes / sample.sizes.sum()
+    rough = plain.chart(points.T, sample.known)
+    scale = xp.where(np.arange(len(rough.theta)) == 0, weights @ exposure, 1.0)[:, None]
+    predictors, free = structure.link(rough.theta / scale), np.array(list(structure.free))
+    stretch = structure.chart(predictors, sample.known, scale[0]).slopes
+    targets, units = predictors[structure.owners], abs(rough.slopes / stretch)[free, 0]
+    whitening, units = structure.whitening(matrix, weights), units[structure.owners]
+    units = xp.where(structure.is_constant, 1.0, units)
+    means, is_open = weights @ matrix @ whitening, xp.isnan(chosen)
+    first = xp.where(is_open, whitening @ (means * targets[:, 0]), chosen)
+    point, frame = framed(structure, first, whitening * units[None])
+    others = (means * is_open / units)[:, None] * (targets - targets[:, :1])
+    return point[None] + others.T, frame, steps
 
 
 def conclude(
-    parameters: Parameters,
+    structure: Structure,
+    sample: Sample,
+    init: Any,
+    problem: Problem,
     solution: Solution,
-    covariance: Array,
-    given: Array,
-    lower: Array,
-    upper: Array,
+    covariance: Any,
+    ends: tuple[Any, ...],
 ) -> Estimate:
-    """Carry a solution and its covariance from the unconstrained scale to the natural one."""
-    point, lost = solution.point, solution.lost()
-    if parameters.family._mirror and not parameters.fixed:
-        point, lost, covariance = _relabelled(parameters, given, point, lost, covariance)
-    slopes = parameters.slopes(point)
-    status, cov = qualified(solution, covariance * jnp.outer(slopes, slopes), lost)
-    theta = parameters.theta(jnp.where(status == _status.NOT_FINITE, jnp.nan, point), given)
-    edges = jnp.where(lost, jnp.where(point < 0, -1.0, 1.0), 0.0)
-    stderr = jnp.sqrt(jnp.diagonal(cov))
-    if parameters.fixed:
-        free, zeros = np.array(list(parameters.free)), jnp.zeros_like(theta)
-        cov = jnp.outer(zeros, zeros).at[np.ix_(free, free)].set(cov)
-        edges, stderr = zeros.at[free].set(edges), zeros.at[free].set(stderr)
-    return Estimate(
-        tuple(theta), tuple(stderr), cov, point, status, edges, lower, upper, solution.iterations
-    )
+    """Carry a solution and its covariance from the solver's coordinates to what is shown."""
+    xp, coefficients = namespace(solution.point), problem.coefficients(solution.point)
+    basis = turn = None if problem.frame is None else problem.frame.basis
+    if has_two_labellings(structure):
+        swap = relabelling(structure, still(sample), still(coefficients), init)
+        coefficients, turn = swap @ coefficients, swap if basis is None else swap @ basis
+    lost = solution.lost(turn)
+    values, cov = on_natural_scale(structure, coefficients, turn, covariance)
 
-
-def _relabelled(
-    parameters: Parameters, given: Array, point: Array, lost: Array, covariance: Array
-) -> tuple[Array, Array, Array]:
-    """The labelling with the smaller first parameter, unless starting values chose one."""
-    twins, signs = _mirror(parameters)
-    swap = (signs[0] * point[twins[0]] < point[0]) & jnp.all(jnp.isnan(given))
-    twins, signs = jnp.where(swap, twins, np.arange(point.size)), jnp.where(swap, signs, 1)
-    return signs * point[twins], lost[twins], jnp.outer(signs, signs) * covariance[twins][:, twins]
-
-
-def _mirror(parameters: Parameters) -> np.ndarray:
-    mirror, size = parameters.family._mirror, len(parameters.family.params)
-    return np.array([*mirror, *((j, 1) for j in range(len(mirror), size))]).T
-
-
-def as_labelled(parameters: Parameters, values: dict[str, float]) -> dict[str, float]:
-    """The same distribution, in the labelling that a fit reports."""
-    if not parameters.family._mirror or parameters.fixed:
-        return values
-    given, mirrored = list(values.values()), {}
-    for (name, domain), twin, sign in zip(
-        parameters.family.params.items(), *_mirror(parameters), strict=True
-    ):
-        mirrored[name] = given[twin] if sign > 0 else domain.lo + domain.hi - given[twin]
-    return mirrored if next(iter(mirrored.values())) < given[0] else values
-
-
-def qualified(solution: Solution, covariance: Array, lost: Array) -> tuple[Array, Array]:
-    """The final status, and the covariance with NaN wherever it does not hold."""
-    finite = jnp.all(jnp.isfinite(covariance)) & jnp.all(jnp.diagonal(covariance) >= 0)
-    status = jnp.where(
-        (solution.status == _status.CONVERGED) & ~finite, _status.NOT_FINITE, solution.status
-    )
+    status = solution.status
+    finite = xp.isfinite(cov).all() & (xp.diagonal(cov) >= 0).all()
+    status = xp.where((status == _status.CONVERGED) & ~finite, _status.NOT_FINITE, status)
     # Against a wall where probabilities turn negative, no usual standard error holds.
-    walled = (status == _status.BOUNDARY) & ~jnp.any(lost)
-    unknown = lost | walled | (status == _status.NOT_FINITE)
-    return status, jnp.where(unknown[:, None] | unknown[None], jnp.nan, covariance)
+    unknown = lost | ((status == _status.BOUNDARY) & ~lost.any()) | (status == _status.NOT_FINITE)
+    cov = xp.where(unknown[:, None] | unknown[None], np.nan, cov)
+    values = xp.where(status == _status.NOT_FINITE, np.nan, values)
+    edges, stderr = lost * xp.where(coefficients < 0, -1.0, 1.0), xp.sqrt(xp.diagonal(cov))
+
+    shown = np.array(list(structure.shown.values()))
+    if structure.fixed or not structure.is_plain:
+        values, padding = xp.concatenate([values, sample.known])[shown], (0, len(sample.known))
+        stderr, edges = xp.pad(stderr, padding)[shown], xp.pad(edges, padding)[shown]
+        cov = xp.pad(cov, padding)[np.ix_(shown, shown)]
+    return Estimate(
+        values, stderr, cov, edges, status, coefficients, basis, *ends, solution.iterations
+    )  # type: ignore[call-arg]
+
+
+def on_natural_scale(
+    structure: Structure, coefficients: Any, basis: Any, covariance: Any
+) -> tuple[Any, Any]:
+    values, slopes = structure.natural(coefficients)
+    covariance = covariance if basis is None else basis @ covariance @ basis.T
+    return values, covariance * slopes[:, None] * slopes[None]
+
+
+@direct(static=1)
+def log_likelihood(structure: Structure, sample: Sample, found: Estimate) -> Any:
+    point, frame = framed(structure, found.coefficients, found.basis)
+    likelihood, problem = Likelihood.of(structure, sample, frame)
+    return choose(found.status == _status.NOT_FINITE, np.nan, -likelihood.loss(point, problem))

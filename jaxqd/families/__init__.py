@@ -1,36 +1,47 @@
 """The catalogue. Each docstring gives the recursion, the domain and the SciPy or R equivalent."""
 
-from jaxqd.families._clustered import hermite, polya_aeppli
-from jaxqd.families._delaporte import delaporte
-from jaxqd.families._dispersed import beta_binomial, com_poisson, generalized_poisson, hyper_poisson
-from jaxqd.families._exponential import exponential_family
-from jaxqd.families._infinite_order import hofmann, neyman_type_a
-from jaxqd.families._inverse_gaussian import poisson_inverse_gaussian
-from jaxqd.families._mixed_poisson import mixed_poisson
-from jaxqd.families._mixing_catalogue import (
-    poisson_beta,
-    poisson_burr,
-    poisson_inverse_gamma,
-    poisson_loglogistic,
-    poisson_pareto,
-    poisson_transformed_beta,
-    poisson_transformed_gamma,
-    poisson_truncated_gamma,
-    poisson_truncated_normal,
-    poisson_weibull,
-    sichel,
-)
-from jaxqd.families._panjer import (
-    binomial,
-    etnb,
-    geometric,
-    logarithmic,
-    negative_binomial,
-    panjer_ab0,
-    panjer_ab1,
-    poisson,
-)
-from jaxqd.families._power_laws import generalized_waring, generalized_yule, good, yule, zeta
+import importlib as _importlib
+import typing as _typing
+
+import jax as _jax
+
+if _typing.TYPE_CHECKING:
+    from jaxqd.families._clustered import hermite, polya_aeppli
+    from jaxqd.families._delaporte import delaporte
+    from jaxqd.families._dispersed import (
+        beta_binomial,
+        com_poisson,
+        generalized_poisson,
+        hyper_poisson,
+    )
+    from jaxqd.families._exponential import exponential_family
+    from jaxqd.families._infinite_order import hofmann, neyman_type_a
+    from jaxqd.families._inverse_gaussian import poisson_inverse_gaussian
+    from jaxqd.families._mixed_poisson import mixed_poisson
+    from jaxqd.families._mixing_catalogue import (
+        poisson_beta,
+        poisson_burr,
+        poisson_inverse_gamma,
+        poisson_loglogistic,
+        poisson_pareto,
+        poisson_transformed_beta,
+        poisson_transformed_gamma,
+        poisson_truncated_gamma,
+        poisson_truncated_normal,
+        poisson_weibull,
+        sichel,
+    )
+    from jaxqd.families._panjer import (
+        binomial,
+        etnb,
+        geometric,
+        logarithmic,
+        negative_binomial,
+        panjer_ab0,
+        panjer_ab1,
+        poisson,
+    )
+    from jaxqd.families._power_laws import generalized_waring, generalized_yule, good, yule, zeta
 
 __all__ = [
     "beta_binomial",
@@ -70,3 +81,21 @@ __all__ = [
     "yule",
     "zeta",
 ]
+# The quickest to load come first.
+_MODULES = (
+    *("panjer", "clustered", "dispersed", "power_laws", "inverse_gaussian", "delaporte"),
+    *("infinite_order", "exponential", "mixed_poisson", "mixing_catalogue"),
+)
+
+if not _typing.TYPE_CHECKING:
+
+    def __getattr__(name: str) -> _typing.Any:
+        """A family is made on first use, which may be inside a `jit`."""
+        with _jax.core.eval_context():
+            for module in _MODULES * (name in __all__):
+                if found := getattr(_importlib.import_module(f"{__name__}._{module}"), name, None):
+                    return globals().setdefault(name, found)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return __all__

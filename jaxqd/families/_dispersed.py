@@ -1,6 +1,6 @@
 """Families of order 1 that loosen the variance of the Poisson or the binomial."""
 
-from functools import cache
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,7 +8,7 @@ from jax import Array
 from jaxqd._runtime import whole_number
 from jaxqd.families._panjer import excess_variance
 from jaxqd.families._special import log_beta_mixture, log_poisson
-from jaxqd.model._decorator import family
+from jaxqd.model._decorator import by_trials, family
 from jaxqd.model._domains import interval, positive
 from jaxqd.model._family import Family
 
@@ -71,20 +71,21 @@ def beta_binomial(trials: int) -> Family:
     return _beta_binomial(whole_number("trials", trials, minimum=1))
 
 
-@cache
-def _beta_binomial(trials: int) -> Family:
+@by_trials
+def _beta_binomial(trials: Any, stop: int | None) -> Family:
     def phi(i: Array, a: Array, b: Array) -> Array:
         return (trials - i + 1) * (a + (i - 1)) / (i * (b + (trials - i)))
 
     def guess(mean: Array, variance: Array) -> dict[str, Array]:
         p = mean / trials
-        correlation = jnp.clip((variance / (mean * (1 - p)) - 1) / max(trials - 1, 1), 1e-4, 0.99)
+        excess = variance / (mean * (1 - p)) - 1
+        correlation = jnp.clip(excess / jnp.maximum(trials - 1, 1), 1e-4, 0.99)
         return {"a": p * (1 / correlation - 1), "b": (1 - p) * (1 / correlation - 1)}
 
-    phi.__name__, phi.__doc__ = f"beta_binomial({trials})", beta_binomial.__doc__
+    phi.__name__, phi.__doc__ = f"beta_binomial({stop})", beta_binomial.__doc__
     return family(
         params={"a": positive, "b": positive},
-        stop=trials,
+        stop=stop,
         logpmf=lambda k, a, b: log_beta_mixture(a, b, k, trials - k),
         guess=guess,
     )(phi)

@@ -38,9 +38,7 @@ def _family(
 
     source = PointwiseSource(logpmf, 0, math.inf, well_past_the_mean)
     law = PointwiseLaw(source=source, known_moments=moments, **sweep)
-    result = Family(name, MappingProxyType(params), 0, None, law, None, guess, _costly=True)
-    result.__doc__ = doc
-    return result
+    return Family(name, MappingProxyType(params), 0, None, law, None, guess, _costly=True, _doc=doc)
 
 
 def _neyman_logpmf(theta: Array, k: Array) -> Array:

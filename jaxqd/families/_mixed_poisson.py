@@ -104,9 +104,8 @@ def with_slope(
         phi.__name__ = name
         bare = family(params=params, guess=guess)(phi)
         recurrence = replace(bare._recursion, initial=first_weights if order > 1 else None)
-        result = replace(bare, _law=law, _recurrence=recurrence, _costly=True)
-        result.__doc__ = polynomials.__doc__
-        return result
+        doc = polynomials.__doc__
+        return replace(bare, _law=law, _recurrence=recurrence, _costly=True, _doc=doc)
 
     return decorate
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,7 +14,7 @@ from jaxqd.families._mixing_polynomials import add, multiply
 from jaxqd.families._panjer import excess_variance
 from jaxqd.model._decorator import Guess
 from jaxqd.model._domains import positive, real
-from jaxqd.model._family import Family
+from jaxqd.model._family import Family, remembered
 
 Pair = tuple[Sequence[ArrayLike], Sequence[ArrayLike]]
 
@@ -222,7 +221,7 @@ def _with_power(
     return with_slope(slope, params=dict.fromkeys(names, positive), guess=guess)(polynomials)
 
 
-@cache
+@remembered
 def _transformed_gamma(power: int) -> Family:
     def guess(mean: Array, variance: Array) -> dict[str, Array]:
         shape = _precision(mean, variance) / power**2
@@ -237,7 +236,7 @@ def _transformed_gamma(power: int) -> Family:
     )
 
 
-@cache
+@remembered
 def _weibull(power: int) -> Family:
     return _with_power(
         poisson_weibull,
@@ -248,7 +247,7 @@ def _weibull(power: int) -> Family:
     )
 
 
-@cache
+@remembered
 def _transformed_beta(power: int) -> Family:
     def guess(mean: Array, variance: Array) -> dict[str, Array]:
         shape = 2 * _precision(mean, variance) / power**2 + 1 / power
@@ -263,7 +262,7 @@ def _transformed_beta(power: int) -> Family:
     )
 
 
-@cache
+@remembered
 def _burr(power: int) -> Family:
     return _with_power(
         poisson_burr,
@@ -274,7 +273,7 @@ def _burr(power: int) -> Family:
     )
 
 
-@cache
+@remembered
 def _loglogistic(power: int) -> Family:
     return _with_power(
         poisson_loglogistic,

@@ -14,7 +14,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxqd.families._mixing_polynomials import Equation, Polynomial, Probe, evaluate, vanishes
-from jaxqd.model._decorator import check_arguments, result_shape
+from jaxqd.model._decorator import check_arguments, frozen
 from jaxqd.model._domains import Domain
 
 Polynomials = Callable[..., tuple[Sequence[ArrayLike], Sequence[ArrayLike]]]
@@ -40,9 +40,9 @@ def read_equation(
         return Equation(eta, vartheta, *_end_pair(name, ends(**arguments)))
 
     def trace(*values: Any) -> Any:
-        return jnp.asarray(jax.tree.leaves(given(values)), float)
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), given(values))
 
-    result_shape(name, trace, *[()] * len(names))
+    fixed = frozen(name, trace, *[()] * len(names))[0]
     with jax.core.eval_context(), np.errstate(all="ignore"):
         samples = _usable(name, [given(point) for point in _probe_points(params)])
     eta, vartheta, lower, upper = jax.tree.map(
@@ -66,7 +66,7 @@ def read_equation(
     _check_roots(name, [trimmed(jax.tree.map(float, sample)) for sample in samples])
     probed = trimmed(Equation(eta, vartheta, lower, upper))
     missing = probed.missing_roots()
-    return lambda values: trimmed(given(values)).with_roots(*missing), probed.with_roots(*missing)
+    return lambda values: trimmed(fixed(*values)).with_roots(*missing), probed.with_roots(*missing)
 
 
 def _polynomial_pair(name: str, result: Any) -> tuple[Polynomial, Polynomial]:

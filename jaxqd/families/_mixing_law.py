@@ -60,6 +60,17 @@ class MixedLaw:
         logpmf = log_poisson(cells, density.position(modes[1:])) + (logs[1:] - logs[0])
         return jnp.where(cells <= _LAST_CELL, logpmf, jnp.nan)
 
+    def log_run(self, theta: Array, cells: Array) -> Array:
+        """`logpmf` of nearby ascending cells, on shared nodes."""
+        density, rates = self.density(theta), jnp.arange(2.0)
+        lanes = jnp.stack([jnp.zeros_like(cells), cells])
+        modes = find_mode(density, lanes[:, 0], rates)
+        logs = jax.vmap(log_integrals, (None, 0, 0, 0, None))(
+            density, lanes, rates, modes, modes[0]
+        )
+        logpmf = log_poisson(cells, density.position(modes[1])) + (logs[1] - logs[0])
+        return jnp.where(cells <= _LAST_CELL, logpmf, jnp.nan)
+
     def log_weights(self, theta: Array, cells: Array) -> Array:
         density, rate = self.density(theta), jnp.ones(())
 

@@ -2,14 +2,14 @@
 
 import math
 from dataclasses import replace
-from functools import cache
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxqd._runtime import whole_number
 from jaxqd.families._special import log_binomial, log_exprel, log_poisson
-from jaxqd.model._decorator import family
+from jaxqd.model._decorator import by_trials, family
 from jaxqd.model._domains import interval, positive, real, unit
 from jaxqd.model._family import Family
 from jaxqd.model._swept_law import SweptLaw
@@ -62,15 +62,15 @@ def binomial(trials: int) -> Family:
     return _binomial(whole_number("trials", trials, minimum=1))
 
 
-@cache
-def _binomial(trials: int) -> Family:
+@by_trials
+def _binomial(trials: Any, stop: int | None) -> Family:
     def phi(i: Array, p: Array) -> Array:
         return (trials - i + 1) * p / (i * (1 - p))
 
-    phi.__name__, phi.__doc__ = f"binomial({trials})", binomial.__doc__
+    phi.__name__, phi.__doc__ = f"binomial({stop})", binomial.__doc__
     return family(
         params={"p": unit},
-        stop=trials,
+        stop=stop,
         logpmf=lambda k, p: log_binomial(k, trials - k, p, 1 - p),
         guess=lambda mean, variance: {"p": mean / trials},
     )(phi)
@@ -146,7 +146,7 @@ def panjer_ab0(i: Array, a: Array, b: Array) -> Array:
 
 
 @family(params=_PANJER_DOMAINS, start=1, guess=_panjer_guess)
-def _panjer_positive(i: Array, a: Array, b: Array) -> Array:
+def _panjer_swept(i: Array, a: Array, b: Array) -> Array:
     return _panjer_ratio(i, a, b, 2)
 
 
@@ -160,12 +160,13 @@ class _PanjerPositiveLaw(SweptLaw):
         return jnp.where(closed, _etnb_logpmf(cells, jnp.full_like(cells, 1 + b / a), 1 - a), swept)
 
 
-_panjer_positive._costly = True
-_panjer_positive._law = _PanjerPositiveLaw(_panjer_positive._recursion)
-panjer_ab1 = replace(zero_modified(_panjer_positive), name="panjer_ab1")
-panjer_ab1.__doc__ = """Panjer's (a, b, 1) class: p_0 = p0, and p_i = (a + b/i) p_{i−1} from i = 2.
+_panjer_positive = replace(
+    _panjer_swept, _law=_PanjerPositiveLaw(_panjer_swept._recursion), _costly=True
+)
+_AB1_DOC = """Panjer's (a, b, 1) class: p_0 = p0, and p_i = (a + b/i) p_{i−1} from i = 2.
 
     a < 1, a + b/2 ≥ 0 and 0 ≤ p0 < 1. It holds the zero-modified members of `panjer_ab0`, of
     `etnb` (a = 1 − p, b = a (size − 1)) and of `logarithmic` (a = p, b = −p). R: actuar's
     `dzmpois`, `dzmnbinom`, `dzmbinom` and `dzmlogarithmic`, with the same p0. SciPy has none.
     """
+panjer_ab1 = replace(zero_modified(_panjer_positive), name="panjer_ab1", _doc=_AB1_DOC)

@@ -7,7 +7,7 @@ from jax import Array
 from jax.scipy import special
 
 from jaxqd.families._special import log_beta, log_beta_mixture
-from jaxqd.model._decorator import family, normalised_from
+from jaxqd.model._decorator import declared, family, normalised_from
 from jaxqd.model._domains import interval, positive, real
 
 
@@ -52,6 +52,7 @@ def _waring_logpmf(k: Array, a: Array, b: Array, rho: Array) -> Array:
     return log_beta_mixture(rho, b, a, k) - jnp.log1p(k / a)
 
 
+@declared(_mirror=((1, 1), (0, 1)))
 @family(params={"a": positive, "b": positive, "rho": positive}, logpmf=_waring_logpmf)
 def generalized_waring(i: Array, a: Array, b: Array, rho: Array) -> Array:
     """Generalized Waring: p_i = (a + i − 1)(b + i − 1) / ((a + b + rho + i − 1) i) p_{i−1}.
@@ -61,9 +62,6 @@ def generalized_waring(i: Array, a: Array, b: Array, rho: Array) -> Array:
     SciPy, for whole a: `betanbinom(a, rho, b)`.
     """
     return (a + (i - 1)) * (b + (i - 1)) / ((a + b + rho + (i - 1)) * i)
-
-
-generalized_waring._mirror = ((1, 1), (0, 1))
 
 
 @normalised_from(lambda k, alpha, beta: alpha * (k - 1) + beta * jnp.log(k))

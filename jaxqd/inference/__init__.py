@@ -1,1 +1,1 @@
-"""Hypothesis tests and comparisons of fits."""
+"""Tests and intervals on estimates."""

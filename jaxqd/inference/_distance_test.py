@@ -1,70 +1,70 @@
-"""Luong & Doray's D² tests of fit, D² = n uᵀ Σ*⁻¹ u."""
+"""Luong & Doray's D² tests of fit, D² = n uᵀ Σ*⁻¹ u, summed over classes (their section 4)."""
 
-import jax.numpy as jnp
-from jax import Array
+from typing import Any, NamedTuple
 
-from jaxqd.data._counts import Counts
-from jaxqd.estimation import _conditional, _status
-from jaxqd.estimation._conditional import Sample
-from jaxqd.estimation._parameters import Parameters
-from jaxqd.estimation._qde import QDE, restart_from
-from jaxqd.estimation._result import Fit
-from jaxqd.estimation._window import Window
-from jaxqd.inference._test_result import MIN_EXPECTED, TestResult, chi_square_test
-from jaxqd.model._distribution import Distribution
+import numpy as np
+
+from jaxqd._runtime import direct, namespace
+from jaxqd.estimation import _status
+from jaxqd.estimation._estimate import Estimate, minimise, restart_from
+from jaxqd.estimation._estimators import Estimator
+from jaxqd.estimation._objectives import Conditional, Quadratic, distance_problem, on_ranges
+from jaxqd.estimation._problem import each_class, framed
+from jaxqd.estimation._sample import Sample, lay_out
+from jaxqd.estimation._structure import Structure
+from jaxqd.inference._test_result import MIN_EXPECTED
 
 
-def composite_distance_test(well_filled: bool, fit: Fit, parameters: Parameters) -> TestResult:
-    """With `well_filled`, only cells that expect at least 5 observations are used."""
-    estimate = fit._estimate
-    estimator = fit.estimator._for_distance_test
-    window = fit.estimator._window(fit.family, fit.data, fit._width)
-    sample = Sample(window, jnp.stack(estimate.values))
+class ClassDistances(NamedTuple):
+    """Each class's D² and rows, the test's degrees of freedom, and a plain fit's cells."""
+
+    statistics: Any
+    rows: Any
+    df: Any
+    cells: Any
+
+
+@direct(static=4)
+def class_distances(
+    well_filled: bool,
+    structure: Structure,
+    estimator: Estimator,
+    width: int,
+    sample: Sample,
+    found: Estimate | None,
+) -> ClassDistances:
+    """With `well_filled`, only cells that expect at least 5 observations are used.
+
+    The distance is minimised again from the estimate, if one was `found`.
+    """
+    family, efficient, xp = structure.family, estimator._for_distance_test, namespace(sample)
+    point, frame = (xp.zeros(0), None) if found is None else framed(structure, *found[5:7])
+    window = lay_out(family, estimator, width, sample)
+    objective, problem = distance_problem(structure, efficient, window, sample, frame)
+    ranges = window.ranges
     if well_filled:
-        sample = _well_filled(estimator, parameters, estimate.point, sample)
-    df = _count_rows(estimator, parameters, sample.window) - len(parameters.free)
-
-    # A test that cannot be made ends at once, so that it does not hold up a batch.
-    possible = (df > 0) & (estimate.status != _status.NOT_FINITE)
-    start = jnp.where(possible, restart_from(estimate.point, estimate.status), jnp.nan)
-    solution, distance = estimator._minimise(parameters, sample, start, point_only=True)
-    minimised = (solution.status != _status.NOT_FINITE) & (
-        solution.status != _status.ITERATION_LIMIT
-    )
-    return _result(jnp.where(minimised, distance, jnp.nan), df, sample.window)
-
-
-def simple_distance_test(
-    well_filled: bool, estimator: QDE, width: int, distribution: Distribution, data: Counts
-) -> TestResult:
-    family = distribution.family
-    parameters, point = Parameters(family, frozenset(family.params)), jnp.zeros(0)
-    estimator = estimator._for_distance_test
-    sample = Sample(estimator._window(family, data, width), jnp.stack(distribution._values))
-    if well_filled:
-        sample = _well_filled(estimator, parameters, point, sample)
-    if estimator._is_conditional(family):
-        distance = _conditional.pearson_distance(parameters, point, sample)
+        shares = each_class(Conditional.model_shares, Conditional(structure), point, problem)
+        used = ranges.n[:, None] * shares.T >= MIN_EXPECTED
+        if isinstance(objective, Quadratic):
+            # Banded rows need consecutive cells.
+            used = (used.cumsum(axis=1) > 0) & (used[:, ::-1].cumsum(axis=1) > 0)[:, ::-1]
+        ranges = ranges.restricted(used)
+    problem, rows = on_ranges(problem, ranges), ranges.rows(efficient._skipped_cells(family))
+    df, failed = rows.sum() - point.size, False
+    if found is None:
+        problem = problem._replace(extra=point)
     else:
-        general = estimator._distance(parameters)
-        distance = general.value(point, general.stage(point, sample))
-    return _result(distance, _count_rows(estimator, parameters, sample.window), sample.window)
-
-
-def _well_filled(estimator: QDE, parameters: Parameters, point: Array, sample: Sample) -> Sample:
-    window = sample.window
-    shares = jnp.exp(_conditional.conditional_logpmf(parameters, point, sample))
-    window = window.restricted(window.n * jnp.sum(window.kept) * shares >= MIN_EXPECTED)
-    if not estimator._is_conditional(parameters.family):
-        # Banded rows need consecutive cells.
-        window = window.between(window.lower, window.upper)
-    return sample._replace(window=window)
-
-
-def _count_rows(estimator: QDE, parameters: Parameters, window: Window) -> Array:
-    return jnp.sum(window.used) - estimator._skipped_cells(parameters.family)
-
-
-def _result(distance: Array, df: Array, window: Window) -> TestResult:
-    cells = jnp.where(window.used, window.cells, -1).astype(int)
-    return chi_square_test("D²", window.n * distance, df, cells)
+        # A test that cannot be made ends at once, so that it does not hold up a batch.
+        possible = (df if structure.is_plain else rows.sum()) > 0
+        possible &= found.status != _status.NOT_FINITE
+        start = xp.where(possible, restart_from(structure, point, found.status), np.nan)
+        solution, problem = minimise(objective, start, problem, point_only=True)
+        point, status = solution.point, solution.status
+        failed = (status == _status.NOT_FINITE) | (status == _status.ITERATION_LIMIT)
+        if not structure.is_plain:
+            # A coefficient whose classes all dropped out costs no degree of freedom.
+            idle = (status == _status.NOT_IDENTIFIED) & (found.status == _status.CONVERGED)
+            df += idle * solution.held.sum()
+    statistics = each_class(type(objective).statistics, objective, point, problem)
+    cells = xp.where(ranges.used[0], window.cells, -1)[: None if structure.is_plain else 0]
+    return ClassDistances(xp.where(failed, np.nan, statistics), rows, df, cells.astype(int))

@@ -2,18 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.scipy.special import xlogy
 
-from jaxqd._runtime import is_traced, whole_number
+from jaxqd._arrays import choose, scan, special, sum_by
+from jaxqd._runtime import is_traced, namespace, whole_number
 from jaxqd.data._counts import Counts
-from jaxqd.estimation._window import is_valid
+from jaxqd.estimation._sample import Sample
 from jaxqd.inference._test_result import MIN_EXPECTED, TestResult, chi_square_test
-from jaxqd.model._distribution import log_tails, ppf
+from jaxqd.model._distribution import Distribution
 from jaxqd.model._family import Family
+from jaxqd.model._queries import LOG_TAILS, PPF
 
 NAMES = {"pearson": "Pearson X²", "likelihood_ratio": "G²"}
 # Classes may begin at each of this many cells, and in a wider table at as many quantiles.
@@ -40,53 +40,59 @@ def checked_edges(family: Family, data: Counts, cells: Sequence[int]) -> tuple[i
 def pooled_test(
     method: str,
     edges: tuple[int, ...] | None,
-    family: Family,
-    theta: Array,
-    data: Counts,
+    distribution: Distribution,
+    sample: Sample,
     free: int,
 ) -> TestResult:
     """Without `edges`, cells are pooled from the left until each class expects at least 5."""
-    firsts = _candidates(family, theta, data) if edges is None else jnp.asarray(edges, float)
-    below, above = jnp.exp(log_tails(family, theta, firsts - 1)).T
+    data, xp = sample.pooled, namespace(sample, distribution)
+    firsts = _candidates(distribution, data) if edges is None else xp.asarray(edges, float)
+    # Classes that expect 5 need no digits far in the tail.
+    depth = 0.0 if edges is None else -np.inf
+    below, above = xp.exp(distribution._answer(LOG_TAILS, firsts - 1, depth)).T
     # Each difference is taken in the tail where it keeps its digits.
-    shares = jnp.where(below < 0.5, jnp.diff(below, append=1.0), -jnp.diff(above, append=0.0))
-    begins = _class_starts(data.n * shares, data.n * above) if edges is None else firsts >= 0
+    shares = xp.where(below < 0.5, xp.diff(below, append=1.0), -xp.diff(above, append=0.0))
+    begins = class_starts(data.n * shares, data.n * above) if edges is None else firsts >= 0
 
-    group = jnp.cumsum(begins) - 1
-    own_group = group[jnp.searchsorted(firsts, data._values, side="right") - 1]
-    expected = jnp.zeros(firsts.size).at[group].add(data.n * shares)
-    observed = jnp.zeros(firsts.size).at[own_group].add(data._frequencies)
-    cells = jnp.full(firsts.size, -1.0).at[group].max(jnp.where(begins, firsts, -1.0))
+    group, size = xp.cumsum(begins) - 1, firsts.size
+    own_group = group[xp.searchsorted(firsts, data._values, side="right") - 1]
+    expected = sum_by(group, data.n * shares, size)
+    observed = sum_by(own_group, data._frequencies, size)
+    cells = sum_by(group, xp.where(begins, firsts + 1, 0.0), size) - 1
 
-    statistic = jnp.where(is_valid(family, data), discrepancy(method, observed, expected), jnp.nan)
-    result = chi_square_test(
-        NAMES[method], statistic, jnp.sum(begins) - 1 - free, cells.astype(int)
-    )
+    statistic = discrepancy(method, observed, expected) + 0 * sample.total(distribution.family)
+    result = chi_square_test(NAMES[method], statistic, begins.sum() - 1 - free, cells.astype(int))
     return replace(result, _observed=observed, _expected=expected)
 
 
-def discrepancy(method: str, observed: Array, expected: Array) -> Array:
-    divisor = jnp.where((expected == 0) & (observed == 0), 1.0, expected)
+def discrepancy(method: str, observed: Any, expected: Any) -> Any:
+    xp = namespace(observed, expected)
+    divisor = xp.where((expected == 0) & (observed == 0), 1.0, expected)
     if method == "pearson":
-        return jnp.sum((observed - expected) ** 2 / divisor)
-    return jnp.maximum(2 * jnp.sum(xlogy(observed, observed / divisor)), 0.0)
+        return ((observed - expected) ** 2 / divisor).sum()
+    return xp.maximum(2 * special(divisor).xlogy(observed, observed / divisor).sum(), 0.0)
 
 
-def _candidates(family: Family, theta: Array, data: Counts) -> Array:
+def _candidates(distribution: Distribution, data: Counts) -> Any:
     """Sorted values at which a class may begin, the first being the start of the support."""
-    lowest = jnp.min(jnp.where(data._frequencies > 0, data._values, jnp.inf))
+    family, xp = distribution.family, namespace(distribution, data)
+    lowest = xp.where(data._frequencies > 0, data._values, np.inf).min()
     length = data._span if data._dense else min(data._span, _CANDIDATES)
-    firsts = jnp.concatenate([jnp.zeros(1), lowest + jnp.arange(length + 1)])
+    firsts = xp.concatenate([xp.zeros(1), lowest + xp.arange(length + 1)])
     if data._span > length:
-        classes = jnp.clip(jnp.floor(data.n / (2 * MIN_EXPECTED)), 2, _CANDIDATES)
-        levels = jnp.minimum(jnp.arange(1, _CANDIDATES), classes - 1) / classes
-        firsts = jnp.sort(jnp.concatenate([firsts, ppf(family, theta, levels) + 1]))
-    return jnp.clip(firsts, family.start, jnp.minimum(data._open_from, family._stop))
+        classes = xp.clip(xp.floor(data.n / (2 * MIN_EXPECTED)), 2, _CANDIDATES)
+        levels = xp.minimum(xp.arange(1, _CANDIDATES), classes - 1) / classes
+        firsts = xp.sort(xp.concatenate([firsts, distribution._answer(PPF, levels) + 1]))
+    return xp.clip(firsts, family.start, xp.minimum(data._open_from, family._stop))
 
 
-def _class_starts(expected: Array, expected_from: Array) -> Array:
-    def step(so_far: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-        begins = (so_far >= MIN_EXPECTED) & (inputs[1] >= MIN_EXPECTED)
-        return jnp.where(begins, 0.0, so_far) + inputs[0], begins
+def class_starts(expected: Any, expected_from: Any) -> Any:
+    """Whether a class begins at each cell: once both it and all that is left expect 5."""
 
-    return lax.scan(step, jnp.zeros(()), (expected, expected_from))[1].at[0].set(True)
+    def step(so_far: Any, cell: Any) -> tuple[Any, tuple[Any]]:
+        begins = (so_far >= MIN_EXPECTED) & (cell[1] >= MIN_EXPECTED)
+        return choose(begins, 0.0, so_far) + cell[0], (begins,)
+
+    xp = namespace(expected)
+    (begins,) = scan(step, xp.zeros(()), xp.stack([expected, expected_from], axis=1))[1]
+    return begins | (np.arange(len(begins)) == 0)

@@ -5,13 +5,12 @@ from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaincc
 
+from jaxqd._arrays import special
 from jaxqd._display import frame_html
-from jaxqd._runtime import is_traced
+from jaxqd._runtime import is_traced, namespace
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -118,7 +117,7 @@ class TestResult:
         if not self._is_single:
             return f"<{self.name} test, traced or batched>"
         if np.isnan(self.pvalue):
-            reason = self._too_few if self.df < 1 else "the fit behind it failed"
+            reason = self._too_few if int(self.df) < 1 else "the fit behind it failed"
             return f"{self.name}: no test, as {reason}"
         where = self._describe_cells()
         return f"{self.name} = {self.statistic:.4g}, df = {self.df}, p = {self.pvalue:.4g}{where}"
@@ -128,10 +127,12 @@ def _span(first: int, last: int | None) -> str:
     return f"{first}+" if last is None else f"{first}" if first == last else f"{first}-{last}"
 
 
-def chi_square_test(name: str, statistic: Array, df: Array, cells: Array) -> TestResult:
-    statistic = jnp.where(df > 0, statistic, jnp.nan)
+def chi_square_test(name: str, statistic: Any, df: Any, cells: Any = None) -> TestResult:
+    xp = namespace(statistic, df)
+    statistic = xp.where(df > 0, statistic, np.nan)
     # NaN would keep the incomplete gamma function's loop from ending early.
-    finite = jnp.isfinite(statistic)
-    pvalue = gammaincc(jnp.maximum(df, 1) / 2, jnp.where(finite, statistic, 1.0) / 2)
-    pvalue = jnp.where(finite, pvalue, jnp.where(statistic > 0, 0.0, jnp.nan))
-    return TestResult(name, statistic, jnp.maximum(df, 0), pvalue, cells)
+    finite = xp.isfinite(statistic)
+    pvalue = special(statistic).gammaincc(xp.maximum(df, 1) / 2, xp.where(finite, statistic, 1) / 2)
+    pvalue = xp.where(finite, pvalue, xp.where(statistic > 0, 0.0, np.nan))
+    cells = np.zeros(0, int) if cells is None else cells
+    return TestResult(name, statistic, xp.maximum(df, 0), pvalue, cells)

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqd.model._law import Diagnosis, Fault
-from jaxqd.model._logspace import LOG_ZERO, floored
+from jaxqd.model._logspace import LOG_ZERO, UNDERFLOW, floored
 from jaxqd.model._sweep import Sweep
-from jaxqd.model._swept_law import UNDERFLOW, SweptLaw
+from jaxqd.model._swept_law import SweptLaw
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -16,16 +16,6 @@ def value_and_partials(function: Callable[[Array], Any], point: Array) -> tuple[
     )
 
 
-def value_gradient_hessian(
-    function: Callable[[Array], Array], point: Array
-) -> tuple[Array, Array, Array]:
-    """All in forward mode, with the derivatives' axes first."""
-    (value, gradient), (_, hessian) = value_and_partials(
-        lambda z: value_and_partials(function, z), point
-    )
-    return value, gradient, hessian
-
-
 def reversible(function: Callable[..., Any]) -> Callable[..., Any]:
     """Let `jax.grad` pass through the `while_loop`s of `function(theta, *constants)`.
 

@@ -3,18 +3,23 @@
 import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import cache
 from types import MappingProxyType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.typing import ArrayLike
 
 from jaxqd._runtime import whole_number
 from jaxqd.model._anchored_law import AnchoredLaw
 from jaxqd.model._domains import Domain
-from jaxqd.model._family import Family
+from jaxqd.model._family import Family, remembered
+from jaxqd.model._kernels import kernels_of
 from jaxqd.model._law import Law, Source
 from jaxqd.model._recurrence import Recurrence
 from jaxqd.model._smooth_law import SmoothLaw
@@ -43,7 +48,8 @@ def family(
     """Turn φ into the family with p_i = φ_1(i) p_{i−1} + … + φ_r(i) p_{i−r}.
 
     The decorated function takes the cell `i`, a float scalar, and then the parameters by name.
-    It returns φ_1, or a tuple (φ_1, ..., φ_r), and is written with `jax.numpy`.
+    It returns φ_1, or a tuple (φ_1, ..., φ_r), and is written with `jax.numpy`. It is traced once,
+    here, so changing a global that it reads does not change the family.
 
     Args:
         params: The domain of each parameter: `real`, `positive`, `unit` or an `interval`.
@@ -86,9 +92,9 @@ def family(
         if logpmf is not None:
             law = SmoothLaw(scalar_function(f"logpmf of {name}", logpmf, names), start, last)
         starts = None if guess is None else _guess(name, guess, names)
-        result = Family(name, MappingProxyType(dict(params)), start, stop, law, recurrence, starts)
-        result.__doc__ = phi.__doc__
-        return result
+        domains = MappingProxyType(dict(params))
+        facts: Any = {"_doc": phi.__doc__, "_is_verified": is_own(phi) and is_own(logpmf)}
+        return Family(name, domains, start, stop, law, recurrence, starts, **facts)
 
     return decorate
 
@@ -98,8 +104,7 @@ def normalised_from(log_weight: CellFunction) -> Callable[[Family], Family]:
 
     def attach(result: Family) -> Family:
         formula = scalar_function(f"log weight of {result.name}", log_weight, tuple(result.params))
-        result._law = SmoothLaw(formula, result.start, result._stop, normalised=False)
-        return result
+        return replace(result, _law=SmoothLaw(formula, result.start, result._stop, False))
 
     return attach
 
@@ -111,14 +116,35 @@ def anchored(
 
     def attach(result: Family) -> Family:
         known = vector_function(f"facts of {result.name}", facts, tuple(result.params), False)[0]
-        result._law = AnchoredLaw(
+        law = AnchoredLaw(
             source=source or result._recursion,
             log_first=lambda theta: known(theta)[0],
             known_moments=lambda theta: (known(theta)[1], known(theta)[2]),
         )
-        return result
+        return replace(result, _law=law)
 
     return attach
+
+
+def declared(**facts: Any) -> Callable[[Family], Family]:
+    """Give a family some of the private fields of `Family`."""
+    return lambda result: replace(result, **facts)
+
+
+def by_trials(define: Callable[[Any, int | None], Family]) -> Callable[[int], Family]:
+    """The families `define(trials, stop)`, to whose common kernels the trials are data."""
+
+    @cache
+    def shared() -> Any:
+        example = define(2, None)._definition
+        return kernels_of(example, 0, math.inf, lambda trials: define(trials, None)._definition)
+
+    @remembered
+    def construct(trials: int) -> Family:
+        kernels = shared().with_numbers(trials, stop=trials)
+        return replace(define(trials, trials), _shared=kernels)
+
+    return construct
 
 
 def vector_function(
@@ -142,30 +168,59 @@ def vector_function(
             )
         return jnp.stack([jnp.asarray(term, float) for term in terms])
 
-    return call, result_shape(label, call, (len(names),), *[()] * takes_cell)[0]
+    fixed, shapes = frozen(label, call, (len(names),), *[()] * takes_cell)
+    return fixed, shapes.shape[0]
 
 
 def scalar_function(
     label: str, function: CellFunction, names: Sequence[str]
 ) -> Callable[[Array, Array], Array]:
+    if is_own(function):
+        return lambda theta, cell: jnp.asarray(
+            function(cell, **dict(zip(names, theta, strict=True)))
+        )
     call, length = vector_function(label, function, names, takes_cell=True)
     if length != 1:
         raise ValueError(f"{label} must return one number for a cell, not {length}.")
     return lambda theta, cell: call(theta, cell)[0]
 
 
-def result_shape(
-    label: str, function: Callable[..., Array], *shapes: tuple[int, ...]
-) -> tuple[int, ...]:
-    """No array is made, as that would start JAX's backend before the user has configured it."""
-    arguments = [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes]
+def is_own(function: Any) -> bool:
+    """The catalogue's functions cannot change, and need not be traced before they are used."""
+    return str(getattr(function, "__module__", "")).startswith("jaxqd.families.")
+
+
+def frozen(label: str, function: Callable[..., Any], *shapes: tuple[int, ...]) -> tuple[Any, Any]:
+    """`function` as it is now, whatever happens to what it reads, and the shapes of its result.
+
+    No array is made, as that would start JAX's backend before the user has configured it.
+    """
+
+    def trace() -> tuple[Any, Any]:
+        arguments = [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes]
+        traced, result = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*arguments)
+        consts = [np.array(c) if isinstance(c, np.ndarray) else c for c in traced.consts]
+        return jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, consts)), result
+
     try:
-        return jax.eval_shape(function, *arguments).shape
+        traces = {jnp.result_type(float): trace()}
+        if np.dtype(float) not in traces:
+            with jax.enable_x64(True):
+                traces[np.dtype(float)] = trace()
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             f"{label} cannot be traced by JAX. Use jax.numpy in place of math or numpy, and "
             "jnp.where in place of if."
         ) from error
+
+    def call(*arguments: Any) -> Any:
+        if (precision := jnp.result_type(float)) not in traces:
+            traces[precision] = trace()
+        run, result = traces[precision]
+        leaves = run(*(jnp.asarray(argument, precision) for argument in arguments))
+        return jax.tree.unflatten(jax.tree.structure(result), leaves)
+
+    return call, traces[jnp.result_type(float)][1]
 
 
 def check_params(params: Mapping[str, Domain]) -> tuple[str, ...]:
@@ -219,5 +274,4 @@ def _guess(name: str, guess: Guess, names: Sequence[str]) -> Callable[[Array, Ar
             raise ValueError(f"{label} must return a dict with the keys {', '.join(names)}.")
         return jnp.stack([jnp.asarray(values[key], float) for key in names])
 
-    result_shape(label, call, (), ())
-    return call
+    return call if is_own(guess) else frozen(label, call, (), ())[0]

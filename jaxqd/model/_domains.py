@@ -4,9 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any, Literal
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+from jaxqd._runtime import namespace
 
 Closed = Literal["neither", "left", "right", "both"]
 
@@ -28,29 +26,34 @@ class Domain:
         below = value <= self.hi if self.closed in ("right", "both") else value < self.hi
         return above & below
 
-    def constrain(self, free: Array) -> Array:
-        """An increasing map of the real line onto the domain, logarithmic towards each edge."""
+    def expand(self, free: Any) -> tuple[Any, Any, Any]:
+        """An increasing map of the real line onto the domain, and its first two derivatives.
+
+        It is logarithmic towards each edge.
+        """
+        xp = namespace(free)
         if self.is_real_line:
-            return jnp.sinh(free)
+            return xp.sinh(free), xp.cosh(free), xp.sinh(free)
         if math.isinf(self.hi):
-            return self.lo + jnp.exp(free)
+            gap = xp.exp(free)
+            return self.lo + gap, gap, gap
         if math.isinf(self.lo):
-            return self.hi - jnp.exp(-free)
-        return self.lo + (self.hi - self.lo) * jax.nn.sigmoid(free)
+            gap = xp.exp(-free)
+            return self.hi - gap, gap, -gap
+        share, rest = (1 / (1 + xp.exp(x)) for x in (-free, free))
+        slope = (self.hi - self.lo) * share * rest
+        return self.lo + (self.hi - self.lo) * share, slope, slope * (rest - share)
 
-    def unconstrain(self, value: Array) -> Array:
-        if self.is_real_line:
-            return jnp.arcsinh(value)
-        above = jnp.log(value - self.lo) if math.isfinite(self.lo) else 0.0
-        below = jnp.log(self.hi - value) if math.isfinite(self.hi) else 0.0
-        return jnp.asarray(above - below)
+    def constrain(self, free: Any) -> Any:
+        return self.expand(free)[0]
 
-    def wald_interval(self, value: Array, margin: Array) -> tuple[Array, Array]:
-        """`value` ± `margin`, carried to the unconstrained scale if the domain has an edge."""
+    def unconstrain(self, value: Any) -> Any:
+        xp = namespace(value)
         if self.is_real_line:
-            return value - margin, value + margin
-        free, spread = jax.jvp(self.unconstrain, (value,), (margin,))
-        return self.constrain(free - spread), self.constrain(free + spread)
+            return xp.arcsinh(value)
+        above = xp.log(value - self.lo) if math.isfinite(self.lo) else 0.0
+        below = xp.log(self.hi - value) if math.isfinite(self.hi) else 0.0
+        return above - below
 
     def __repr__(self) -> str:
         left = "[" if self.closed in ("left", "both") else "("

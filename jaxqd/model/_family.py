@@ -3,23 +3,29 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property, lru_cache
+from typing import Any, TypeVar
+from weakref import WeakValueDictionary
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqd._runtime import is_traced, warn_if_float32
-from jaxqd.model._autodiff import reversible
+from jaxqd._runtime import is_traced, namespace, warn_if_float32
 from jaxqd.model._distribution import Distribution
 from jaxqd.model._domains import Domain
 from jaxqd.model._faults import check_distribution
+from jaxqd.model._kernels import Definition, Kernels, kernels_of
 from jaxqd.model._law import Law
 from jaxqd.model._recurrence import Recurrence
 
+Made = TypeVar("Made")
 
-@dataclass(eq=False, repr=False)
+_KEPT_FAMILIES = 8
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Parametric:
     """Anything with named parameters."""
 
@@ -49,18 +55,20 @@ class Parametric:
                 )
         return checked
 
-    def _contains(self, theta: Array) -> Array:
-        domains = self.params.values()
-        return jnp.stack([d.contains(theta[j]) for j, d in enumerate(domains)]).all()
+    def _contains(self, theta: Any) -> Any:
+        rows = zip(self.params.values(), theta, strict=True)
+        return namespace(theta).array([domain.contains(row) for domain, row in rows]).all(axis=0)
 
-    def _centre(self) -> Array:
+    def _centre(self) -> np.ndarray:
         """Parameters that are inside their domains."""
-        return jnp.stack([domain.constrain(jnp.zeros(())) for domain in self.params.values()])
+        return np.array([domain.constrain(0.0) for domain in self.params.values()])
 
 
-@dataclass(eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Family(Parametric):
     """What `@family` returns. Call it with parameters by name to get a `Distribution`.
+
+    It is immutable.
 
     Attributes:
         name: The name of the decorated function.
@@ -82,6 +90,18 @@ class Family(Parametric):
     _restarts: int = 0
     # The family whose positive cells this one has, up to a factor.
     _positive_part: "Family | None" = None
+    # The family that this one is, but for an atom at zero.
+    _rest: "Family | None" = None
+    # Kernels that other families have too.
+    _shared: Kernels | None = None
+    # Made by truncating or reweighting another.
+    _is_derived: bool = False
+    # Its closed form is the catalogue's, which the tests hold to the recursion.
+    _is_verified: bool = False
+    _doc: str | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "__doc__", self._doc)
 
     @property
     def order(self) -> int | None:
@@ -113,19 +133,33 @@ class Family(Parametric):
     def _has_constant(self) -> bool:
         return self._recurrence is not None and self._recurrence.constant is not None
 
-    def _log_weights(self, theta: Array, cells: Array, last: ArrayLike = math.inf) -> Array:
-        """Log probabilities of consecutive cells, up to a constant. Past `last` they are junk."""
-        last = jnp.minimum(last, self._stop)
-        if self.order == 1 and not (self._has_constant or self._recursion.may_underflow):
-            return self._recursion.log_products(theta, jnp.minimum(cells, last))
-        if self._law.source is not self._recurrence:
-            return reversible(self._law.log_weights)(theta, jnp.minimum(cells, last))
+    @property
+    def _definition(self) -> Definition:
+        return Definition(self._law, self._recurrence, self._guess)
 
-        # Replicates under vmap differ in `last`, but can share one loop over all the cells.
-        def wanted(theta: Array, cells: Array, last: Array) -> Array:
-            return jnp.where(cells <= last, self._recursion.log_run(theta, cells), 0.0)
+    @cached_property
+    def _own_kernels(self) -> Kernels:
+        return kernels_of(self._definition, self.start, self._stop)
 
-        return reversible(wanted)(theta, cells, last)
+    @property
+    def _kernels(self) -> Kernels:
+        return self._shared or self._own_kernels
+
+    @property
+    def _is_cut(self) -> bool:
+        """Whether its kernels are those of a wider range."""
+        return (self.start, self._stop) != (self._kernels.start, self._kernels.stop)
+
+
+def remembered(construct: Callable[..., Made]) -> Callable[..., Made]:
+    """The same arguments give the same family while it is in use, or among the last few made."""
+    living: WeakValueDictionary[Any, Any] = WeakValueDictionary()
+
+    @lru_cache(_KEPT_FAMILIES)
+    def find(*arguments: Any) -> Made:
+        return living.get(arguments) or living.setdefault(arguments, construct(*arguments))
+
+    return find
 
 
 def check_is_family(family: Any) -> None:

@@ -1,25 +1,25 @@
 """Checks of a distribution with concrete parameters, and the words for what they find."""
 
 import warnings
-from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.typing import ArrayLike
 
-from jaxqd._runtime import compiled
-from jaxqd.model._law import Diagnosis, Fault, Law
-from jaxqd.model._recurrence import Recurrence
+from jaxqd._runtime import compiled, on_host
+from jaxqd.model._expansions import log_probabilities
+from jaxqd.model._jet import Chart
+from jaxqd.model._law import Diagnosis, Fault
 from jaxqd.model._smooth_law import SmoothLaw
+from jaxqd.model._swept_law import SweptLaw
+from jaxqd.model._table import tabulate
 
 if TYPE_CHECKING:
     from jaxqd.model._distribution import Distribution
     from jaxqd.model._family import Family
 
 _CHECKED_CELLS = 128
+_POINTS_AT_ONCE = 128
 _MESSAGES = {
     Fault.NEGATIVE: (
         "φ gives a negative probability at i = {cell}. Check its signs and the parameters' "
@@ -43,63 +43,73 @@ _MESSAGES = {
 }
 
 
-@compiled(static=1)
-def _diagnose(family: "Family", thetas: ArrayLike) -> Diagnosis:
-    def diagnose(theta: Array) -> Diagnosis:
-        own = family._law.diagnose(theta)
-        if not _has_two_definitions(family):
-            return own
-        compared = compare_closed_form(family._recursion, family._law, theta, _CHECKED_CELLS, 1e-5)
-        return jax.tree.map(partial(jnp.where, own.fault == Fault.NONE), compared, own)
+def _diagnose(family: "Family", theta: np.ndarray) -> Diagnosis:
+    if family._rest is not None:
+        return _diagnose(family._rest, theta[:-1])
+    if _has_two_definitions(family):
+        return compare_closed_form(family, family, theta, _CHECKED_CELLS, 1e-5)
+    if family._kernels.closed is None or family._is_cut:
+        table = tabulate(family, Chart(theta))
+        if table.settled.all():
+            return Diagnosis(table.fault, table.faulty_cell)
+    elif isinstance(family._law, SmoothLaw | SweptLaw):
+        return Diagnosis(np.zeros(1, int), np.zeros(1))
+    # Padding lets every batch share one of two programs.
+    count = theta.shape[1]
+    padded = np.resize(theta.T, (1 if count == 1 else _POINTS_AT_ONCE, len(theta)))
+    return Diagnosis(*(part[:count] for part in on_host(_diagnose_by_law(family, padded))))
 
-    return jax.lax.map(diagnose, thetas)
+
+@compiled(static=1)
+def _diagnose_by_law(family: "Family", thetas: Any) -> Diagnosis:
+    return jax.lax.map(family._law.diagnose, thetas)
 
 
 def _has_two_definitions(family: "Family") -> bool:
     law = family._law
-    return isinstance(law, SmoothLaw) and law.normalised and family.order is not None
+    return isinstance(law, SmoothLaw) and law.normalised and not family._is_verified
 
 
 def compare_closed_form(
-    recurrence: Recurrence, law: Law, theta: Array, length: int, tolerance: float
+    family: "Family", closed: "Family", theta: np.ndarray, length: int, tolerance: float
 ) -> Diagnosis:
-    """Whether the first probabilities of `law` obey the recursion, and can sum to 1.
+    """Whether the first probabilities of `closed` obey the family's recursion, and can sum to 1.
 
     Rows are checked one by one, so an unstable recursion does no harm.
     """
-    cells = np.arange(recurrence.start, min(recurrence.start + length, recurrence.stop + 1), 1.0)
-    order = recurrence.order
-    log_p = law.logpmf(theta, jnp.asarray(cells))
-    p = jnp.exp(log_p)
-    earlier = jnp.stack([jnp.pad(p, (lag, 0))[: p.size] for lag in range(1, order + 1)])
-    terms = recurrence.coefficients(theta, jnp.asarray(cells)) * earlier
-    constants = recurrence.constants(theta, jnp.asarray(cells))
-    size = p + jnp.sum(jnp.abs(terms), axis=0) + jnp.abs(constants)
-    wrong = jnp.abs(p - jnp.sum(terms, axis=0) - constants) > tolerance * size + 1e-250
+    recurrence, chart = family._recursion, Chart(theta)
+    cells = np.arange(family.start, min(family.start + length, family._stop + 1), 1.0)
+    log_p = log_probabilities(closed, chart, cells[None]).value
+    found, initial = family._own_kernels.coefficients.run(chart, family.start, cells.size)
+    p, order, (*phi, constants) = np.exp(log_p), recurrence.order, found.value
+    terms = phi * np.array([np.pad(p, ((0, 0), (j + 1, 0)))[:, : cells.size] for j in range(order)])
+    size = p + np.abs(terms).sum(axis=0) + np.abs(constants)
+    wrong = np.abs(p - terms.sum(axis=0) - constants) > tolerance * size + 1e-250
     wrong &= cells >= recurrence.first_row
-    if recurrence.initial is not None and p.size >= order:
-        first, expected = p[:order], recurrence.initial(theta)
-        apart = jnp.abs(first / jnp.sum(first) - expected / jnp.sum(expected)) > tolerance
-        wrong = wrong.at[:order].set(apart & (jnp.min(first) > 1e-250))
+    if len(initial) and cells.size >= order:
+        first, expected = p[:, :order].T, initial[..., 0]
+        apart = np.abs(first / first.sum(axis=0) - expected / expected.sum(axis=0)) > tolerance
+        wrong[:, :order] = (apart & (first.min(axis=0) > 1e-250)).T
 
-    falling = jnp.max(log_p[-2:]) < jnp.max(log_p[-4:])
-    ended = (cells[-1] == recurrence.stop) | (falling & (jnp.max(p[-2:]) < 1e-20 * jnp.max(p)))
-    unbalanced = (jnp.sum(p) > 1 + tolerance) | (ended & (jnp.sum(p) < 1 - tolerance))
-    fault = jnp.select([wrong.any(), unbalanced], [Fault.DISAGREES, Fault.NOT_UNIT_MASS], 0)
-    return Diagnosis(fault, recurrence.start + jnp.argmax(wrong).astype(float))
+    latest, total = log_p[:, -2:].max(axis=1), p.sum(axis=1)
+    faded = (latest < log_p[:, -4:].max(axis=1)) & (np.exp(latest) < 1e-20 * p.max(axis=1))
+    ended = faded | (cells[-1] == family._stop)
+    unbalanced = (total > 1 + tolerance) | (ended & (total < 1 - tolerance))
+    faults = [Fault.NOT_FINITE, Fault.DISAGREES, Fault.NOT_UNIT_MASS]
+    fault = np.select([np.isnan(log_p[:, 0]), wrong.any(axis=1), unbalanced], faults, Fault.NONE)
+    return Diagnosis(fault, cells[np.argmax(wrong, axis=1) * (fault == Fault.DISAGREES)])
 
 
 def find_fault(distribution: "Distribution") -> tuple[Fault, str]:
     """The first fault among the distribution's parameter sets, and a sentence about it."""
-    thetas = np.stack(np.broadcast_arrays(*distribution._values), axis=-1)
-    thetas = thetas.reshape(-1, thetas.shape[-1])
-    faults, cells = jax.device_get(_diagnose(distribution.family, thetas))
-    if not faults.any():
-        return Fault.NONE, ""
-    first = np.flatnonzero(faults)[0]
-    fault = Fault(faults[first])
-    culprit = type(distribution)(distribution.family, tuple(thetas[first]))
-    return fault, describe_fault(culprit, fault, cells[first])
+    family, thetas = distribution.family, distribution._theta
+    for first in range(0, thetas.shape[1], _POINTS_AT_ONCE):
+        with np.errstate(all="ignore"):
+            faults, cells = _diagnose(family, thetas[:, first : first + _POINTS_AT_ONCE])
+        for index in np.flatnonzero(faults)[:1]:
+            culprit = type(distribution)(family, tuple(thetas[:, first + index]))
+            return Fault(faults[index]), describe_fault(culprit, Fault(faults[index]), cells[index])
+    return Fault.NONE, ""
 
 
 def describe_fault(distribution: "Distribution", fault: Fault, cell: float) -> str:

@@ -24,8 +24,8 @@ class Fault(IntEnum):
 class Diagnosis(NamedTuple):
     """The first thing wrong with a distribution, and the cell where it shows."""
 
-    fault: Array
-    cell: Array
+    fault: Any
+    cell: Any
 
 
 class Block(NamedTuple):

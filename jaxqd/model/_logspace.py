@@ -3,43 +3,57 @@
 A finite stand-in for log 0 keeps NaN out of differences and derivatives.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxqd._arrays import still
+from jaxqd._runtime import is_traced, namespace
+
 LOG_ZERO = -1e30
+# A probability with a smaller logarithm is 0 as a float.
+UNDERFLOW = -746.0
 
 
-def is_zero(log_value: Array) -> Array:
+def is_zero(log_value: Any) -> Any:
     return log_value < LOG_ZERO / 2
 
 
-def floored(log_value: Array) -> Array:
+def floored(log_value: Any) -> Any:
     """Replace −inf by `LOG_ZERO`. NaN stays NaN."""
-    return jnp.where(is_zero(log_value), LOG_ZERO, log_value)
+    return namespace(log_value).where(is_zero(log_value), LOG_ZERO, log_value)
 
 
-def unfloored(log_value: Array) -> Array:
-    return jnp.where(is_zero(log_value), -jnp.inf, log_value)
+def unfloored(log_value: Any) -> Any:
+    return namespace(log_value).where(is_zero(log_value), -np.inf, log_value)
 
 
-def safe_log(value: Array) -> Array:
+def safe_log(value: Any) -> Any:
     """`LOG_ZERO` at 0 and NaN below it."""
-    return jnp.where(value == 0, LOG_ZERO, jnp.log(jnp.where(value == 0, 1.0, value)))
+    xp = namespace(value)
+    return xp.where(value == 0, LOG_ZERO, xp.log(xp.where(value == 0, 1.0, value)))
 
 
-def log_sum(log_terms: Array) -> Array:
-    peak = lax.stop_gradient(jnp.max(log_terms))
-    return peak + jnp.log(jnp.sum(jnp.exp(log_terms - peak)))
+def log_sum(log_terms: Any) -> Any:
+    """Over the last axis."""
+    xp, peak = namespace(log_terms), still(log_terms.max(axis=-1))
+    return peak + xp.log(xp.exp(log_terms - peak[..., None]).sum(axis=-1))
 
 
-def log_complement(log_p: Array) -> Array:
+def log_complement(log_p: Any) -> Any:
     """log(1 − p), accurate at both ends."""
-    near_one = log_p > -0.7
-    rest = jnp.where(log_p >= 0, 0.0, -jnp.expm1(jnp.where(near_one, log_p, -1.0)))
-    return jnp.where(near_one, safe_log(rest), jnp.log1p(-jnp.exp(jnp.minimum(log_p, -0.5))))
+    xp, near_one = namespace(log_p), log_p > -0.7
+    rest = xp.where(log_p >= 0, 0.0, -xp.expm1(xp.where(near_one, log_p, -1.0)))
+    return xp.where(near_one, safe_log(rest), xp.log1p(-xp.exp(xp.minimum(log_p, -0.5))))
 
 
-def running_log_sum(log_terms: Array, reverse: bool = False) -> Array:
+def running_log_sum(log_terms: Any, reverse: bool = False) -> Any:
+    if not is_traced(log_terms):
+        way = slice(None, None, -1 if reverse else 1)
+        return np.logaddexp.accumulate(log_terms[..., way], axis=-1)[..., way]
+
     def add(total: Array, term: Array) -> tuple[Array, Array]:
         total = jnp.logaddexp(total, term)
         return total, total

@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqd.model._law import Block, Fault
-from jaxqd.model._logspace import LOG_ZERO, floored, safe_log
+from jaxqd.model._logspace import LOG_ZERO, floored, is_zero, safe_log
 from jaxqd.model._power_tail import last_bend
-from jaxqd.model._sweep import MAX_CELLS
+from jaxqd.model._sweep import MAX_SWEPT_CELLS
 
 # A weight with a larger relative rounding error is noise.
 _NOISE = 1e-2
@@ -57,6 +57,15 @@ class Recurrence:
     def first_row(self) -> int:
         """The first cell at which the recursion holds."""
         return self.start + (1 if self.initial is None else self.order)
+
+    @property
+    def is_product(self) -> bool:
+        """Whether the weights on any run of cells follow from φ there."""
+        return self.order == 1 and self.constant is None and not self.may_underflow
+
+    def terms(self, theta: Array, cells: Array) -> Array:
+        """φ, with φ₀ as one more row."""
+        return jnp.vstack([self.coefficients(theta, cells), self.constants(theta, cells)])
 
     def coefficients(self, theta: Array, cells: Array) -> Array:
         """φ with shape (order, cells). It is only ever called where the recursion holds."""
@@ -111,17 +120,6 @@ class Recurrence:
             return jnp.zeros(())
         return last_bend(lambda cells: cells * jnp.log(self.coefficients(theta, cells)[0]))
 
-    def log_products(self, theta: Array, cells: Array) -> Array:
-        """For order 1, log(p_i / p_first) on a run of cells: no earlier cell is needed."""
-        phi = self.coefficients(theta, cells)[0]
-        steps = jnp.where(cells > cells[0], safe_log(phi), 0.0)
-
-        def extend(total: Array, step: Array) -> tuple[Array, Array]:
-            total = jnp.where(total < LOG_ZERO / 2, LOG_ZERO, total + step)
-            return total, total
-
-        return lax.scan(extend, jnp.zeros(()), steps)[1]
-
     def log_run(self, theta: Array, cells: Array) -> Array:
         """Log weights of a run of cells, in blocks placed so that the last one is that run."""
 
@@ -131,7 +129,7 @@ class Recurrence:
             return behind - 1, state, block.log_weights
 
         distance = cells[0] - self.start
-        behind = jnp.where(distance <= MAX_CELLS, jnp.ceil(distance / cells.size), -1.0)
+        behind = jnp.where(distance <= MAX_SWEPT_CELLS, jnp.ceil(distance / cells.size), -1.0)
         carry = (behind, self.begin(theta), jnp.full(cells.shape, jnp.nan))
         return lax.while_loop(lambda carry: carry[0] >= 0, next_block, carry)[2]
 
@@ -176,6 +174,44 @@ class Recurrence:
         )
         usable = settled & (free != 0) & (jnp.abs(1 - forced) > 1e-6)
         return jnp.where(usable, (1 - forced) / free, 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Products:
+    """A recursion of order 1, as log(p_i / p_first) from any first cell."""
+
+    recurrence: Recurrence
+
+    def begin(self, theta: Array) -> tuple[Array, Array]:
+        """The log weight so far, and whether the run has begun."""
+        return jnp.zeros(()), jnp.zeros(())
+
+    def advance(self, theta: Array, state: Any, cells: Array) -> tuple[Any, Block]:
+        (before, begun), recurrence = state, self.recurrence
+        phi = recurrence.coefficients(theta, cells)[0]
+        phi = jnp.where((cells > cells[0]) | (begun > 0), phi, 1.0)
+        if recurrence.initial is not None:
+            # Only its sign can matter.
+            sign = jnp.sign(recurrence.initial(lax.stop_gradient(theta))[0])
+            phi = jnp.where(cells == recurrence.start, sign, phi)
+        # Each block is summed on its own, which keeps rounding from building up.
+        logs = jnp.where(is_zero(before), LOG_ZERO, before + self._running_sum(safe_log(phi)))
+        faults = jnp.where(phi < 0, Fault.NEGATIVE, Fault.NOT_FINITE)
+        return (logs[-1], jnp.ones(())), Block(logs, jnp.where(logs < jnp.inf, Fault.NONE, faults))
+
+    def last_rise(self, theta: Array) -> Array:
+        return self.recurrence.last_rise(theta)
+
+    def log_run(self, theta: Array, cells: Array) -> Array:
+        phi = self.recurrence.coefficients(theta, cells)[0]
+        return self._running_sum(jnp.where(cells > cells[0], safe_log(phi), 0.0))
+
+    def _running_sum(self, steps: Array) -> Array:
+        def extend(total: Array, step: Array) -> tuple[Array, Array]:
+            total = jnp.where(is_zero(total), LOG_ZERO, total + step)
+            return total, total
+
+        return lax.scan(extend, jnp.zeros(()), steps)[1]
 
 
 def _step(has_constant: bool, state: _State, inputs: Any) -> tuple[_State, Any]:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxqd._runtime import namespace
 from jaxqd.model._law import Diagnosis, Fault, Source
 from jaxqd.model._logspace import LOG_ZERO, is_zero, log_complement, log_sum
 from jaxqd.model._power_tail import (
@@ -22,12 +23,12 @@ from jaxqd.model._power_tail import (
     tail_or_none,
 )
 
-MAX_CELLS = 2**22
+MAX_SWEPT_CELLS = 2**22
 NEGLIGIBLE = math.log(1e-17)
 # Mass that may be left out when rounding error ends a sweep early.
 TOLERATED_LOSS = math.log(1e-9)
 # A probability whose estimated relative rounding error is larger is not reported.
-_ERROR_LIMIT = 1e-8
+ERROR_LIMIT = 1e-8
 _TAIL_TOLERANCE = 1e-11
 _OCTAVES = 2.0 ** np.arange(FIRST_OCTAVE - ANCHORS + 1, 24)
 
@@ -74,7 +75,7 @@ def sweep(
     block: int,
     reach: Array | float = -1.0,
     normalised: bool = False,
-    max_cells: int = MAX_CELLS,
+    max_cells: int = MAX_SWEPT_CELLS,
 ) -> tuple[Sweep, Summary]:
     """Fold `visit(summary, cells, log_weights)` over the support.
 
@@ -100,7 +101,7 @@ def sweep(
         beyond = jnp.logaddexp(
             progress.log_beyond_reach, log_sum(jnp.where(cells > reach, plain, LOG_ZERO))
         )
-        inexact = (errors > _ERROR_LIMIT) & (cells <= last) & ~is_zero(log_weights)
+        inexact = (errors > ERROR_LIMIT) & (cells <= last) & ~is_zero(log_weights)
         doubtful = jnp.minimum(progress.sweep.doubtful, jnp.min(jnp.where(inexact, cells, jnp.inf)))
         log_errors = jnp.where(inexact, plain + jnp.log(errors), LOG_ZERO)
         log_error = jnp.logaddexp(progress.log_error, log_sum(log_errors))
@@ -113,12 +114,11 @@ def sweep(
         recent = jnp.concatenate([progress.log_recent, outline])
         rest = jnp.where(
             broken,
-            _log_remainder(lax.dynamic_slice(recent, (first_bad,), (4,))),
-            _log_remainder(outline),
+            log_remainder(lax.dynamic_slice(recent, (first_bad,), (4,))),
+            log_remainder(outline),
         )
         ended = ~broken & ((last >= source.stop) | (is_zero(rest) & ~is_zero(visited)))
-        # The squared cell makes the rest negligible in the variance too.
-        faded = ~broken & (rest + 2 * jnp.log(last + 1) < beyond + NEGLIGIBLE)
+        faded = ~broken & has_faded(rest, last, beyond)
         complete = ended | (faded & (last >= last_rise))
         if normalised:
             complete &= (visited > -1e-9) | (last >= source.stop) | (last >= limit)
@@ -190,9 +190,15 @@ def _power_tail(source: Source, anchors: Array, last: Array) -> PowerTail:
     return tail._replace(present=error < _TAIL_TOLERANCE)
 
 
-def _log_remainder(log_weights: Array) -> Array:
+def has_faded(log_rest: Any, last: Any, log_mass: Any) -> Any:
+    """The squared cell makes the rest negligible in the variance too."""
+    return log_rest + 2 * namespace(last).log(last + 1) < log_mass + NEGLIGIBLE
+
+
+def log_remainder(log_weights: Any) -> Any:
     """The mass after these cells, if it goes on falling as it does from one half to the other."""
-    earlier, later = (log_sum(half) for half in jnp.split(log_weights, 2))
+    xp = namespace(log_weights)
+    earlier, later = (log_sum(half) for half in xp.split(log_weights, 2, axis=-1))
     fall = later - earlier
-    geometric = jnp.where(fall < 0, later + fall - log_complement(fall), jnp.inf)
-    return jnp.where(is_zero(later), LOG_ZERO, geometric)
+    geometric = xp.where(fall < 0, later + fall - log_complement(fall), np.inf)
+    return xp.where(is_zero(later), LOG_ZERO, geometric)

@@ -9,18 +9,24 @@ from jax import Array, lax
 
 from jaxqd._runtime import power_of_two
 from jaxqd.model._law import Diagnosis, Fault, Source
-from jaxqd.model._logspace import LOG_ZERO, is_zero, log_complement, running_log_sum
+from jaxqd.model._logspace import LOG_ZERO, UNDERFLOW, is_zero, log_complement, running_log_sum
 from jaxqd.model._moments import Moments, no_moments
-from jaxqd.model._sweep import MAX_CELLS, NEGLIGIBLE, TOLERATED_LOSS, Summary, Sweep, pick, sweep
-
-UNDERFLOW = -746.0
+from jaxqd.model._sweep import (
+    MAX_SWEPT_CELLS,
+    NEGLIGIBLE,
+    TOLERATED_LOSS,
+    Summary,
+    Sweep,
+    pick,
+    sweep,
+)
 
 
 @dataclass(frozen=True, eq=False)
 class SweptLaw:
     source: Source
     normalised: bool = False
-    max_cells: int = MAX_CELLS
+    max_cells: int = MAX_SWEPT_CELLS
     shortest_block: int = 64
 
     def log_weights(self, theta: Array, cells: Array) -> Array:

@@ -1,13 +1,15 @@
 """New families from old: truncated, weighted, zero-modified and zero-inflated.
 
-Each keeps a recursion of the same order where there is one, so the QDE still applies. Results
-are cached, so that asking for the same family again does not compile again.
+Each keeps a recursion of the same order where there is one, so the QDE still applies. All but
+a weighted family run on the kernels of the old one.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import lru_cache
+from functools import partial
 from types import MappingProxyType
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +21,8 @@ from jaxqd._runtime import whole_number
 from jaxqd.model._decorator import scalar_function
 from jaxqd.model._derived_laws import Reweighted, ZeroMixture
 from jaxqd.model._domains import interval
-from jaxqd.model._family import Family, check_is_family
+from jaxqd.model._expansions import ATOM_GUESS
+from jaxqd.model._family import Family, check_is_family, remembered
 from jaxqd.model._law import Law
 from jaxqd.model._recurrence import Recurrence
 from jaxqd.model._smooth_law import SmoothLaw
@@ -44,23 +47,24 @@ def truncated(family: Family, lower: int | None = None, upper: int | None = None
     return _truncated(family, start, stop)
 
 
-@lru_cache(maxsize=256)
+@remembered
 def _truncated(family: Family, start: int, stop: int | None) -> Family:
     if (start, stop) == (family.start, family.stop):
         return family
     ends = [f"lower={start}"] * (start != family.start) + [f"upper={stop}"] * (stop != family.stop)
-    result = replace(
-        family, name=f"truncated({family.name}, {', '.join(ends)})", start=start, stop=stop
-    )
-    result.__doc__ = f"{family.name} conditional on a range."
-    result._positive_part = family if (start, stop) == (1, family.stop) else None
+    last = math.inf if stop is None else stop
+    law: Law
     if isinstance(family._law, SmoothLaw):
-        result._law = replace(family._law, start=start, stop=result._stop, normalised=False)
+        law = replace(family._law, start=start, stop=last, normalised=False)
     else:
-        result._law = _swept(family._law, lambda cells: 1.0 * (cells >= start), result._stop)
-    if family.order is not None:
-        result._recurrence = _reweighted_recurrence(family, result, jnp.ones_like)
-    return result
+        law = _swept(family._law, lambda cells: 1.0 * (cells >= start), last)
+    return replace(
+        _derived(family, law, start, stop, jnp.ones_like),
+        name=f"truncated({family.name}, {', '.join(ends)})",
+        _doc=f"{family.name} conditional on a range.",
+        _positive_part=family if (start, stop) == (1, family.stop) else None,
+        _shared=None if family._rest else family._kernels,
+    )
 
 
 def weighted(family: Family, w: Callable[[Array], ArrayLike]) -> Family:
@@ -77,11 +81,13 @@ def weighted(family: Family, w: Callable[[Array], ArrayLike]) -> Family:
     check_is_family(family)
     if not callable(w):
         raise TypeError(f"w must be a function of the cell, such as lambda k: k, not {w!r}.")
-    return _weighted(family, w)
+    # The same function is the same family only while what it reads has not changed.
+    now = jax.make_jaxpr(scalar_function("w", w, ()))(np.zeros(0), 0.0)
+    return _weighted(family, w, (str(now), *(np.asarray(c).tobytes() for c in now.consts)))
 
 
-@lru_cache(maxsize=256)
-def _weighted(family: Family, w: Callable[[Array], ArrayLike]) -> Family:
+@remembered
+def _weighted(family: Family, w: Callable[[Array], ArrayLike], _: Any) -> Family:
     one_weight = scalar_function("w", w, ())
 
     def factor(cells: Array) -> Array:
@@ -89,7 +95,7 @@ def _weighted(family: Family, w: Callable[[Array], ArrayLike]) -> Family:
 
     cells = np.arange(family.start, min(family.start + _PROBED_CELLS, family._stop + 1), 1.0)
     with jax.core.eval_context():
-        weights = np.asarray(factor(jnp.asarray(cells)))
+        weights = np.asarray(jax.jit(factor)(cells))
     # Far out, a sound formula may overflow to NaN. That matters only if the mass reaches there.
     invalid = (weights < 0) | (np.isnan(weights) & (cells < family.start + 64))
     if invalid.any():
@@ -107,15 +113,13 @@ def _weighted(family: Family, w: Callable[[Array], ArrayLike]) -> Family:
     ends = ends and weights[weights > 0][-1] > 1e-250 and not np.isnan(weights).any()
     stop = int(support[-1]) if ends else family.stop
 
-    result = replace(family, name=f"weighted({family.name})", start=int(support[0]), stop=stop)
-    result.__doc__ = f"{family.name} with its probabilities reweighted."
-    result._law, result._positive_part = _swept(family._law, factor, result._stop), None
+    law = _swept(family._law, factor, math.inf if stop is None else stop)
+    result = _derived(family, law, int(support[0]), stop, factor)
     if support.size < support[-1] - support[0] + 1:
-        result._recurrence = None
-        result._why_no_recursion = "a zero weight inside the range breaks the recursion"
-    elif family.order is not None:
-        result._recurrence = _reweighted_recurrence(family, result, factor)
-    return result
+        reason = "a zero weight inside the range breaks the recursion"
+        result = replace(result, _recurrence=None, _why_no_recursion=reason)
+    doc = f"{family.name} with its probabilities reweighted."
+    return replace(result, name=f"weighted({family.name})", _doc=doc)
 
 
 def _swept(law: Law, factor: Callable[[Array], Array], stop: float) -> SweptLaw:
@@ -125,30 +129,40 @@ def _swept(law: Law, factor: Callable[[Array], Array], stop: float) -> SweptLaw:
     return SweptLaw(source)
 
 
+def _derived(
+    base: Family, law: Law, start: int, stop: int | None, factor: Callable[[Array], Array]
+) -> Family:
+    """`base` with its cells reweighted, which gives `law`."""
+    recurrence = base._recurrence and _reweighted_recurrence(base, law, start, factor)
+    cleared: Any = dict.fromkeys(("_positive_part", "_rest", "_shared"))
+    changed = replace(base, start=start, stop=stop, _law=law, _recurrence=recurrence, **cleared)
+    return replace(changed, _is_derived=True)
+
+
 def _reweighted_recurrence(
-    base: Family, result: Family, factor: Callable[[Array], Array]
+    base: Family, law: Law, start: int, factor: Callable[[Array], Array]
 ) -> Recurrence:
     """φ_j(i) becomes φ_j(i) w_i / w_{i−j}, and φ₀ scales as p_i does."""
-    old, start = base._recursion, result.start
+    old, stop = base._recursion, law.source.stop
 
     def phi(theta: Array, i: Array) -> Array:
         weights = factor(jnp.maximum(i - jnp.arange(old.order + 1), start))
         return old.phi(theta, i) * weights[0] / jnp.where(weights[1:] > 0, weights[1:], 1.0)
 
     def initial(theta: Array) -> Array:
-        cells = jnp.minimum(start + jnp.arange(old.order, dtype=float), result._stop)
-        log_weights = result._law.log_weights(theta, cells)
+        cells = jnp.minimum(start + jnp.arange(old.order, dtype=float), stop)
+        log_weights = law.log_weights(theta, cells)
         return jnp.exp(log_weights - jnp.max(log_weights))
 
     def constant(theta: Array, i: Array) -> Array:
         first = jnp.full(1, start, float)
-        log_scale = result._law.logpmf(theta, first) - base._law.logpmf(theta, first)
+        log_scale = law.logpmf(theta, first) - base._law.logpmf(theta, first)
         return (
             old.constants(theta, i[None]) * jnp.exp(log_scale) * factor(i[None]) / factor(first)
         )[0]
 
-    added = None if old.constant is None else constant
-    return Recurrence(phi, old.order, start, result._stop, initial, added, old.may_underflow)
+    firsts, added = initial if old.order > 1 else None, None if old.constant is None else constant
+    return Recurrence(phi, old.order, start, stop, firsts, added, old.may_underflow)
 
 
 def zero_modified(family: Family) -> Family:
@@ -179,22 +193,33 @@ def zero_inflated(family: Family) -> Family:
     return _with_atom(family, f"zero_inflated({family.name})", "pi")
 
 
-@lru_cache(maxsize=256)
+@remembered
 def _with_atom(rest: Family, name: str, parameter: str) -> Family:
     if parameter in rest.params:
         raise ValueError(f"{name} adds the parameter {parameter!r}, which the family already has.")
     law = ZeroMixture(rest._law, rest.start, rest._stop)
     params = MappingProxyType({**rest.params, parameter: interval(0, 1, closed="left")})
-    result = replace(rest, name=name, params=params, start=0, _law=law, _recurrence=None)
-    result.__doc__ = f"0 with probability {parameter}, and otherwise {rest.name}."
-    result._positive_part = rest
-    if (guess := rest._guess) is not None:
-        result._guess = lambda mean, variance: jnp.append(guess(mean, variance), 0.2)
-    if rest.start > 1:
-        result._why_no_recursion = "the gap in its support breaks the recursion"
-    elif rest.order is not None:
-        result._recurrence = _recurrence_with_atom(rest._recursion, law)
-    return result
+    has_gap, gap = rest.start > 1, "the gap in its support breaks the recursion"
+    return replace(
+        rest,
+        name=name,
+        params=params,
+        start=0,
+        _law=law,
+        _recurrence=None
+        if has_gap or not rest.order
+        else _recurrence_with_atom(rest._recursion, law),
+        _guess=rest._guess and partial(_guess_with_atom, rest._guess),
+        _why_no_recursion=gap if has_gap else rest._why_no_recursion,
+        _positive_part=rest,
+        _rest=rest,
+        _shared=None,
+        _doc=f"0 with probability {parameter}, and otherwise {rest.name}.",
+    )
+
+
+def _guess_with_atom(guess: Callable[[Array, Array], Array], mean: Array, variance: Array) -> Array:
+    return jnp.append(guess(mean, variance), ATOM_GUESS)
 
 
 def _recurrence_with_atom(old: Recurrence, law: ZeroMixture) -> Recurrence:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxqd.estimation._result import Fit
-from jaxqd.estimation.regression._result import Regression
+from jaxqd.fitting._fit_result import Fit
+from jaxqd.fitting._regression_result import Regression
 
 _MOST_CLASSES = 60
 # In a wide table, the last class takes this share of the observations.

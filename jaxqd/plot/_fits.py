@@ -5,10 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxqd.estimation._report import log_weights
-from jaxqd.estimation._result import Fit
-from jaxqd.estimation.regression._result import Regression
-from jaxqd.estimation.regression._tables import class_frame
+from jaxqd.fitting._fit_result import Fit
+from jaxqd.fitting._regression_result import Regression
+from jaxqd.fitting._regression_tables import entries
 from jaxqd.model._distribution import Distribution
 from jaxqd.plot._axes import DARK, GREY, axes_for, check_result, literal, whole_ticks
 from jaxqd.plot._classes import classes_of
@@ -128,9 +127,9 @@ def _by_class(fit: Fit | Regression) -> Iterator[tuple[str, Distribution, np.nda
     if isinstance(fit, Fit):
         yield fit.family.name, fit.distribution, *_closed_cells(fit)
         return
-    if (count := len(class_frame(fit))) > _MOST_CLASSES:
+    if (count := len(fit.design._class_frame())) > _MOST_CLASSES:
         raise ValueError(f"{count:,} classes are too many to tell apart. Regress with bins=.")
-    classes, values, weights = map(np.asarray, fit._observations)
+    classes, values, weights = entries(fit._sample)
     for index in range(count):
         own = np.flatnonzero((classes == index) & (weights > 0))
         own = own[np.argsort(values[own])]
@@ -154,4 +153,4 @@ def _observed_ratios(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarra
 
 def _fitted_ratios(law: Distribution, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     line = np.arange(cells[0] - 1.0, min(cells[-1], cells[0] + _MOST_RATIOS) + 1)
-    return line[1:], np.diff(log_weights(law.family, law._values, line))
+    return line[1:], law._log_ratios(line)

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import special
 
-from jaxqd.estimation._estimated import check_level
+from jaxqd.inference._intervals import check_level
 from jaxqd.plot._axes import DARK, GREY, axes_for, check_result, literal
-from jaxqd.simulation._study import Study, StudyGrid
+from jaxqd.studies._study import Study, StudyGrid
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

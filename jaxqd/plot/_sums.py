@@ -10,7 +10,7 @@ from jaxqd.aggregate._joint_lattice import JointLattice
 from jaxqd.aggregate._lattice import Lattice
 from jaxqd.aggregate._lattice_queries import NEGLIGIBLE
 from jaxqd.aggregate._two_way_fit import BivariateFit
-from jaxqd.estimation._estimated import check_level
+from jaxqd.inference._intervals import check_level
 from jaxqd.plot._axes import DARK, GREY, axes_for, check_result, whole_ticks
 
 if TYPE_CHECKING:

@@ -4,11 +4,8 @@ Replicate j depends only on the key and j, so how they are spread changes nothin
 """
 
 import os
-import sys
-import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import Any, Protocol
@@ -20,8 +17,9 @@ from jax import Array
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxqd._display import progress_bar
 from jaxqd._runtime import bucket, compiled, is_traced, whole_number
-from jaxqd.simulation._procedures import UNFINISHED, Outcomes, Procedure
+from jaxqd.simulation._replicate import UNFINISHED, Outcomes, Procedure
 from jaxqd.simulation._tables import TableSampler, draw_tables
 
 MAX_REPLICATES = 10**8
@@ -101,7 +99,8 @@ def run(
     done = 0 if recorder is None else recorder.restore(outcomes)
     if jax.process_count() > 1:
         _check_hosts_agree(job, size, done)
-    with _progress_bar(progress, done, job.replicates) as advance:
+    wanted = progress if jax.process_index() == 0 else False
+    with progress_bar(wanted, job.replicates, " samples", done) as advance:
         for block in _rounds(job, size, done):
             count = min(len(block.status), job.replicates - done)
             for whole, part in zip(outcomes, block, strict=True):
@@ -114,7 +113,7 @@ def run(
 
 
 def _default_chunk(job: Job) -> int:
-    if jax.default_backend() == "cpu" and job.procedure.parameters.family._costly:
+    if jax.default_backend() == "cpu" and job.procedure.structure.family._costly:
         return min(_SLOW_LANES, max(_CPU_CHUNK_CELLS // job.sampler.shares.size, 1))
     budget = _CPU_CHUNK_CELLS if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK_CELLS
     largest = 1 << max(budget // job.sampler.shares.size, 1).bit_length() - 1
@@ -142,7 +141,7 @@ def _chunk(
     )
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=8)
 def _on_every_device(procedure: Procedure, size: int) -> Callable[..., Outcomes]:
     """Consecutive chunks, one on each local device. Their loops do not wait for each other."""
 
@@ -207,25 +206,3 @@ def _check_hosts_agree(job: Job, size: int, done: int) -> None:
             "The processes disagree. Each needs the same study and key, the same number of "
             "devices, and any checkpoint on a file system that they share."
         )
-
-
-@contextmanager
-def _progress_bar(wanted: bool | None, done: int, total: int) -> Iterator[Callable[[int], Any]]:
-    """By default it appears after two seconds, in a terminal or a notebook."""
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if jax.process_index() > 0 or not (watched if wanted is None else wanted):
-        yield lambda _: None
-        return
-    with warnings.catch_warnings():
-        # Without ipywidgets, tqdm falls back to a text bar, which is fine.
-        warnings.filterwarnings("ignore", "IProgress not found")
-        from tqdm.auto import tqdm
-
-    style = {
-        "unit": " samples",
-        "unit_scale": True,
-        "leave": bool(wanted),
-        "delay": 0 if wanted else 2,
-    }
-    with tqdm(total=total, initial=done, **style) as bar:
-        yield bar.update

@@ -1,19 +1,17 @@
 """The choice of cells for simulated tables, and their probabilities."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from jaxqd._runtime import bucket, fine_bucket, power_of_two
-from jaxqd.estimation.regression._design import Design
-from jaxqd.estimation.regression._tables import class_pmf
+from jaxqd._runtime import fine_bucket, power_of_two
+from jaxqd.inference._information import Truth
 from jaxqd.model._distribution import Distribution
 from jaxqd.simulation._tables import TableSampler
 
-MAX_CELLS = 2**20
+MAX_DRAWN_CELLS = 2**20
 MAX_ENTRIES = 2**24
 MAX_N = 10**12
 # Chances that a sample has an observation below the first cell, and above the last.
@@ -26,45 +24,28 @@ _ROUNDING = 1e-13
 
 @dataclass(frozen=True)
 class Population:
-    """Classes of the given `sizes`. `pmf(first, length)` has a row for each."""
+    """The classes of a model, with their `sizes`. Messages call it by its `label`."""
 
-    model: Distribution | Design
+    truth: Truth
     sizes: np.ndarray
-    pmf: Callable[[int, int], Any]
-    lowest: Callable[[float], Any]
+    label: str
 
     @classmethod
-    def of(cls, model: Distribution | Design, n: int | None) -> "Population":
-        if isinstance(model, Distribution):
-            return cls(
-                model,
-                np.array([n], float),
-                lambda first, length: model.pmf(first + np.arange(length))[None],
-                model.ppf,
-            )
-        sizes = np.asarray(model._sizes)
-        if np.any(sizes != np.floor(sizes)):
-            raise ValueError(
-                "To simulate a design, each class needs a whole number of observations."
-            )
-        arrays = model._covariates, model._values
-        return cls(
-            model,
-            sizes,
-            lambda first, length: class_pmf(model._structure, length, *arrays, first),
-            lambda level: np.min(model._by_class().ppf(level)),
-        )
+    def of(cls, distribution: Distribution, n: int) -> "Population":
+        truth = Truth.of(distribution, distribution.family.params)
+        return cls(truth, np.array([n], float), repr(distribution))
 
     def probabilities(self, first: int, length: int) -> np.ndarray:
-        if length > 4 * MAX_CELLS or length * len(self.sizes) > 4 * MAX_ENTRIES:
+        if length > 4 * MAX_DRAWN_CELLS or length * len(self.sizes) > 4 * MAX_ENTRIES:
             raise ValueError(
-                f"Tables from {self.model!r} need more than the limit of {MAX_CELLS:,} cells, or "
-                f"{MAX_ENTRIES:,} over all classes. Draw observations with sample() instead."
+                f"Tables from {self.label} need more than the limit of {MAX_DRAWN_CELLS:,} "
+                f"cells, or {MAX_ENTRIES:,} over all classes. "
+                "Draw observations with sample() instead."
             )
-        probabilities = np.array(self.pmf(first, bucket(length)))[:, :length]
+        probabilities = self.truth.pmf(first + np.arange(float(length)))
         unknown = np.isnan(probabilities).any(axis=1)
         if np.any(unknown & (np.nansum(probabilities, axis=1) < 1 - 1e-9)):
-            raise ValueError(f"Tables cannot be drawn from {self.model!r}: its pmf is NaN.")
+            raise ValueError(f"Tables cannot be drawn from {self.label}: its pmf is NaN.")
         return np.nan_to_num(probabilities)
 
     def likely_range(self, n: float) -> tuple[int, int, bool]:
@@ -72,7 +53,7 @@ class Population:
 
         They are read from the pmf where that is near enough, since a quantile is slow to compile.
         """
-        origin, length = self.model.family.start, 64
+        origin, length = self.truth.structure.family.start, 64
         while True:
             cdf = np.cumsum(self.sizes @ self.probabilities(origin, length)) / self.sizes.sum()
             levels = [_BELOW / n, 0.9, 1 - max(_ABOVE / n, _ROUNDING)]
@@ -81,7 +62,7 @@ class Population:
             if min(last, cut) < length:
                 return origin + first, origin + min(last, cut), cut < last
             if first == length >= 2**16:
-                origin = int(self.lowest(_BELOW / n))
+                origin = int(np.min(self.truth.distribution().ppf(_BELOW / n)))
             length *= 4
 
     def sampler(
@@ -91,7 +72,7 @@ class Population:
 
         With `to_first_gap`, the cells end where every table has surely had an empty one.
         """
-        family, n = self.model.family, self.sizes.sum()
+        family, n = self.truth.structure.family, self.sizes.sum()
         if n > MAX_N:
             raise ValueError(f"n = {n:,.0f} is above the limit of {MAX_N:,}.")
         first, last, _ = self.likely_range(n)
@@ -102,9 +83,9 @@ class Population:
         if open_from is not None:
             first, last = min(first, open_from - 1), open_from
         last = int(min(last, family._stop))
-        if last - first >= MAX_CELLS:
+        if last - first >= MAX_DRAWN_CELLS:
             raise ValueError(
-                f"The cells {first} to {last} are more than the limit of {MAX_CELLS:,}."
+                f"The cells {first} to {last} are more than the limit of {MAX_DRAWN_CELLS:,}."
             )
 
         probabilities = self.probabilities(first, last - first + 1)
@@ -117,9 +98,9 @@ class Population:
 
     def _width(self, needed: int) -> int:
         """Regressions and costly families are slow to compile, so they share a few widths."""
-        if isinstance(self.model, Design) and len(self.sizes) <= 64 and needed <= _HEAVY_CELLS:
+        if self.truth.covariates and len(self.sizes) <= 64 and needed <= _HEAVY_CELLS:
             return 64 if needed <= 64 else _HEAVY_CELLS
-        if self.model.family._costly:
+        if self.truth.structure.family._costly:
             return max(32, power_of_two(needed))
         return fine_bucket(needed)
 

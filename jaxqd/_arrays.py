@@ -1,0 +1,64 @@
+"""What NumPy and JAX spell differently, so that one function can serve both."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxqd._runtime import is_traced, namespace
+
+
+def choose(condition: Any, yes: Any, no: Any) -> Any:
+    """One of two pytrees, by a single condition."""
+    if isinstance(condition, jax.core.Tracer):
+        return jax.tree.map(partial(jnp.where, condition), yes, no)
+    return yes if condition else no
+
+
+def may_hold(condition: Any) -> bool:
+    """False only if `condition` is known to fail, so that the work it guards can be skipped."""
+    return isinstance(condition, jax.core.Tracer) or bool(condition)
+
+
+def still(tree: Any) -> Any:
+    return lax.stop_gradient(tree) if is_traced(tree) else tree
+
+
+def scan(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, rows: Any) -> tuple[Any, Any]:
+    """`lax.scan` over an array, where `step` puts out a tuple."""
+    if is_traced(carry, rows):
+        return lax.scan(step, carry, rows)
+    outputs = []
+    for row in rows:
+        carry, output = step(carry, row)
+        outputs.append(output)
+    return carry, tuple(map(np.array, zip(*outputs, strict=True)))
+
+
+def sum_by(index: Any, values: Any, length: int) -> Any:
+    """The total of `values` at each index below `length`. The index `length` drops a value."""
+    if is_traced(index, values):
+        return jnp.zeros(length).at[index].add(values, mode="drop")
+    return np.bincount(index, values, length)[:length]
+
+
+def dot(left: Any, right: Any) -> Any:
+    """On the last axis. A product and a sum fuse with their neighbours, unlike a tiny matmul."""
+    if is_traced(left, right):
+        return jnp.sum(left * jnp.broadcast_to(right, left.shape), axis=-1)
+    return np.vecdot(left, right)
+
+
+def special(*arrays: Any) -> Any:
+    """The module of special functions to go with `namespace`. Both are slow to import."""
+    if namespace(*arrays) is np:
+        import scipy.special
+
+        return scipy.special
+    import jax.scipy.special
+
+    return jax.scipy.special

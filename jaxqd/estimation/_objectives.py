@@ -1,0 +1,260 @@
+"""The three objectives. Each gives the solver a local model per observation."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxqd._arrays import dot, still
+from jaxqd._runtime import bucket, compiled, is_traced, namespace, on_host
+from jaxqd.estimation._distance import Distance, Terms
+from jaxqd.estimation._estimators import QDE
+from jaxqd.estimation._problem import Frame, Problem, summed
+from jaxqd.estimation._sample import Ranges, Sample, Window
+from jaxqd.estimation._small_matrices import gram
+from jaxqd.estimation._solver import solve
+from jaxqd.estimation._step import LocalModel, Solution
+from jaxqd.estimation._structure import Structure
+from jaxqd.model._expansions import coefficients, log_above, log_probabilities, log_weights
+from jaxqd.model._jet import Chart, Jet
+from jaxqd.model._logspace import LOG_ZERO, log_sum, unfloored
+
+
+@dataclass(frozen=True)
+class Objective:
+    structure: Structure
+
+    def of_classes(self, point: Any, problem: Problem) -> LocalModel:
+        """Each class's model, weighted by its size, with the classes on the last axis."""
+        raise NotImplementedError
+
+    def local_model(self, point: Any, problem: Problem) -> LocalModel:
+        total = summed(Objective._inside_domains, self, point, problem)
+        return LocalModel(*(None if part is None else part / problem.n for part in total))
+
+    def solve(self, start: Any, problem: Problem, **options: bool) -> Solution:
+        return solve(self.local_model, start, problem, self.structure.max_iterations, **options)
+
+    def _inside_domains(self, point: Any, problem: Problem) -> LocalModel:
+        """Even a class that adds nothing must keep its parameters valid."""
+        models = self.of_classes(point, problem)
+        if self.structure.is_plain:
+            return models
+        invalid = 0 * problem.chart(self.structure, point).theta.sum(axis=0, keepdims=True)
+        return models._replace(gradient=models.gradient + invalid)
+
+
+@dataclass(frozen=True)
+class Likelihood(Objective):
+    """`classes` is each class's frequencies and, unless they are the `cells`, its values.
+
+    `extra` is where an open last cell begins. In a `dense` table, all the mass below that cell is
+    on the others. With `scoring`, the curvature is the outer product of the scores.
+    """
+
+    dense: bool = False
+    scoring: bool = False
+
+    @classmethod
+    def of(
+        cls, structure: Structure, sample: Sample, frame: Frame | None = None
+    ) -> tuple["Likelihood", Problem]:
+        counts, covariates = sample.counts, sample.covariates
+        cells, classes = (
+            counts._values,
+            (counts._frequencies.reshape(-1, counts._values.size), None),
+        )
+        if covariates is not None and sample.classes is not None:
+            classes = counts._frequencies[:, None], counts._values[:, None]
+            cells, covariates = cells[:1], covariates.take(sample.classes)
+        open_from = namespace(cells).asarray(counts._open_from) if counts.open_last else None
+        n = sample.total(structure.family)
+        problem = Problem(classes, cells, n, sample.known, covariates, frame, open_from)
+        return cls(structure, counts._dense), problem
+
+    def log_terms(self, chart: Chart, problem: Problem) -> Jet:
+        """An open last cell counts with the probability of its value or more."""
+        family, values = self.structure.family, problem.classes[1]
+        values = problem.cells[None] if values is None else values
+        terms = log_probabilities(family, chart, values)
+        if problem.extra is None:
+            return terms
+        if self.dense:
+            above = terms[:-1,].log_sum().complement()
+        else:
+            above = log_above(family, chart, problem.extra.reshape(1, 1) - 1)
+        return terms.where(values < problem.extra, above)
+
+    def losses(self, chart: Chart, problem: Problem) -> LocalModel:
+        frequencies, terms = problem.classes[0], self.log_terms(chart, problem)
+        terms = replace(terms, value=unfloored(terms.value))
+        # An empty cell keeps its term if it has one, for the derivative in its frequency.
+        terms = terms.where((frequencies != 0) | (abs(terms.value) < np.inf), 0.0)
+        if not is_traced(terms):
+            terms = terms.where(frequencies != 0, 0.0)
+        totals = terms.map(lambda part: -dot(part, frequencies))
+        if self.scoring:
+            totals = replace(totals, second=gram(terms.first, terms.first * frequencies[None]))
+        return LocalModel(totals.value, totals.first, totals.second)
+
+    def of_classes(self, point: Any, problem: Problem) -> LocalModel:
+        return self.losses(problem.chart(self.structure, point, 2 - self.scoring), problem)
+
+    def loss(self, point: Any, problem: Problem) -> Any:
+        """Minus the log-likelihood."""
+        return summed(Likelihood._values, self, point, problem)
+
+    def _values(self, point: Any, problem: Problem) -> Any:
+        chart = problem.chart(self.structure, point)
+        return self.losses(chart, problem).value + 0 * chart.theta.sum(axis=0)
+
+
+@dataclass(frozen=True)
+class Conditional(Objective):
+    """The default QDE, whose banded algebra has a closed form. `classes` is a `Ranges`.
+
+    With the boundary rows, the recursion's matrix A has the model pmf p as its only null vector,
+    so Aᵀ(A D Aᵀ)⁻¹A = D⁻¹ − 11ᵀ/Σp. The distance is then Pearson's on the range, the estimating
+    equations are the score of the likelihood conditional on the range, and a Gauss-Newton step is
+    a scoring step. That likelihood is the safeguard's merit function. Nothing here divides by p.
+    """
+
+    def of_classes(self, point: Any, problem: Problem) -> LocalModel:
+        shares, used, n = problem.classes
+        found = self.log_weights(problem.chart(self.structure, point, 1), problem)
+        xp = namespace(found.value)
+        logs = found.value - still(found.value.max(axis=1, keepdims=True))
+        weights, kept = xp.exp(logs), shares.sum(axis=1)
+        total = weights.sum(axis=1)
+        # One score at a time, so that under vmap no array has a short axis.
+        scores = [score - (dot(weights, score) / total)[:, None] for score in found.first]
+        value = unless_impossible(kept * xp.log(total) - dot(shares, logs))
+        information = gram(scores, [weights * score for score in scores])
+        gradient = -xp.array([dot(shares, score) for score in scores])
+        model = LocalModel(value, gradient, information * (kept / total)[None, None])
+        return _weighted(n * (kept != 0), model)
+
+    def bread_and_meat(self, point: Any, problem: Problem) -> tuple[Any, Any]:
+        return self.of_classes(point, problem).curvature, None
+
+    def statistics(self, point: Any, problem: Problem) -> Any:
+        """n uᵀ Σ*⁻¹ u."""
+        ranges, expected = problem.classes, self.model_shares(point, problem).T
+        empty = (expected == 0) & (ranges.shares == 0)
+        terms = (ranges.shares - expected) ** 2 / namespace(expected).where(empty, 1.0, expected)
+        return ranges.n * terms.sum(axis=1)
+
+    def model_shares(self, point: Any, problem: Problem) -> Any:
+        """The model pmf, scaled to the observed share of the range so as to survive truncation."""
+        found = self.log_weights(problem.chart(self.structure, point), problem)
+        return _scaled(found.value, problem.classes).T
+
+    def log_weights(self, chart: Chart, problem: Problem) -> Jet:
+        used, cells = problem.classes.used, problem.cells
+        last = namespace(used).where(used, cells[None], cells[0]).max(axis=1)
+        return log_weights(self.structure.family, chart, cells, last).where(used)
+
+
+@dataclass(frozen=True)
+class Quadratic(Conditional):
+    """Any other QDE. `extra` is the first-stage point."""
+
+    estimator: QDE
+
+    def of_classes(self, point: Any, problem: Problem) -> LocalModel:
+        models, weights = self.apply(Distance.local_model, point, problem)
+        # Fixed weights are the same in every class, whatever its size.
+        weights = weights if self.estimator._is_efficient else namespace(weights).sign(weights)
+        return _weighted(weights, models)
+
+    def bread_and_meat(self, point: Any, problem: Problem) -> tuple[Any, Any]:
+        (bread, meat), n = self.apply(Distance.bread_and_meat, point, problem)
+        if meat is None:
+            return _weighted(n, bread), None
+        xp = namespace(n)
+        return _weighted(xp.sign(n), bread), _weighted(xp.sign(n) / xp.where(n == 0, 1, n), meat)
+
+    def statistics(self, point: Any, problem: Problem) -> Any:
+        values, n = self.apply(Distance.value, point, problem)
+        return _weighted(n, values)
+
+    def apply(self, method: Callable[..., Any], point: Any, problem: Problem) -> tuple[Any, Any]:
+        """A `Distance` method of each class, and the sizes of the classes that have rows."""
+        family, options, cells = self.structure.family, self.estimator, problem.cells[None]
+        ranges, xp = problem.classes, namespace(point, problem)
+        usable = ranges.rows(options._skipped_cells(family)) > 0
+        # A class without rows gets a harmless table.
+        used = xp.where(usable[:, None], ranges.used, cells <= cells[:, :1] + 1)
+        ranges = Ranges(xp.where(usable[:, None], ranges.shares, used / 2), used, ranges.n * usable)
+        problem = problem._replace(classes=ranges)
+        lower = xp.where(used, cells, np.inf).min(axis=1, keepdims=True)
+        upper = xp.where(used, cells, 0).max(axis=1, keepdims=True)
+
+        def recursion(point: Any, order: int) -> tuple[Chart, Jet, Jet]:
+            chart = problem.chart(self.structure, point, order)
+            rows = xp.minimum(xp.maximum(cells, lower + family._recursion.order), upper)
+            return chart, coefficients(family, chart, rows), self.log_weights(chart, problem)
+
+        (chart, phi, logs), staged = recursion(point, 1), None
+        if options.weights == "empirical" and (family._recursion.order > 1 or family._has_constant):
+            staged = tuple(jet.value for jet in recursion(problem.extra, 1)[1:])
+        model = _scaled(logs.value, ranges)
+        # Iterated ratio forms use the whole pmf instead, as Doray & Arsenault do, and so must a
+        # recursion with a constant term.
+        if family._has_constant or (options.form != "residual" and options.weights == "iterated"):
+            whole = log_probabilities(family, chart._replace(order=0), xp.minimum(cells, upper))
+            model = xp.where(used, xp.exp(whole.value), 0.0)
+        distance = Distance(
+            replace(options, lower=None, upper=None), family._recursion.order, family._has_constant
+        )
+        terms = Terms(ranges.shares, used, model, phi, logs, staged)  # type: ignore[arg-type]
+        return _on_padded_cells(method, distance, terms), ranges.n
+
+
+def _on_padded_cells(method: Callable[..., Any], distance: Distance, terms: Terms) -> Any:
+    """Concrete ranges of many widths share a program."""
+    if not is_traced(terms):
+        extra = bucket(terms.used.shape[1]) - terms.used.shape[1]
+        terms = jax.tree.map(lambda x: np.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, extra)]), terms)
+    return on_host(_of_each_class(method, distance, terms))
+
+
+@compiled(static=2)
+def _of_each_class(method: Callable[..., Any], distance: Distance, terms: Terms) -> Any:
+    return jax.vmap(lambda one: method(distance, one), -2, -1)(terms)
+
+
+def distance_problem(
+    structure: Structure, estimator: QDE, window: Window, sample: Sample, frame: Frame | None
+) -> tuple[Conditional, Problem]:
+    problem = Problem(window.ranges, window.cells, None, sample.known, sample.covariates, frame)
+    if estimator._is_conditional(structure.family):
+        return Conditional(structure), on_ranges(problem, window.ranges)
+    return Quadratic(structure, estimator), on_ranges(problem, window.ranges)
+
+
+def on_ranges(problem: Problem, ranges: Ranges) -> Problem:
+    return problem._replace(classes=ranges, n=dot(ranges.shares.sum(axis=1), ranges.n))
+
+
+def _scaled(log_weights: Any, ranges: Ranges) -> Any:
+    shares = namespace(log_weights).exp(log_weights - log_sum(log_weights)[:, None])
+    return ranges.shares.sum(axis=1, keepdims=True) * shares
+
+
+def _weighted(weights: Any, results: Any) -> Any:
+    """A class of weight 0 adds nothing, even if its own results are NaN."""
+    xp = namespace(weights, results)
+
+    def weigh(leaf: Any) -> Any:
+        own = weights[(None,) * (leaf.ndim - 1)]
+        return xp.where(own == 0, 0.0, own * leaf)
+
+    return jax.tree.map(weigh, results)
+
+
+def unless_impossible(loss: Any) -> Any:
+    """Infinite if an observed cell has probability 0."""
+    return namespace(loss).where(loss > -1e-15 * LOG_ZERO, np.inf, loss)

@@ -1,0 +1,141 @@
+"""Observations in classes, and their layout on the range of cells that a distance uses."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxqd._arrays import sum_by
+from jaxqd._runtime import bucket, fine_bucket, is_traced, namespace
+from jaxqd.data._counts import Counts
+from jaxqd.estimation._estimators import MAX_RANGE, MAX_WINDOW, MLE, Estimator
+from jaxqd.estimation._structure import Covariates
+from jaxqd.model._family import Family
+
+MAX_TABLE_ENTRIES = 2**27
+# Up to this size, sharing compiled code matters more than the work that padding costs.
+_COARSE_ENTRIES = 2**20
+
+
+class Sample(NamedTuple):
+    """The data of a fit, with the values of its fixed parameters in `known`.
+
+    `classes` gives the class of each entry of `counts`. Without it, `counts` has a row of
+    frequencies for each class, or is the only one.
+    """
+
+    counts: Counts
+    known: Any
+    covariates: Covariates | None = None
+    classes: Any = None
+
+    @property
+    def pooled(self) -> Counts:
+        frequencies = self.counts._frequencies
+        if frequencies.ndim == 1:
+            return self.counts
+        return replace(self.counts, _frequencies=frequencies.sum(axis=0))
+
+    @property
+    def sizes(self) -> Any:
+        if self.covariates is None or self.classes is None:
+            return self.counts.n.reshape(-1)
+        return sum_by(self.classes, self.counts._frequencies, len(self.covariates.exposure))
+
+    def total(self, family: Family) -> Any:
+        """The number of observations, or NaN if they would fail the checks of concrete data."""
+        data = self.pooled
+        values, frequencies, xp = data._values, data._frequencies, namespace(data)
+        possible = (values >= family.start) | (values >= data._open_from)
+        possible &= (values <= family._stop) & (values == xp.floor(values))
+        valid = ((frequencies == 0) | ((frequencies > 0) & possible)).all() & (data.n > 0)
+        return xp.where(valid, data.n, np.nan)
+
+
+class Ranges(NamedTuple):
+    """For each class: its relative frequencies p̂ on the cells that are `used`, and its size."""
+
+    shares: Any
+    used: Any
+    n: Any
+
+    def restricted(self, used: Any) -> "Ranges":
+        return Ranges(namespace(self, used).where(used, self.shares, 0.0), used, self.n)
+
+    def rows(self, skipped: int) -> Any:
+        """The number of rows that each class gives, if its first `skipped` cells give none."""
+        rows = self.used.sum(axis=1) - skipped
+        return rows * ((rows > 0) & (self.shares.sum(axis=1) > 0))
+
+
+class Window(NamedTuple):
+    """`ranges` on consecutive `cells`, all within `lower` to `upper`.
+
+    The sizes are NaN if the data are invalid, or overflow the cells and may not be cropped.
+    """
+
+    cells: Any
+    ranges: Ranges
+    lower: Any
+    upper: Any
+
+
+def table_width(family: Family, estimator: Estimator, sample: Sample) -> int:
+    """The static number of cells to lay each class out on. The MLE needs them for D² alone."""
+    data, (lower, upper), classes = sample.counts, estimator._ends, len(sample.sizes)
+    if is_traced(data._values):
+        cells = data._span * (1 if lower is None else 4)
+        cells = cells if upper is None else upper - (lower or family.start) + 1
+    else:
+        values = np.asarray(data._values)
+        if not is_traced(data._frequencies):
+            values = values[np.asarray(data._frequencies) > 0]
+        last = min(values.max() if upper is None else upper, family._stop)
+        cells = last - (values.min() if lower is None else lower) + 1
+    if estimator._stops_at_gap:
+        entries = data._values.size if sample.classes is None else np.bincount(sample.classes).max()
+        cells = min(cells, entries + 1)
+    if isinstance(estimator, MLE):
+        cells = min(data._span if sample.classes is None else cells, MAX_WINDOW)
+    elif sample.classes is None and cells > MAX_RANGE:
+        raise ValueError(
+            f"The range has {cells:,.0f} cells, and the QDE takes at most {MAX_RANGE:,}. "
+            "Use qd.MLE(), or narrow the range with QDE(lower=, upper=)."
+        )
+    elif cells * classes > MAX_TABLE_ENTRIES:
+        raise ValueError(
+            f"{classes:,} classes of {cells:,.0f} cells are above the QDE's limit of "
+            f"{MAX_TABLE_ENTRIES:,} in all. Use qd.MLE(), bins= or QDE(upper=)."
+        )
+    is_small = sample.classes is None or bucket(cells) * classes <= _COARSE_ENTRIES
+    return bucket(cells) if is_small else fine_bucket(cells)
+
+
+def lay_out(family: Family, estimator: Estimator, width: int, sample: Sample) -> Window:
+    """All classes share the range of the pooled data, unless each stops at its own first gap."""
+    data, sizes, xp = sample.pooled, sample.sizes, namespace(sample)
+    if len(sizes) * width > 2 * MAX_TABLE_ENTRIES:
+        raise ValueError(f"{len(sizes):,} classes of {width:,} cells are too many for a distance.")
+    values, seen, (lower, upper) = data._values, data._frequencies > 0, estimator._ends
+    first = xp.where(seen, values, values.max()).min() if lower is None else float(lower)
+    first = xp.maximum(first, family.start)
+    last = xp.where(seen, values, 0.0).max() if upper is None else float(upper)
+    last = xp.minimum(xp.minimum(last, data._open_from - 1), family._stop)
+
+    if data._dense:
+        cells, tables = values, sample.counts._frequencies
+    else:
+        cells, entries = first + xp.arange(width, dtype=float), len(sizes) * width
+        offsets = values - first + (0 if sample.classes is None else width * sample.classes)
+        index = xp.where((values >= first) & (values <= cells[-1]), offsets, entries)
+        tables = sum_by(index.astype(int), data._frequencies, entries)
+    tables = tables.reshape(len(sizes), -1)
+    last = xp.maximum(xp.minimum(last, cells[-1]) if estimator._crops else last, first)
+    used = xp.broadcast_to(((cells >= first) & (cells <= last))[None], tables.shape)
+    if estimator._stops_at_gap:
+        used = used & (xp.cumsum(used & ~(tables > 0), axis=1) == 0)
+        last = xp.where(used, cells[None], first).max()
+
+    sizes = xp.where(last <= cells[-1], sizes + 0 * sample.total(family), np.nan)
+    shares = xp.where(used, tables / xp.where(sizes == 0, 1.0, sizes)[:, None], 0.0)
+    return Window(cells, Ranges(shares, used, sizes), first, last)

@@ -1,0 +1,139 @@
+"""The search for a starting point, on the pooled data."""
+
+from collections.abc import Callable, Sequence
+from functools import cache
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from jaxqd._arrays import choose, dot, scan, still
+from jaxqd._runtime import is_traced, namespace
+from jaxqd.estimation import _status
+from jaxqd.estimation._estimators import MLE
+from jaxqd.estimation._objectives import Conditional, Likelihood, on_ranges, unless_impossible
+from jaxqd.estimation._problem import Problem
+from jaxqd.estimation._sample import Sample, Window, lay_out
+from jaxqd.estimation._structure import Structure
+from jaxqd.model._expansions import guess, log_weights
+from jaxqd.model._jet import Chart
+from jaxqd.model._logspace import LOG_ZERO
+from jaxqd.model._swept_law import SweptLaw
+
+# Unconstrained values tried for each parameter, by the number of free parameters.
+_LEVELS = {
+    1: (0, -1, 1, -2, 2, -3, 3, -5, 5, -7, 7, 9, 12, 16),
+    2: (0, -0.6, 0.6, -1.2, 1.2, -2, 2, -3, 3, -4.5, 4.5, 8),
+    3: (0.2, -1.5, 1.5, -3.5, 3.5),
+    4: (0.3, -1.5, 1.5, 3.5),
+}
+# Beside a guess, the grid is only a safety net.
+_LEVELS_BESIDE_GUESS = _LEVELS | {2: (0, -1.8, 1.8, -4, 4)}
+_FEW_LEVELS = (0.3, -1.5, 2)
+_MAX_CANDIDATES = 256
+# Cells times candidates evaluated at once.
+_GRID_BUDGET = 2**20
+
+
+def conditional_start(structure: Structure, window: Window, known: Any, init: Any) -> Any:
+    """The best candidate by conditional likelihood.
+
+    A candidate's weights do not depend on the data, so replicates under `vmap` share them.
+    """
+    family, (cells, ranges, _, upper) = structure.family, window
+    observed, used = ranges.shares[0] / ranges.shares.sum(), ranges.used[0] * 1.0
+    last = np.inf if is_traced(window) else upper
+
+    def losses(chart: Chart) -> Any:
+        logs = log_weights(family, chart, cells, last).value
+        xp = namespace(logs)
+        logs = xp.where((cells[None] <= min(last, family._stop)) & (logs == logs), logs, LOG_ZERO)
+        logs -= logs.max(axis=1, keepdims=True)
+        # Wide padding may hold the peak. A floor keeps such candidates comparable.
+        return unless_impossible(xp.log(xp.maximum(xp.exp(logs) @ used, 1e-300)) - logs @ observed)
+
+    return _best(structure, losses, cells, observed, known, init, has_sums=bool(family._rest))
+
+
+def likelihood_start(
+    structure: Structure, width: int, sample: Sample, init: Any
+) -> tuple[Any, Any]:
+    """The point, and the steps that its QDE took."""
+    window = lay_out(structure.family, MLE(), width, sample)
+    rough = conditional_start(structure, window, sample.known, init)
+    problem = on_ranges(Problem(None, window.cells, None, sample.known), window.ranges)
+    first = Conditional(structure).solve(rough, problem)
+    # Far out on an edge, one likelihood can take a sum over millions of cells.
+    proposals = [
+        choose(first.status == _status.CONVERGED, first.point, rough),
+        rough,
+        0.1 + 0 * rough,
+    ]
+    likelihood, problem = Likelihood.of(structure, sample)
+    # The window may miss most of a wide table. A closed form makes a full search cheap.
+    search = sample.counts._span > width and not isinstance(structure.family._law, SweptLaw)
+
+    def losses(chart: Chart) -> Any:
+        return likelihood.losses(chart, problem).value / problem.n
+
+    table = sample.counts._values, sample.counts._frequencies / problem.n
+    return _best(structure, losses, *table, sample.known, init, proposals, search), first.iterations
+
+
+def _best(
+    structure: Structure,
+    losses: Callable[[Chart], Any],
+    cells: Any,
+    shares: Any,
+    known: Any,
+    init: Any,
+    proposals: Sequence[Any] = (),
+    search: bool = True,
+    has_sums: bool = True,
+) -> Any:
+    """The point with the least loss among a grid, `proposals` and the family's guess.
+
+    Those entries of `init` that are not NaN override the matching coordinate of every candidate.
+    """
+    family, xp = structure.family, namespace(shares, known, init)
+
+    def scores(points: Any, rough: bool) -> Any:
+        values = losses(structure.chart(points.T, known)._replace(rough=rough))
+        values += 1e-9 * dot(points, points)  # Ties go to the middle.
+        return xp.where(xp.isfinite(values), values, np.inf)
+
+    def best_of(points: Any, rough: bool = True) -> tuple[Any, Any]:
+        points = xp.where(xp.isnan(init)[None], points, init[None])
+        if len(points) * cells.size <= _GRID_BUDGET:
+            values = scores(points, rough)
+        else:
+            values = scan(lambda _, x: (None, (scores(x[None], rough)[0],)), None, points)[1][0]
+        return points[xp.argmin(values)], values.min()
+
+    # When traced the grid is kept apart because, unlike the others, it is the same for all tables.
+    groups = [_grid(len(structure.free), family._guess is not None)] * search
+    if family._guess is not None:
+        mean = dot(shares, cells)
+        guessed = guess(family, mean, dot(shares, (cells - mean) ** 2))
+        proposals = [*proposals, structure.link(guessed)]
+    groups += [xp.array(proposals)] * bool(proposals)
+    if xp is np:
+        best, least = best_of(np.concatenate(groups))
+        # A sum that was cut short can only have flattered its point.
+        is_sound = not has_sums or scores(best[None], False)[0] < least + 1e-6
+        return best if is_sound else best_of(np.concatenate(groups), rough=False)[0]
+    (best, least), *others = map(best_of, groups)
+    for point, value in others:
+        best = choose(value < least, point, best)
+    return still(best)
+
+
+@cache
+def _grid(dimensions: int, has_guess: bool) -> np.ndarray:
+    levels = (_LEVELS_BESIDE_GUESS if has_guess else _LEVELS).get(dimensions, _FEW_LEVELS)
+    if len(levels) ** dimensions <= _MAX_CANDIDATES:
+        points = np.array(list(product(levels, repeat=dimensions)), float)
+    else:
+        points = np.random.default_rng(0).choice(levels, (_MAX_CANDIDATES, dimensions))
+    # No two coordinates are equal: many families are degenerate where two parameters agree.
+    return points + 0.07 * np.arange(dimensions)

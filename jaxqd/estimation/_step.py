@@ -1,0 +1,225 @@
+"""A direct and safeguarded Gauss-Newton step, in NumPy or traced.
+
+jaxopt's own is undamped, uses conjugate gradients and reports NaN as converged. This one solves
+the p × p system directly inside a trust region. It holds a parameter still once the data no
+longer feel it, which is how both a boundary and a lack of identification show.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxqd._arrays import choose, dot, may_hold, still
+from jaxqd._runtime import namespace
+from jaxqd.estimation import _status
+from jaxqd.estimation._small_matrices import eliminate, inverse
+
+MAX_ITERATIONS = 1000
+_LONGEST_STEP = 4.0
+# Converged: the step's squared size in one observation's standard errors, and its length, are
+# under these. That step is then taken too, which leaves far less.
+_TOLERANCE, _FLOAT32_TOLERANCE = (1e-16, 1e-3), (1e-9, 1e-3)
+# The curvature is from before that step, so this looser pair does for the point alone.
+_POINT_TOLERANCE = (1e-11, 3e-6)
+
+
+class LocalModel(NamedTuple):
+    """The objective per observation near a point: ½‖r‖², Jᵀr and JᵀJ for least squares.
+
+    Estimating equations that are the gradient of nothing have no `value`.
+    """
+
+    value: Any | None
+    gradient: Any
+    curvature: Any
+
+
+class Solution(NamedTuple):
+    """`held` coordinates were left out of the last step. Curvature below `floors` is noise."""
+
+    point: Any
+    curvature: Any
+    status: Any
+    held: Any
+    floors: Any
+    iterations: Any
+
+    def lost(self, combinations: Any | None = None) -> Any:
+        """Which coordinates, or which `combinations` of them, the data say nothing about.
+
+        Along a ridge several run off together, though only the last is held. Each has a variance
+        that soars once the held ones are let go.
+        """
+        curvature, floors = still((self.curvature, self.floors))
+        xp = namespace(curvature)
+        rows = xp.eye(len(floors)) if combinations is None else combinations
+        if not may_hold(self.held.any()):
+            return xp.zeros(len(rows), bool)
+        spreads = (inverse(curvature + xp.diag(floors), held) for held in (self.held, None))
+        pinned, loose = (abs(dot(x if combinations is None else rows @ x, rows)) for x in spreads)
+        return loose > 1e4 * pinned
+
+
+class _State(NamedTuple):
+    """`error` is 1 while running and 0 once done, for jaxopt's loop."""
+
+    iter_num: Any
+    error: Any
+    status: Any
+    model: LocalModel
+    plain_curvature: Any
+    held: Any
+    step: Any
+    radius: Any
+    bent: Any
+    was_regular: Any
+    hit_wall: Any
+
+
+@dataclass(eq=False)
+class Safeguard:
+    """`residual_fun(point)` returns a `LocalModel`. Each update evaluates it once.
+
+    `exact` says that the curvature is the Hessian, which needs no secant correction. With
+    `point_only`, it may stop a step sooner, and the curvature is good to five digits.
+    """
+
+    residual_fun: Callable[[Any], LocalModel]
+    exact: bool = False
+    point_only: bool = False
+
+    def init_state(self, init_params: Any) -> _State:
+        size, one, no = init_params.size, np.float64(1), np.False_
+        model = LocalModel(0 * one, np.zeros(size), np.zeros((size, size)))
+        count, status, held = np.int64(0), np.int64(_status.ITERATION_LIMIT), np.zeros(size, bool)
+        return _State(
+            count, one, status, model, model.curvature, held, model.gradient, one, no, no, no
+        )
+
+    def update(self, params: Any, state: _State) -> tuple[Any, _State]:
+        xp, moved = namespace(params), params + state.step
+        trial = self.residual_fun(moved)
+        finite = xp.isfinite(sum(part.sum() for part in trial if part is not None))
+        first = state.iter_num == 0
+        accept = finite & (first | _improves(state.model, trial, state.step))
+
+        tried = _norm(state.step)
+        curvature = trial.curvature if self.exact else _secant_corrected(trial, state, tried)
+        value = state.model.value if trial.value is None else trial.value
+        point, model, plain = choose(
+            accept,
+            (moved, LocalModel(value, trial.gradient, curvature), trial.curvature),
+            (params, state.model, state.plain_curvature),
+        )
+        # A straight step leaves a curved valley. Before it is given up, it is bent back in by a
+        # short damped step from where it landed.
+        bend = ~accept & finite & ~state.bent & (trial.value is not None)
+        grown = xp.minimum(choose(state.bent, 1.0, 2.0) * state.radius, _LONGEST_STEP)
+        radius = choose(accept, grown, choose(bend, tried, tried / 4))
+
+        step, held, weak = _full_step(point, model, self.floors(model.curvature))
+        decrement, length = -dot(model.gradient, step), _norm(step)
+        if may_hold(bend | ~(length <= radius)):
+            gradient, matrix = choose(bend, trial[1:], model[1:])
+            damped = _damped_step(gradient, matrix, held, choose(bend, tried / 2, radius))
+            step = choose(bend, state.step + damped, choose(length <= radius, step, damped))
+
+        small, short = _TOLERANCE if jax.config.jax_enable_x64 else _FLOAT32_TOLERANCE
+        settled = (decrement < small) & (length < short)
+        if self.point_only:
+            settled |= (decrement < _POINT_TOLERANCE[0]) & (length < _POINT_TOLERANCE[1])
+        stalled, failed = radius < 1e-11, first & ~finite
+        was_regular = state.was_regular | (accept & ~weak)
+        hit_wall = ~finite | (state.hit_wall & (radius < 1e-3))
+        solved = settled | (stalled & (decrement < 1e-11))
+        status = _first_that_holds(
+            (failed, _status.NOT_FINITE),
+            (solved & ~weak, _status.CONVERGED),
+            (solved & was_regular, _status.BOUNDARY),
+            (solved, _status.NOT_IDENTIFIED),
+            (hit_wall, _status.BOUNDARY),
+            otherwise=_status.ITERATION_LIMIT,
+        )
+        count, error = state.iter_num + 1, 1.0 - (settled | stalled | failed)
+        return point, _State(
+            count, error, status, model, plain, held, step, radius, bend, was_regular, hit_wall
+        )
+
+    def solution(self, point: Any, state: _State) -> Solution:
+        # The last step is known to be tiny, and costs nothing to take.
+        point = choose((state.status == _status.CONVERGED) & ~state.bent, point + state.step, point)
+        curvature = state.plain_curvature
+        floors = self.floors(curvature)
+        return Solution(point, curvature, state.status, state.held, floors, state.iter_num)
+
+    def floors(self, curvature: Any) -> Any:
+        # A Hessian fades towards an edge as the square root of the information does.
+        resolution = 1e-10 if self.exact else 1e-14
+        return resolution * (1 + 100 * abs(dot(curvature, np.eye(len(curvature)))))
+
+
+def _first_that_holds(*cases: tuple[Any, int], otherwise: int) -> Any:
+    result = np.int64(otherwise)
+    for condition, value in reversed(cases):
+        result = choose(condition, np.int64(value), result)
+    return result
+
+
+def _norm(vector: Any) -> Any:
+    return namespace(vector).sqrt(dot(vector, vector))
+
+
+def _improves(current: LocalModel, trial: LocalModel, step: Any) -> Any:
+    """A lower value, or where values cannot tell, a slope that has not badly overshot."""
+    slope = dot(current.gradient, step)
+    flatter = dot(trial.gradient, step) < -0.9 * slope
+    if trial.value is None or current.value is None:
+        return flatter
+    rounding = 1e4 * 2.0 ** (-52 if jax.config.jax_enable_x64 else -23) * (1 + abs(current.value))
+    lower = trial.value <= current.value - 1e-4 * abs(slope)
+    return choose(abs(slope) < rounding, flatter, lower)
+
+
+def _secant_corrected(trial: LocalModel, state: _State, tried: Any) -> Any:
+    """One BFGS update, since plain steps converge slowly when the model fits badly.
+
+    It is for the last, short steps only: in a curved valley it misleads.
+    """
+    closing_in = (tried < 0.01) & (state.radius >= _LONGEST_STEP)
+    if not may_hold(closing_in):
+        return trial.curvature
+    change, predicted = trial.gradient - state.model.gradient, dot(trial.curvature, state.step)
+    expected, observed = dot(state.step, predicted), dot(state.step, change)
+    use = closing_in & (observed > 1e-3 * expected) & (expected > 1e-22)
+    gained, lost = (x[:, None] * x[None] for x in (change, predicted))
+    return trial.curvature + choose(use, gained / observed - lost / expected, 0.0)
+
+
+def _full_step(point: Any, model: LocalModel, floors: Any) -> tuple[Any, Any, Any]:
+    """The undamped step, the coordinates it holds, and whether any pivot is too weak to trust.
+
+    A weak coordinate is held unless the gradient clearly draws it back from the edge.
+    """
+    xp = namespace(point)
+
+    def rule(j: Any, pivot: Any, right: Any) -> tuple[Any, Any, Any]:
+        slope, weak = right[0], abs(pivot) < floors[j]
+        outwards = (slope * point[j] <= 0) & (abs(slope) < 1e-4)
+        hold = weak & (outwards | (abs(slope) < 10 * floors[j]))
+        return xp.maximum(abs(pivot), floors[j] / 1e3), hold, weak
+
+    solution, held, weak = eliminate(model.curvature, model.gradient[:, None], rule)
+    return -solution[:, 0], held, weak.any()
+
+
+def _damped_step(gradient: Any, curvature: Any, held: Any, radius: Any) -> Any:
+    """A Levenberg-Marquardt step that is no longer than `radius`."""
+    xp = namespace(gradient)
+    half = _norm(xp.where(held, 0.0, gradient)) / radius / 2
+    step = -eliminate(
+        curvature, gradient[:, None], lambda j, pivot, _: (abs(pivot + half) + half, held[j], None)
+    )[0][:, 0]
+    return step * xp.minimum(1.0, radius / _norm(step))

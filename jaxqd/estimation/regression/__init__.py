@@ -1,1 +1,0 @@
-"""Regression: covariates acting on the parameters of any family."""

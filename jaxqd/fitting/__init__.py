@@ -1,0 +1,1 @@
+"""`fit`, `regress`, `compare`, formulas, and their results."""

@@ -1,0 +1,60 @@
+"""Rows of data, grouped into classes of equal covariates."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxqd._runtime import bucket, is_traced, namespace
+from jaxqd.data._counts import Counts
+from jaxqd.estimation._problem import padded_count
+from jaxqd.estimation._structure import Covariates
+
+_SORTED_CLASSES = 10_000
+# Traced counts may span this many cells.
+_TRACED_SPAN = 128
+
+
+def group_rows(covariates: Covariates) -> tuple[np.ndarray, np.ndarray]:
+    """The class of each row, and the first row of each class. Few classes are sorted."""
+    rows = len(covariates.exposure)
+    if is_traced(covariates):
+        return np.arange(rows), np.arange(rows)
+    import pandas as pd
+
+    columns = [*np.asarray(covariates.matrix).T, np.asarray(covariates.exposure)]
+    labels = np.zeros(rows, np.int64)
+    for column in columns:
+        codes, levels = pd.factorize(column + 0.0)
+        if len(levels) > 1:
+            labels, distinct = pd.factorize(labels * len(levels) + codes)
+            if len(distinct) == rows:
+                break
+    firsts = np.empty(labels.max() + 1, np.int64)
+    firsts[labels[::-1]] = np.arange(rows)[::-1]
+    if len(firsts) > _SORTED_CLASSES:
+        return labels, firsts
+    order = np.lexsort([column[firsts] for column in reversed(columns)])
+    return np.argsort(order)[labels], firsts[order]
+
+
+def padded(array: Any, mode: str = "edge") -> Any:
+    """Lengthened by repeating its last row, or with the mode `constant` by zeros."""
+    widths = [(0, padded_count(len(array)) - len(array))] + [(0, 0)] * (array.ndim - 1)
+    return namespace(array).pad(array, widths, mode=mode)
+
+
+def collect(labels: np.ndarray, values: Any, frequencies: Any) -> tuple[Counts, np.ndarray]:
+    """Entries and their classes. Rows of the same class and value are merged, if concrete."""
+    if not is_traced(values, frequencies):
+        seen = frequencies > 0
+        labels, values, frequencies = labels[seen], values[seen], frequencies[seen]
+        if labels.max() + 1 < len(labels):
+            distinct, codes = np.unique(values, return_inverse=True)
+            pairs, index = np.unique(labels * len(distinct) + codes, return_inverse=True)
+            labels, values = pairs // len(distinct), distinct[pairs % len(distinct)]
+            frequencies = np.bincount(index, frequencies)
+    span = _TRACED_SPAN if is_traced(values) else bucket(np.ptp(values) + 1)
+    counts = Counts(
+        padded(values), padded(frequencies, "constant"), 1.0 * len(values), np.inf, span, False
+    )
+    return counts, padded(labels)

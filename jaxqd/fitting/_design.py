@@ -1,0 +1,173 @@
+"""A regression model with known coefficients, for efficiency and simulation studies."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxqd._runtime import is_traced, namespace, on_device, on_host, warn_if_float32
+from jaxqd.estimation._structure import Covariates, Structure
+from jaxqd.fitting import _formulas
+from jaxqd.fitting._formulas import Bins
+from jaxqd.fitting._result import on_device_by_name
+from jaxqd.fitting._specification import (
+    Formula,
+    Labels,
+    Link,
+    assemble,
+    per_row,
+    read_specification,
+)
+from jaxqd.inference._information import Truth
+from jaxqd.model._distribution import Distribution
+from jaxqd.model._family import Family
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Design:
+    """Classes of covariates with their sizes, and the coefficients that govern them."""
+
+    _structure: Structure = field(metadata={"static": True})
+    _labels: Labels = field(metadata={"static": True})
+    _covariates: Covariates
+    _sizes: Any
+    # In the order of `params`.
+    _values: Any
+    _known: Any
+
+    @property
+    def family(self) -> Family:
+        return self._structure.family
+
+    @property
+    def params(self) -> dict[str, Array]:
+        values = on_host(self._values)
+        return on_device_by_name({n: values[..., j] for j, n in enumerate(self._structure.shown)})
+
+    def predict(self, data: Any = None, *, exposure: Any = None) -> Distribution:
+        """The distribution of each row of `data`, or of the original data, as one batch.
+
+        Its `params`, `mean()` and `pmf(k)` have one entry for each row; `pmf(k[:, None])` has a
+        row for each k. `exposure` is a column's name or an array, by default the fitted column.
+        """
+        if data is None:
+            if exposure is not None:
+                raise ValueError("A new exposure needs data to go with it.")
+            covariates = on_host(self._covariates).take(self._labels.membership.value)
+        else:
+            covariates = self._encode(data, exposure)
+        values = self._truth.distribution(covariates)._values
+        if not is_traced(values):
+            for name, domain in self.family.params.items():
+                invalid = np.isnan(values[list(self.family.params).index(name)])
+                for row in np.flatnonzero(invalid & np.isfinite(self._values).all())[:1]:
+                    raise ValueError(
+                        f"At position {row}, {name} falls outside its domain {domain}."
+                    )
+        return Distribution(self.family, on_device(values))
+
+    def __repr__(self) -> str:
+        if is_traced(self._values) or np.ndim(self._values) != 1:
+            return f"<Design of {self.family.name}, traced or batched>"
+        params = ", ".join(f"{name}={value:.6g}" for name, value in self.params.items())
+        return f"<Design: {self.family.name} on {self._labels.count:,} classes, {params}>"
+
+    @property
+    def _truth(self) -> Truth:
+        structure, own = self._structure, on_host(self)
+        values = own._values[np.argsort(list(structure.shown.values()))]
+        return Truth(
+            structure, structure.coefficients(values), own._known, own._covariates, own._sizes
+        )
+
+    def _of_class(self, index: int) -> Distribution:
+        batch = self._truth.distribution(on_host(self._covariates).take([index]))
+        return Distribution(self.family, tuple(batch._theta[:, 0]))
+
+    def _class_frame(self) -> "pd.DataFrame":
+        """The covariates of each class: the data's columns, or else the design's."""
+        import pandas as pd
+
+        labels, structure = self._labels, self._structure
+        if labels.classes.value is not None:
+            return labels.classes.value.copy().rename_axis("class")
+        matrix, exposure = on_host(self._covariates).take(slice(labels.count))
+        frame = pd.DataFrame(matrix, columns=list(structure.domains)).rename_axis("class")
+        frame = frame.loc[:, ~structure.is_constant]
+        return frame.assign(exposure=exposure) if labels.has_exposure else frame
+
+    def _encode(self, data: Any, exposure: Any) -> Covariates:
+        labels = self._labels
+        exposure = labels.exposure_column if exposure is None else exposure
+        if labels.has_exposure != (exposure is not None):
+            raise ValueError(
+                f"The model was built with{'' if labels.has_exposure else 'out'} exposure=."
+            )
+        frame = None
+        matrices: Mapping[str, Any]
+        if labels.encoder is not None:
+            frame = _formulas.as_frame(data)
+            matrices = labels.encoder.encode(frame)
+        else:
+            matrices = data if isinstance(data, Mapping) else {labels.modelled[0]: data}
+            if set(matrices) != set(labels.modelled):
+                raise ValueError(f"Give a design matrix for each of: {', '.join(labels.modelled)}.")
+        return assemble(self._structure, matrices, per_row("exposure", exposure, data, frame))
+
+
+def coefficient_vector(structure: Structure, given: Mapping[str, Any]) -> Any:
+    """Values by name in the solver's order, with NaN for those not given."""
+    for name, value in given.items():
+        if name not in structure.domains:
+            raise ValueError(
+                f"There is no coefficient {name!r}. There are: {', '.join(structure.domains)}."
+            )
+        domain = structure.domains[name]
+        if not is_traced(value) and not domain.lo < value < domain.hi:
+            raise ValueError(f"{name} = {value} is not inside its domain {domain}.")
+    vector = [given.get(name, np.nan) for name in structure.domains]
+    return namespace(vector).array(vector, float)
+
+
+def design(
+    family: Family,
+    formula: Formula | None,
+    data: Any,
+    params: Mapping[str, float],
+    *,
+    frequency: Any = None,
+    exposure: Any = None,
+    link: Link = None,
+    bins: Bins | None = None,
+    fixed: Mapping[str, float] | None = None,
+) -> Design:
+    """A regression model with the coefficients `params`, for `efficiency` and `simulate`.
+
+    The other arguments are those of `regress`, except that the formula needs no response and
+    `frequency` gives each row's number of observations. For a design matrix, `formula` is None.
+
+    >>> import jaxqd as qd
+    >>> classes = {"age": [20, 50], "lives": [300, 700]}
+    >>> truth = {"Intercept": 3.0, "age": -0.03}
+    >>> model = qd.design(qd.families.zeta, "~ age", classes, truth, frequency="lives",
+    ...                   link="identity")
+    >>> print(model.predict().params["rho"])
+    [2.4 1.5]
+    """
+    warn_if_float32()
+    spec = read_specification(family, formula, data, frequency, exposure, link, bins, fixed)
+    values = coefficient_vector(spec.structure, params)
+    if missing := [name for name in spec.structure.domains if name not in params]:
+        raise ValueError(f"params lacks a value for: {', '.join(missing)}.")
+    sizes = np.bincount(spec.membership, spec.frequencies, len(spec.covariates.exposure))
+    shown = values[np.array(list(spec.structure.shown.values()))]
+    result = Design(spec.structure, spec.labels, spec.covariates, sizes, shown, spec.known)
+    result.predict()
+    return result

@@ -1,0 +1,101 @@
+"""`fit` and `gof`: the checks around one table."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxqd._runtime import is_traced, warn_if_float32
+from jaxqd.data._counts import as_counts
+from jaxqd.estimation._estimate import estimate
+from jaxqd.estimation._estimators import DEFAULT_ESTIMATOR, QDE, Estimator
+from jaxqd.estimation._sample import Sample, table_width
+from jaxqd.estimation._structure import Structure
+from jaxqd.fitting._checks import check_support, specify
+from jaxqd.fitting._fit_result import Fit
+from jaxqd.inference._gof import Cells, FitTest, Method, explained, run_test
+from jaxqd.inference._test_result import TestResult
+from jaxqd.model._distribution import Distribution, check_single
+from jaxqd.model._family import Family
+
+
+def fit(
+    family: Family,
+    data: Any,
+    estimator: Estimator = DEFAULT_ESTIMATOR,
+    init: Mapping[str, ArrayLike] | None = None,
+    fixed: Mapping[str, ArrayLike] | None = None,
+) -> Fit:
+    """Estimate a family's parameters from count data.
+
+    It works under `jit` and `vmap`, and the estimates are differentiable with respect to the
+    frequencies. There, failure is only a `status`. Elsewhere bad input raises `ValueError`,
+    and a fit that did not converge warns.
+
+    Args:
+        data: A list, array or Series of observations, or a table: a `Counts`, a dict or
+            `Counter` from value to frequency, or the result of `value_counts()`.
+        init: Starting values for some or all parameters. None are needed.
+        fixed: Values for parameters that are not to be estimated.
+
+    >>> import jaxqd as qd
+    >>> result = qd.fit(qd.families.poisson, qd.datasets.load("horse_kicks"))
+    >>> print(f"{result.params['lam']:.3f} ± {result.stderr['lam']:.3f}", result.status)
+    0.612 ± 0.056 converged
+    """
+    warn_if_float32()
+    structure, known = specify(family, estimator, init, fixed)
+    sample = Sample(as_counts(data), known)
+    check_support(family, sample.counts)
+    width = table_width(family, estimator, sample)
+    found = estimate(structure, estimator, width, sample, known[np.array(list(structure.free))])
+    result = Fit(structure, estimator, width, sample, found)
+    if not is_traced(found):
+        if isinstance(estimator, QDE):
+            _check_range(result, estimator, int(found.lower), int(found.upper))
+        result._report()
+    return result
+
+
+def _check_range(result: Fit, estimator: QDE, lower: int, upper: int) -> None:
+    """Explain a range that cannot carry the fit."""
+    estimator._check_rows(result.family, len(result._structure.free), lower, upper)
+    values = result.data.values
+    if not result.data.frequencies[(values >= lower) & (values <= upper)].any():
+        raise ValueError(f"The range {lower} to {upper} is empty: it has no observations.")
+
+
+def gof(
+    distribution: Distribution,
+    data: Any,
+    cells: Cells = "expected",
+    *,
+    method: Method = "distance",
+    estimator: QDE = DEFAULT_ESTIMATOR,
+) -> TestResult:
+    """Test that `data` come from `distribution`, with no parameter estimated.
+
+    `cells` and `method` are as in `Fit.gof`. For D², `estimator` gives the form, the rows and
+    the range: by default the observed one, so that truncation is no evidence against the model.
+
+    >>> import jaxqd as qd
+    >>> qd.gof(qd.families.poisson(lam=0.7), qd.datasets.load("horse_kicks"))
+    D² = 2.722, df = 3, p = 0.4364, on 4 cells from 0 to 3
+    """
+    warn_if_float32()
+    check_single(distribution)
+    family, data = distribution.family, as_counts(data)
+    check_support(family, data)
+    test = FitTest.checked(method, cells, family, data)
+    if not isinstance(estimator, QDE):
+        raise TypeError(f"estimator must be a qd.QDE, not {estimator!r}.")
+    if estimator != DEFAULT_ESTIMATOR:
+        estimator._check_family(family)
+    sample, structure = (
+        Sample(data, distribution._theta[:, 0]),
+        Structure.plain(family, family.params),
+    )
+    width = table_width(family, estimator, sample) if method == "distance" else 0
+    result = run_test(test, structure, estimator, width, sample, None)
+    return explained(result, "too few cells have an expected count of at least 5", 3)

@@ -1,0 +1,168 @@
+"""The result of `fit`."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxqd._display import Rows
+from jaxqd._runtime import on_device
+from jaxqd.data._counts import Counts
+from jaxqd.estimation._estimators import QDE
+from jaxqd.fitting._result import Result, on_device_by_name
+from jaxqd.inference._equations import Equations, equations
+from jaxqd.inference._gof import Cells, FitTest, Method, explained
+from jaxqd.inference._intervals import check_level
+from jaxqd.inference._test_result import TOO_FEW_CELLS, TestResult
+from jaxqd.model._distribution import Distribution
+from jaxqd.model._faults import find_fault, warn_of_nan
+from jaxqd.simulation._bootstrap import Bootstrap
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MAX_ROWS = 2**22
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Result):
+    """A fitted family. It is a pytree, so `jit` and `vmap` can return it."""
+
+    @property
+    def data(self) -> Counts:
+        return self._sample.counts
+
+    @property
+    def range(self) -> tuple[Array, Array]:
+        """The first and last cell that the estimator used."""
+        return on_device((self._estimate.lower, self._estimate.upper))
+
+    @property
+    def distribution(self) -> Distribution:
+        return Distribution(self.family, tuple(self.params.values()))
+
+    @property
+    def loglik(self) -> Array:
+        """The log-likelihood of all the data under `distribution`, constants included."""
+        loglik = super().loglik
+        if self._is_single and self.status != "not_finite" and np.isnan(loglik):
+            warn_of_nan(self.distribution)
+        return loglik
+
+    def confint(
+        self, level: float = 0.95, *, bootstrap: int | None = None, key: Array | None = None
+    ) -> dict[str, tuple[Array, Array]]:
+        """Intervals that stay inside each domain.
+
+        By default they are Wald intervals on the log or logit scale, and a parameter without a
+        standard error gets its whole domain. With `bootstrap` and `key`, they are percentiles of
+        the estimates from that many tables drawn from the fitted distribution.
+        """
+        if bootstrap is None and key is None:
+            return super().confint(level)
+        check_level(level)
+        bounds = self._bootstrap(bootstrap, key).intervals(level)
+        return on_device_by_name(dict(zip(self.family.params, bounds, strict=True)))
+
+    def gof(
+        self,
+        cells: Cells = "expected",
+        *,
+        method: Method = "distance",
+        bootstrap: int | None = None,
+        key: Array | None = None,
+    ) -> TestResult:
+        """Test that the data come from this family.
+
+        Args:
+            cells: `"expected"` keeps the test's size: D² is minimised again on the cells with
+                an expected count of at least 5, and the other methods pool cells until each
+                class has that many. For D², `"fit"` is Luong & Doray's statistic on the
+                estimation range, which rejects too often when cells are sparse. For the other
+                methods, a list gives the first value of each class: `[0, 1, 2, 5]`.
+            method: `"distance"` is D², which ignores truncation. `"pearson"` and
+                `"likelihood_ratio"` compare classes that cover the whole support.
+            bootstrap: Take the p-value from this many tables drawn from the fitted
+                distribution with `key`. With `cells="fit"` that suits sparse tables.
+        """
+        test = FitTest.checked(method, cells, self.family, self.data)
+        if bootstrap is None and key is None:
+            return explained(self._test(test), TOO_FEW_CELLS, 3)
+        return on_device(self._bootstrap(bootstrap, key).test(test, self._test(test)))
+
+    def equations(self) -> Equations:
+        """The residuals, S and Σ* at the estimate."""
+        if not isinstance(self.estimator, QDE):
+            raise ValueError("Only a fit by the QDE has these equations.")
+        point = self._estimate.coefficients
+        return equations(self._structure, self.estimator, self._width, self._sample, point)
+
+    def frequencies(self) -> "pd.DataFrame":
+        """Observed and expected frequencies of each count. The last count means "or more"."""
+        import pandas as pd
+
+        self._require_single("frequencies()")
+        last = min(self.data.values[-1] + (not self.data.open_last), self.family._stop)
+        if last - self.family.start >= _MAX_ROWS:
+            raise ValueError(f"{last:,.0f} counts are above the limit of {_MAX_ROWS:,} rows.")
+        counts = np.arange(self.family.start, max(last, self.family.start) + 1, dtype=int)
+        rows = np.clip(self.data.values - counts[0], 0, counts.size - 1)
+        law = self.distribution
+        shares = np.append(law.pmf(counts[:-1]), law.sf(counts[-1] - 1))
+        observed = np.bincount(rows, self.data.frequencies, counts.size)
+        columns = {"observed": observed, "expected": float(self._n) * shares}
+        return pd.DataFrame(columns, pd.Index(counts, name="count"))
+
+    def __repr__(self) -> str:
+        if not self._is_single:
+            return f"<Fit of {self.family.name}, traced or batched>"
+        return f"<Fit {self._label} by {self.estimator!r}: {self.status}>"
+
+    @property
+    def _label(self) -> str:
+        return repr(self._typical())
+
+    def _typical(self) -> Distribution:
+        return Distribution(self.family, tuple(np.asarray(self._estimate.values)))
+
+    def _wall(self) -> str:
+        return f"beyond {self._label} its probabilities are not valid."
+
+    def _report(self, stacklevel: int = 4) -> None:
+        if self.status == "not_finite":
+            # The likeliest cause is a φ that is no distribution anywhere the search looked.
+            with np.errstate(all="ignore"):
+                trial = self._structure.chart(
+                    self._estimate.coefficients[:, None], self._sample.known
+                )
+            if message := find_fault(Distribution(self.family, tuple(trial.theta[:, 0])))[1]:
+                raise ValueError(
+                    f"No starting point gives valid probabilities. For example, {message}"
+                )
+        super()._report(stacklevel)
+
+    def _summary_parts(self) -> tuple[list[str], Rows, list[str]]:
+        rows = [["", "estimate", "stderr", "95% low", "95% high"]]
+        for name, numbers in zip(self.family.params, self._numbers(), strict=True):
+            texts = [name, *(f"{x:.5g}" for x in numbers)]
+            rows.append([*texts[:2], "fixed", "", ""] if name in self._structure.fixed else texts)
+        scope, test = self._scope_and_test()
+        heading = f"{self.family.name} fitted by {self.estimator!r}: {self.status}"
+        return [heading, f"n = {float(self._n):,.10g}, {scope}"], rows, [repr(test)]
+
+    def _scope_and_test(self) -> tuple[str, TestResult]:
+        (lower, upper), values = map(int, self.range), self.data.values
+        unused = self.data.frequencies[(values < lower) | (values > upper)].sum()
+        left_out = f" ({unused:,.10g} observations outside)" if unused else ""
+        return f"range {lower} to {upper}{left_out}", self._test(FitTest())
+
+    def _bootstrap(self, replicates: Any, key: Any) -> Bootstrap:
+        self._require_single("The bootstrap")
+        if replicates is None or key is None:
+            raise ValueError("The bootstrap needs both bootstrap=B and key=jax.random.key(seed).")
+        return Bootstrap(
+            self._structure, self.estimator, self._typical(), self.data, replicates, key
+        )

@@ -1,0 +1,64 @@
+"""How a fit ended, in words."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from jaxqd.estimation._step import MAX_ITERATIONS
+from jaxqd.model._distribution import Distribution
+
+_PROBE_CELLS = 64
+
+
+def explain(
+    name: str,
+    status: str,
+    runs: Mapping[str, float],
+    limit: Callable[[], str],
+    wall: Callable[[], str],
+) -> str:
+    """`runs` has the edge for which each lost parameter was heading."""
+    subject = f"The fit of {name}"
+    if status == "boundary" and not runs:
+        return f"{subject} stopped on a boundary: {wall()} Standard errors do not apply there."
+    if status == "boundary":
+        edges = ", ".join(f"{name} → {edge:g}" for name, edge in runs.items())
+        return (
+            f"{subject} ran to the boundary of its domain: {edges}{limit()}. The value shown is "
+            "where the search stopped, and has no standard error. Consider a simpler model."
+        )
+    if status == "converged":
+        return f"{subject} converged."
+    if status == "not_identified":
+        return (
+            f"{subject} is not identified: these data cannot determine {' and '.join(runs)}. "
+            "Fix a parameter with fixed=, or use a simpler model."
+        )
+    if status == "iteration_limit":
+        return (
+            f"{subject} did not converge within the iteration limit of {MAX_ITERATIONS}. "
+            "Try starting values with init=, or another estimator."
+        )
+    return (
+        f"{subject} is not finite: the probabilities or weights are undefined, or zero at an "
+        "observed value. Check φ, or try init= or a narrower range. Under jit, this also marks "
+        "invalid data, and traced values too widely spread for the QDE: set QDE(upper=)."
+    )
+
+
+def limit_of(distribution: Distribution) -> str:
+    """The name of the simpler distribution that this one has become, if it has one."""
+    family = distribution.family
+    cells = family.start + np.arange(_PROBE_CELLS, dtype=float)
+    cells = cells[cells <= family._stop]
+    if cells.size < 6:
+        return ""
+    # An atom at zero does not change what the rest has become.
+    first = 0 if family._rest is None else 1
+    steps = distribution._log_ratios(cells)[first:]
+    i = cells[first + 1 :]
+    shapes = {"Poisson": 1 / i, "geometric": i**0, "logarithmic": (i - 1) / i}
+    for name, shape in shapes.items():
+        if shape.all() and np.ptp(steps - np.log(shape)) < 1e-3 and name.lower() != family.name:
+            return f", the {name} limit"
+    return ""

@@ -1,0 +1,225 @@
+"""Tests between nested models."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import singledispatch
+from typing import Any
+
+import numpy as np
+
+from jaxqd import families
+from jaxqd._runtime import bucket, direct, namespace, on_device, warn_if_float32
+from jaxqd.data._counts import Counts, as_counts
+from jaxqd.estimation import _status
+from jaxqd.estimation._estimate import estimate, log_likelihood, restart_from
+from jaxqd.estimation._estimators import MAX_WINDOW, MLE
+from jaxqd.estimation._objectives import Conditional, on_ranges
+from jaxqd.estimation._problem import Problem
+from jaxqd.estimation._sample import Ranges, Sample
+from jaxqd.estimation._structure import Structure
+from jaxqd.fitting._checks import check_support
+from jaxqd.fitting._fit_result import Fit
+from jaxqd.fitting._regression_result import Regression
+from jaxqd.fitting._regression_tables import entries
+from jaxqd.inference._test_result import TestResult, chi_square_test
+from jaxqd.model._logspace import log_sum
+
+Fitted = Fit | Regression
+
+
+def wald_test(fit: Fitted, null: Mapping[str, float] | Fitted) -> TestResult:
+    """Test that some parameters have given values, from the estimates and their covariance.
+
+    `null` gives the values by name, or is a smaller fit of the same family: one that has them
+    `fixed`, or a regression that lacks some columns, whose coefficients are then 0.
+
+    >>> import jaxqd as qd
+    >>> fit = qd.fit(qd.families.poisson, qd.datasets.load("horse_kicks"), qd.MLE())
+    >>> qd.wald_test(fit, {"lam": 0.5})
+    Wald = 3.967, df = 1, p = 0.04639
+    """
+    fit._require_single("A Wald test")
+    if not isinstance(null, Mapping):
+        _check_same_data(fit, null)
+        null = _restrictions(fit, null)
+    domains = fit._structure.domains
+    values = {name: float(value) for name, value in null.items()}
+    if not values or values.keys() - domains.keys():
+        raise ValueError(f"The null must give values to some of: {', '.join(domains)}.")
+    for name, value in values.items():
+        if not domains[name].lo < value < domains[name].hi:
+            raise ValueError(
+                f"{name} = {value:g} is not strictly inside {domains[name]}, so a Wald test does "
+                "not hold. For a value on the edge, use qd.likelihood_ratio_test."
+            )
+    positions = [list(fit.params).index(name) for name in values]
+    cov = np.asarray(fit.cov)[np.ix_(positions, positions)]
+    if not fit.converged:
+        raise ValueError(f"A Wald test needs a converged fit. {fit.message}")
+    gap = np.array([float(fit.params[name]) - value for name, value in values.items()])
+    return on_device(chi_square_test("Wald", gap @ np.linalg.solve(cov, gap), len(values)))
+
+
+def likelihood_ratio_test(
+    full: Fitted, null: Fitted, *, boundary: bool | None = None
+) -> TestResult:
+    """Test one maximum likelihood fit against a larger one of the same data, in either order.
+
+    The families may differ. The larger is fitted to the smaller's pmf, which shows whether they
+    are nested, and whether the smaller lies on an edge of it. On one edge the null law is an even
+    mixture of chi-squares with df − 1 and df degrees of freedom. Giving `boundary` skips that
+    check and chooses the law.
+
+    >>> import jaxqd as qd
+    >>> data = qd.datasets.load("federalist_may")
+    >>> full = qd.fit(qd.families.negative_binomial, data, qd.MLE())
+    >>> qd.likelihood_ratio_test(full, qd.fit(qd.families.geometric, data, qd.MLE()))
+    Likelihood ratio = 0.3301, df = 1, p = 0.5656
+    """
+    for fit in (full, null):
+        fit._require_single("A likelihood-ratio test")
+        if not isinstance(fit.estimator, MLE):
+            raise ValueError("A likelihood-ratio test needs fits made with qd.MLE().")
+        if fit.status in ("not_finite", "iteration_limit"):
+            raise ValueError(f"A likelihood-ratio test needs both maxima. {fit.message}")
+    _check_same_data(full, null)
+    null, full = sorted((full, null), key=lambda fit: len(fit._structure.domains))
+    df = len(full._structure.domains) - len(null._structure.domains)
+    statistic = 2 * (float(full.loglik) - float(null.loglik))
+    nested = df > 0 and statistic > -1e-6 * float(full._n)
+    if nested and boundary is None:
+        nested, boundary = locate(full, null)
+    if not nested:
+        raise ValueError(
+            f"{null.family.name} is not nested in {full.family.name} as fitted, so the test does "
+            "not apply. Compare their AIC with qd.compare."
+        )
+    return on_device(_ratio_test(bool(boundary), max(statistic, 0.0), df))
+
+
+def overdispersion_test(data: Any) -> TestResult:
+    """The likelihood-ratio test of the Poisson against the negative binomial.
+
+    The Poisson is on the boundary, so under it the statistic is 0 half of the time and
+    otherwise chi-square with one degree of freedom. A statistic of 0 has a p-value of 1.
+
+    >>> import jaxqd as qd
+    >>> qd.overdispersion_test(qd.datasets.load("federalist_may"))
+    Likelihood ratio (null on a boundary) = 23.28, df = 1, p = 7.006e-07
+    """
+    warn_if_float32()
+    data = as_counts(data)
+    check_support(families.poisson, data)
+    return on_device(_overdispersion(data))
+
+
+@direct()
+def _overdispersion(data: Counts) -> TestResult:
+    logliks, xp = [], namespace(data)
+    for structure in map(Structure.plain, (families.poisson, families.negative_binomial)):
+        sample = Sample(data, np.full(len(structure.free), np.nan))
+        found = estimate(structure, MLE(), min(data._span, MAX_WINDOW), sample, sample.known)
+        loglik = log_likelihood(structure, sample, found)
+        logliks.append(xp.where(found.status == _status.ITERATION_LIMIT, np.nan, loglik))
+    return _ratio_test(True, xp.maximum(2 * (logliks[1] - logliks[0]), 0.0), 1)
+
+
+def _ratio_test(boundary: bool, statistic: Any, df: int) -> TestResult:
+    if not boundary:
+        return chi_square_test("Likelihood ratio", statistic, df)
+    result = chi_square_test("Likelihood ratio (null on a boundary)", statistic, df)
+    fewer = chi_square_test("", statistic, df - 1).pvalue if df > 1 else 0.0
+    # A fit that stopped just short of the edge leaves a statistic of rounding size.
+    pvalue = namespace(statistic).where(statistic < 1e-7, 1.0, (result.pvalue + fewer) / 2)
+    return replace(result, pvalue=pvalue)
+
+
+@singledispatch
+def locate(full: Fitted, null: Fitted) -> tuple[bool, bool]:
+    """Whether the larger model can reproduce the smaller fit, and whether only at one edge."""
+    if (
+        isinstance(full, Regression)
+        and isinstance(null, Regression)
+        and not _columns_nested(full, null)
+    ):
+        return False, False
+    values, theta = observations(null)[0], full._typical()._theta[:, 0]
+    cells = values.min() + np.arange(float(bucket(min(np.ptp(values) + 1, MAX_WINDOW))))
+    structure, logs = full._structure.pooled, np.asarray(null._typical().logpmf(cells[None]))
+    with np.errstate(all="ignore"):
+        logs = logs - log_sum(logs)
+        ranges = Ranges(np.exp(logs), None, np.ones(1)).restricted(logs > -30)
+        objective, problem = (
+            Conditional(structure),
+            on_ranges(Problem(None, cells, None, theta), ranges),
+        )
+        start = restart_from(structure, structure.link(theta), np.asarray(full._estimate.status))
+        solution = objective.solve(start, problem)
+        nested = objective.statistics(solution.point, problem)[0] < 1e-8
+    on_edge = solution.status != _status.CONVERGED and solution.held.sum() == 1
+    return bool(nested) and full.family.start <= null.family.start, bool(on_edge)
+
+
+def _columns_nested(full: Regression, null: Regression) -> bool:
+    """Whether the null's first linear predictor, and any of the same name, is one of the full's.
+
+    Rows are matched by position, so the data must be in the same order.
+    """
+    blocks = [fit._row_blocks() for fit in (full, null)]
+    if full._structure.links[0] != null._structure.links[0]:
+        return np.ptp(next(iter(blocks[1].values())), axis=0).max() == 0
+    for index, (name, own) in enumerate(blocks[1].items()):
+        other = blocks[0].get(
+            name, next(iter(blocks[0].values())) if index == 0 else own[:, :1] ** 0
+        )
+        other = other / np.linalg.norm(other, axis=0)
+        rest = own - other @ np.linalg.lstsq(other, own, rcond=None)[0]
+        if np.any(np.linalg.norm(rest, axis=0) > 1e-6 * np.linalg.norm(own, axis=0)):
+            return False
+    return True
+
+
+def _restrictions(full: Fitted, null: Fitted) -> dict[str, float]:
+    """The values at which `full` becomes `null`."""
+    given, own = (_fixed_values(fit) for fit in (null, full))
+    dropped = full._structure.domains.keys() - null._structure.domains.keys()
+    alike = null.family is full.family and own.items() <= given.items()
+    if isinstance(full, Regression) and isinstance(null, Regression):
+        given = {name: 0.0 for names in full._structure.columns for name in names or ()} | given
+        alike = alike and _columns_nested(full, null)
+    if not (
+        alike
+        and null._structure.domains.keys() < full._structure.domains.keys()
+        and dropped <= given.keys()
+    ):
+        raise ValueError(
+            "The null fit must be of the same family, with more parameters fixed or fewer columns. "
+            "For other nested fits, use qd.likelihood_ratio_test."
+        )
+    return {name: given[name] for name in dropped}
+
+
+def _fixed_values(fit: Fitted) -> dict[str, float]:
+    values = zip(fit.family.params, np.asarray(fit._sample.known).tolist(), strict=True)
+    return {name: value for name, value in values if name in fit._structure.fixed}
+
+
+@singledispatch
+def observations(fit: Fitted) -> tuple[Any, ...]:
+    """The observed values, their frequencies, and where an open cell begins."""
+    data = fit.data if isinstance(fit, Fit) else Counts.from_table(*entries(fit._sample)[1:])
+    seen = data.frequencies > 0
+    return data.values[seen], data.frequencies[seen], data._open_from
+
+
+def _check_same_data(first: Fitted, second: Fitted) -> None:
+    if type(first) is not type(second):
+        raise ValueError(
+            "Compare two fits of one kind: plain, bivariate or regressions. "
+            "'count ~ 1' has no covariates."
+        )
+    pairs = list(zip(observations(first), observations(second), strict=True))
+    if isinstance(first, Regression) and isinstance(second, Regression):
+        pairs.append((first._row_exposures(), second._row_exposures()))
+    if not all(np.shape(a) == np.shape(b) and np.allclose(a, b, 1e-12, 0) for a, b in pairs):
+        raise ValueError("The two fits are of different data.")

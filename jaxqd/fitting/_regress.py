@@ -1,0 +1,131 @@
+"""`regress`: the checks around one traced regression."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxqd._runtime import is_traced, warn_if_float32
+from jaxqd.data._counts import Counts, as_vector, check_values
+from jaxqd.estimation._estimate import estimate
+from jaxqd.estimation._estimators import DEFAULT_ESTIMATOR, MLE, QDE, Estimator
+from jaxqd.estimation._sample import Sample, table_width
+from jaxqd.fitting._checks import check_support, specify
+from jaxqd.fitting._classes import collect
+from jaxqd.fitting._design import Design, coefficient_vector
+from jaxqd.fitting._formulas import Bins, read_model_data
+from jaxqd.fitting._regression_result import Regression
+from jaxqd.fitting._specification import Formula, Link, check_alignment, read_specification
+from jaxqd.model._family import Family
+
+
+def regress(
+    family: Family,
+    formula: Formula | ArrayLike,
+    data: Any,
+    *,
+    frequency: Any = None,
+    exposure: Any = None,
+    link: Link = None,
+    estimator: Estimator = DEFAULT_ESTIMATOR,
+    bins: Bins | None = None,
+    init: Mapping[str, float] | None = None,
+    fixed: Mapping[str, float] | None = None,
+) -> Regression:
+    """Fit a family whose parameters depend on covariates.
+
+    With arrays, as `regress(family, y, X)`, it works under `jit` and `vmap`. `X` is the whole
+    design matrix, intercept included, or a dict of matrices by parameter. Shapes must be static,
+    so for a QDE traced counts must span at most 128 cells unless `QDE(upper=)` sets the range;
+    wider ones give the status `not_finite`. The MLE has no such limit.
+
+    Args:
+        formula: `"count ~ age + C(region)"` acts on the family's first free parameter. A dict
+            gives several a formula: `{"mean": "count ~ age", "size": "~ region"}`.
+        data: A DataFrame, a dict of columns, or a file that `read_frame` can read.
+        frequency: The number of observations in each row, as a column's name or an array.
+        exposure: Multiplies the family's first parameter, as a column's name or an array.
+        link: `"identity"`, `"log"`, `"sqrt"`, `"inverse"`, `"logit"`, `"probit"` or
+            `"cloglog"`, or a dict of these by parameter. The default suits the domain.
+        estimator: A QDE works on classes of rows with equal covariates.
+        bins: Replaces columns by the midpoints of their bins: `{"age": [15, 25, 35]}` gives the
+            edges, and `{"age": 6}` a number of equal bins.
+        init: Starting values by coefficient. None are needed.
+        fixed: Values for parameters of the family that are not to be estimated.
+
+    >>> import jaxqd as qd
+    >>> seal = qd.datasets.load_frame("seal_policies")
+    >>> result = qd.regress(qd.families.zeta, "count ~ age", seal, frequency="frequency",
+    ...                     link="identity", estimator=qd.MLE())
+    >>> print(f"{result.params['age']:.7f}")
+    -0.0250794
+    """
+    warn_if_float32()
+    specify(family, estimator, None, None)
+    is_formula = isinstance(formula, str | Mapping)
+    text: Any = formula if is_formula else None
+    if is_formula and isinstance(data, str | os.PathLike):
+        data = read_model_data(data, text, frequency, exposure)
+    spec = read_specification(family, text, data, frequency, exposure, link, bins, fixed)
+    if is_formula and spec.response is None:
+        raise ValueError(f"The formula needs a response, as in 'count ~ age', but is {formula!r}.")
+    check_alignment("counts", formula, data)
+    name, values = spec.response or (None, as_vector("counts", formula))
+    if len(values) != len(spec.membership):
+        raise ValueError(f"There are {len(values)} counts but {len(spec.membership)} rows.")
+    if not is_traced(values):
+        _check_response(family, name, values, spec.frequencies)
+    per_row = isinstance(estimator, MLE) or (
+        estimator._is_conditional(family) and not estimator._stops_at_gap
+    )
+    if is_traced(spec.covariates) and not per_row:
+        raise ValueError(f"{estimator!r} needs classes, so the covariates cannot be traced.")
+
+    structure, (counts, classes) = (
+        spec.structure,
+        collect(spec.membership, values, spec.frequencies),
+    )
+    sample = Sample(counts, spec.known, spec.covariates, classes)
+    width = table_width(family, estimator, sample)
+    found = estimate(structure, estimator, width, sample, coefficient_vector(structure, init or {}))
+    model = Design(structure, spec.labels, spec.covariates, sample.sizes, found.values, spec.known)
+    result = Regression(structure, estimator, width, sample, found, model)
+    if not is_traced(found):
+        if isinstance(estimator, QDE):
+            _check_rows(result, estimator)
+        result._report()
+    return result
+
+
+def _check_response(family: Family, name: str | None, values: np.ndarray, frequencies: Any) -> None:
+    try:
+        check_values(values)
+        seen = values if is_traced(frequencies) else values[frequencies > 0]
+        if not is_traced(frequencies):
+            check_support(family, Counts.from_observations([seen.min(), seen.max()]))
+    except ValueError as error:
+        raise ValueError(f"In the column {name!r}: {error}" if name else str(error)) from None
+
+
+def _check_rows(result: Regression, estimator: QDE) -> None:
+    rows, sizes, needed = result._rows(), result.design._sizes, len(result._structure.domains)
+    if rows.sum() < needed:
+        raise ValueError(
+            f"There are fewer rows than parameters: the classes give {rows.sum()} rows for "
+            f"{needed} coefficients. Try bins=, the default QDE or qd.MLE()."
+        )
+    weights = estimator.weights
+    if not isinstance(weights, str) and np.any((rows != len(weights)) & (rows > 0)):
+        raise ValueError(f"The weight matrix has {len(weights)} rows, and so must every class.")
+    empty = np.flatnonzero((rows == 0) & (sizes[: len(rows)] > 0))
+    if empty.size:
+        warnings.warn(
+            f"{empty.size} of {len(rows)} classes give no row, so their {sizes[empty].sum():g} "
+            f"observations are not used. The first is {result._describe_class(empty[0])}; "
+            "classes() lists them all.",
+            RuntimeWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,142 @@
+"""The result of `regress`."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxqd._arrays import special
+from jaxqd._display import Rows
+from jaxqd.data._counts import Counts
+from jaxqd.estimation._estimators import QDE
+from jaxqd.estimation._sample import lay_out
+from jaxqd.fitting._design import Design
+from jaxqd.fitting._regression_tables import beside, frequencies, pooled_by_class
+from jaxqd.fitting._result import Result
+from jaxqd.inference._distance_test import class_distances
+from jaxqd.inference._gof import Cells, FitTest, Method, explained
+from jaxqd.inference._pooled import NAMES
+from jaxqd.inference._test_result import TestResult, chi_square_test
+from jaxqd.model._distribution import Distribution
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_TOO_FEW = "too few cells of the classes expect 5 observations. Try bins=, or see frequencies()"
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Regression(Result):
+    """A fitted regression. It is a pytree, and shares the names of a `Fit`.
+
+    `params` is keyed by design column and then by the names of the constant parameters.
+    `design` is the fitted model, for `efficiency` and `simulate`.
+    """
+
+    design: Design
+
+    def predict(self, data: Any = None, *, exposure: Any = None) -> Distribution:
+        """The fitted distribution of each row of `data`, or of the data. See `Design.predict`."""
+        return self.design.predict(data, exposure=exposure)
+
+    def coefficients(self, level: float = 0.95) -> "pd.DataFrame":
+        """Estimates, standard errors, Wald tests against 0, and intervals."""
+        self._require_single("coefficients()")
+        table = self.to_frame(level)
+        # Zero is no natural null for a constant parameter, and is often outside its domain.
+        is_column = ~self._structure.is_constant[list(self._structure.shown.values())]
+        z = (table["estimate"] / table["stderr"]).where(is_column)
+        table.insert(2, "z", z)
+        table.insert(3, "pvalue", 2 * special().ndtr(-z.abs()))
+        return table.rename_axis("coefficient")
+
+    def frequencies(self, by_class: bool = False) -> "pd.DataFrame":
+        """Observed and expected frequencies of each count. The last count means "or more"."""
+        self._require_single("frequencies()")
+        return frequencies(self.design, self._sample, by_class)
+
+    def classes(self, cells: Cells = "expected", *, method: Method = "distance") -> "pd.DataFrame":
+        """Each class's covariates, size `n`, `rows` in the distance, and its share of `gof`.
+
+        A class's `df` is not reduced for the coefficients, so its `pvalue` is conservative.
+        """
+        self._require_single("classes()")
+        test, count = self._checked(cells, method), self.design._labels.count
+        if method == "distance":
+            statics = test.cells == "expected", self._structure, self.estimator, self._width
+            statistics, dfs = (
+                part[:count] for part in self._over_batch(class_distances, *statics)[:2]
+            )
+        else:
+            statistics, dfs = pooled_by_class(self.design, self._sample, test)
+        tests = chi_square_test("", statistics, dfs)
+        columns = {"n": np.asarray(self.design._sizes)[:count], "rows": self._rows()}
+        columns |= {"statistic": tests.statistic, "df": dfs, "pvalue": tests.pvalue}
+        return beside(self.design._class_frame(), columns)
+
+    def gof(self, cells: Cells = "expected", *, method: Method = "distance") -> TestResult:
+        """The sum over classes of the statistic in `Fit.gof`. It needs well-filled classes."""
+        test = self._checked(cells, method)
+        if method == "distance":
+            return explained(self._test(test), _TOO_FEW, 3)
+        self._require_single(f"The {method} test of a regression")
+        statistics, dfs = pooled_by_class(self.design, self._sample, test)
+        df = dfs.sum() - len(self._structure.domains)
+        return explained(chi_square_test(NAMES[method], statistics.sum(), df), _TOO_FEW, 3)
+
+    def __repr__(self) -> str:
+        ending = self.status if self._is_single else "traced or batched"
+        return f"<Regression of {self.family.name} by {self.estimator!r}: {ending}>"
+
+    def _checked(self, cells: Cells, method: str) -> FitTest:
+        return FitTest.checked(method, cells, self.family, Counts.from_table([0], [1]))
+
+    def _rows(self) -> np.ndarray:
+        """The rows that each class gives to the distance."""
+        sample = jax.tree.map(np.asarray, self._sample)
+        ranges = lay_out(self.family, self.estimator, self._width, sample).ranges
+        skipped = self.estimator._for_distance_test._skipped_cells(self.family)
+        return ranges.rows(skipped)[: self.design._labels.count]
+
+    def _row_blocks(self) -> dict[str, np.ndarray]:
+        """Each free parameter's design matrix, with a row for each row of the data."""
+        structure, names = self._structure, list(self.family.params)
+        matrix = np.asarray(self.design._covariates.matrix)[self.design._labels.membership.value]
+        pairs = zip(structure.free, structure.spans, strict=True)
+        return {names[j]: matrix[:, span] for j, span in pairs}
+
+    def _row_exposures(self) -> np.ndarray:
+        return np.asarray(self.design._covariates.exposure)[self.design._labels.membership.value]
+
+    def _typical(self) -> Distribution:
+        return self.design._of_class(int(np.argmax(np.asarray(self.design._sizes))))
+
+    @property
+    def message(self) -> str:
+        """The status in words, with advice."""
+        message = super().message
+        return message + " Try the default link." * (self._wall() in message)
+
+    def _wall(self) -> str:
+        return "a step further would take some class's parameters out of their domain."
+
+    def _describe_class(self, index: int) -> str:
+        row = self.design._class_frame().iloc[[index]].to_dict("records")[0]
+        return ", ".join(f"{name} = {value}" for name, value in row.items()) or "the only one"
+
+    def _summary_parts(self) -> tuple[list[str], Rows, list[str]]:
+        structure, params = self._structure, list(self.family.params)
+        parts = zip(structure.free, structure.links, structure.columns, strict=True)
+        links = [f"{params[j]} ({link} link)" for j, link, names in parts if names is not None]
+        sizes = f"n = {float(self._n):,.10g} in {self.design._labels.count:,} classes"
+        if isinstance(self.estimator, QDE):
+            rows = self._rows()
+            sizes += f", {rows.sum():,} rows"
+            sizes += f"; {np.sum(rows == 0):,} classes give no row" * (not rows.all())
+        cells = [["", "estimate", "stderr", "z", "p", "95% low", "95% high"]]
+        for name, row in self.coefficients().iterrows():
+            cells.append([str(name), *("" if np.isnan(x) else f"{x:.5g}" for x in row)])
+        heading = f"{self.family.name} regression by {self.estimator!r}: {self.status}"
+        return [heading, f"covariates act on {', '.join(links)}", sizes], cells, []

@@ -1,0 +1,195 @@
+"""What every fitted model offers, with or without covariates."""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxqd._display import Rows, Text, report
+from jaxqd._runtime import compiled, is_traced, namespace, on_device, on_host
+from jaxqd.estimation import _status
+from jaxqd.estimation._estimate import Estimate, log_likelihood
+from jaxqd.estimation._estimators import Estimator
+from jaxqd.estimation._sample import Sample
+from jaxqd.estimation._structure import Structure
+from jaxqd.fitting._messages import explain, limit_of
+from jaxqd.inference._gof import FitTest, run_test
+from jaxqd.inference._intervals import check_level, wald_intervals
+from jaxqd.inference._test_result import TestResult
+from jaxqd.model._distribution import Distribution
+from jaxqd.model._family import Family
+from jaxqd.model._faults import check_closed_form
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(ABC):
+    _structure: Structure = field(metadata={"static": True})
+    estimator: Estimator = field(metadata={"static": True})
+    _width: int = field(metadata={"static": True})
+    _sample: Sample
+    _estimate: Estimate
+
+    @property
+    def family(self) -> Family:
+        return self._structure.family
+
+    @property
+    def params(self) -> dict[str, Array]:
+        """Estimates by name, and in a plain fit the fixed values too."""
+        return on_device_by_name(self._named(self._estimate.values))
+
+    @property
+    def stderr(self) -> dict[str, Array]:
+        """Standard errors: 0 if fixed, and NaN for a parameter on an edge or not identified."""
+        return on_device_by_name(self._named(self._estimate.stderr))
+
+    @property
+    def cov(self) -> Array:
+        """The covariance matrix, in the order of `params`."""
+        return on_device(self._estimate.cov)
+
+    @property
+    def status(self) -> str | _status.Status:
+        """`converged`, `boundary`, `not_identified`, `iteration_limit` or `not_finite`."""
+        return _status.status_of(self._estimate.status)
+
+    @property
+    def converged(self) -> Array:
+        return on_device(on_host(self._estimate.status) == _status.CONVERGED)
+
+    @property
+    def message(self) -> str:
+        """The status in words, with advice."""
+        self._require_single("message")
+        domains, edges = self._structure.domains, self._named(self._estimate.edges)
+        runs = {n: domains[n].hi if edges[n] > 0 else domains[n].lo for n in domains if edges[n]}
+        return explain(self.family.name, str(self.status), runs, self._limit, self._wall)
+
+    @property
+    def loglik(self) -> Array:
+        """The log-likelihood of all the data, constants included."""
+        return on_device(self._over_batch(log_likelihood, self._structure))
+
+    @property
+    def aic(self) -> Array:
+        return on_device(2 * len(self._structure.domains) - 2 * on_host(self.loglik))
+
+    @property
+    def bic(self) -> Array:
+        penalty = namespace(self._n).log(self._n) * len(self._structure.domains)
+        return on_device(penalty - 2 * on_host(self.loglik))
+
+    def confint(self, level: float = 0.95) -> dict[str, tuple[Array, Array]]:
+        """Wald intervals, on the log or logit scale where that keeps them inside a domain.
+
+        A parameter without a standard error gets its whole domain.
+        """
+        check_level(level)
+        domains, stderr = self._structure.domains, self._named(self._estimate.stderr)
+        return on_device_by_name(
+            {
+                name: wald_intervals(domains[name], x, stderr[name], level)
+                if name in domains
+                else (x, x)
+                for name, x in self._named(self._estimate.values).items()
+            }
+        )
+
+    def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
+        """Each parameter's `estimate`, `stderr` and interval, from `low` to `high`."""
+        import pandas as pd
+
+        self._require_single("to_frame()")
+        index = pd.Index(list(self._structure.shown), name="parameter")
+        return pd.DataFrame(self._numbers(level), index, ["estimate", "stderr", "low", "high"])
+
+    def summary(self) -> Text:
+        """Estimates, intervals, the data used and the likelihood, as text."""
+        self._require_single("summary()")
+        above, rows, below = self._summary_parts()
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            line = f"log-likelihood {self.loglik:.3f}, AIC {self.aic:.3f}, BIC {self.bic:.3f}"
+        if "log-likelihood nan" in line:
+            line = "no log-likelihood: over its whole range, the family has no distribution here"
+        return report(above, rows, [line, *below, *[self.message] * (self.status != "converged")])
+
+    def _repr_html_(self) -> str | None:
+        return self.summary()._repr_html_() if self._is_single else None
+
+    @abstractmethod
+    def _summary_parts(self) -> tuple[list[str], Rows, list[str]]:
+        """The lines above the table, its rows, and any lines after the likelihood."""
+
+    @abstractmethod
+    def _typical(self) -> Distribution:
+        """The fitted distribution of the largest class."""
+
+    @abstractmethod
+    def _wall(self) -> str:
+        """What lies beyond a boundary that is not the edge of a domain."""
+
+    def _limit(self) -> str:
+        """A simpler family that this one has become, as its constant parameters ran off."""
+        shown = self._structure.shown.values()
+        lost = [j for j, edge in zip(shown, np.asarray(self._estimate.edges), strict=True) if edge]
+        return limit_of(self._typical()) if self._structure.is_constant[lost].all() else ""
+
+    def _report(self, stacklevel: int = 3) -> None:
+        if self.status != "not_finite":
+            check_closed_form(self._typical())
+        if self.status != "converged":
+            warnings.warn(self.message, RuntimeWarning, stacklevel=stacklevel)
+
+    @property
+    def _n(self) -> Any:
+        return on_host(self._sample.counts._frequencies).sum(axis=-1)
+
+    def _test(self, test: FitTest) -> TestResult:
+        """Without warnings."""
+        return self._over_batch(run_test, test, self._structure, self.estimator, self._width)
+
+    def _over_batch(self, function: Callable[..., Any], *statics: Any) -> Any:
+        """`function(*statics, sample, estimate)`, mapped over any axes that `vmap` left."""
+        if depth := self._estimate.status.ndim:
+            return _mapped(function, statics, depth, self._sample, self._estimate)
+        return function(*statics, self._sample, self._estimate)
+
+    def _named(self, vector: Any) -> dict[str, Any]:
+        vector = on_host(vector)
+        return {name: vector[..., j] for j, name in enumerate(self._structure.shown)}
+
+    def _numbers(self, level: float = 0.95) -> np.ndarray:
+        """A row for each name: the estimate, its error, and the ends of its interval."""
+        ends = np.array(list(Result.confint(self, level).values()))
+        return np.column_stack([self._estimate.values, self._estimate.stderr, ends])
+
+    @property
+    def _is_single(self) -> bool:
+        status = self._estimate.status
+        return isinstance(status, Array | np.ndarray) and not is_traced(status) and not status.ndim
+
+    def _require_single(self, what: str) -> None:
+        if not self._is_single:
+            raise ValueError(f"{what} needs one concrete fit, not a traced or batched one.")
+
+
+def on_device_by_name(values: dict[str, Any]) -> dict[str, Any]:
+    """JAX would sort the names."""
+    return dict(zip(values, on_device(list(values.values())), strict=True))
+
+
+@compiled(static=3)
+def _mapped(function: Callable[..., Any], statics: tuple[Any, ...], depth: int, *trees: Any) -> Any:
+    mapped: Callable[..., Any] = partial(function, *statics)
+    for _ in range(depth):
+        mapped = jax.vmap(mapped)
+    return mapped(*trees)

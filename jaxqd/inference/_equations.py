@@ -1,0 +1,67 @@
+"""The estimating equations of a fit, for those who study the method itself."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqd._runtime import direct, is_traced, namespace, on_device
+from jaxqd.estimation._banded import to_dense
+from jaxqd.estimation._distance import Distance
+from jaxqd.estimation._estimators import QDE
+from jaxqd.estimation._objectives import Quadratic, distance_problem
+from jaxqd.estimation._sample import Sample, lay_out
+from jaxqd.estimation._structure import Structure
+
+MAX_DENSE_ROWS = 4096
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Equations:
+    """The rows of a QDE at its estimate. Under `jit` they are padded with rows of zeros.
+
+    Attributes:
+        rows: The cell i of each row.
+        residuals: u = p̂ − Φ, or its counterpart in a ratio form.
+        S: ∂Φ/∂θ at the model pmf, with a column for each free parameter.
+        sigma_bands: Σ* = n Cov(u) at the model pmf, as `sigma_bands[l, i] = Σ*[i, i − l]`.
+        constant: φ₀ for each row, usually 0. Σ* is the band less φ₀ φ₀ᵀ.
+    """
+
+    rows: Array
+    residuals: Array
+    S: Array
+    sigma_bands: Array
+    constant: Array
+
+    @property
+    def sigma(self) -> Array:
+        """Σ* as a dense matrix, for up to 4,096 rows."""
+        if self.rows.size > MAX_DENSE_ROWS:
+            raise ValueError(
+                f"Σ* has {self.rows.size:,} rows, and the dense form is limited to "
+                f"{MAX_DENSE_ROWS:,}. Use sigma_bands."
+            )
+        return to_dense(self.sigma_bands) - jnp.outer(self.constant, self.constant)
+
+
+@direct(static=3)
+def equations(
+    structure: Structure, estimator: QDE, width: int, sample: Sample, point: Any
+) -> Equations:
+    window = lay_out(structure.family, estimator, width, sample)
+    problem = distance_problem(structure, estimator, window, sample, None)[1]._replace(extra=point)
+    parts = Quadratic(structure, estimator).apply(Distance.linearise, point, problem)[0]
+    residuals, slopes, (bands, constant) = jax.tree.map(lambda part: part[..., 0], parts)
+    slopes = slopes.T / structure.natural(point)[1][None]
+    constant = namespace(residuals).zeros_like(residuals) if constant is None else constant
+    rows = window.cells.astype(int)
+    if is_traced(residuals):
+        return Equations(rows, residuals, slopes, bands, constant)
+    kept = window.ranges.used[0].nonzero()[0][estimator._skipped_cells(structure.family) :]
+    return on_device(
+        Equations(rows[kept], residuals[kept], slopes[kept], bands[:, kept], constant[kept])
+    )

@@ -1,0 +1,128 @@
+"""What a large sample from a known model can tell: the covariances of the MLE and of a QDE."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxqd._runtime import bucket, namespace
+from jaxqd.estimation._estimate import distance_covariance, on_natural_scale
+from jaxqd.estimation._estimators import QDE
+from jaxqd.estimation._objectives import Objective, distance_problem
+from jaxqd.estimation._problem import Problem, each_class, framed, summed
+from jaxqd.estimation._sample import Ranges, Sample, Window
+from jaxqd.estimation._small_matrices import gram, inverse
+from jaxqd.estimation._structure import Covariates, Structure
+from jaxqd.model._distribution import Distribution
+from jaxqd.model._expansions import log_above, log_probabilities
+from jaxqd.model._logspace import UNDERFLOW
+
+HEAVY_CELLS = 2**14
+# Where classes begin in a heavy tail, as multiples of its first cell. Pooling so finely loses
+# less than a thousandth of the information in the tail.
+_TAIL_CLASSES = np.exp(0.03 * np.arange(512) + 0.001 * np.arange(512) ** 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Truth:
+    """A model at given `coefficients`, on the solver's scale, with classes of given `sizes`."""
+
+    structure: Structure
+    coefficients: Any
+    known: Any
+    covariates: Covariates | None
+    sizes: Any
+
+    @classmethod
+    def of(cls, distribution: Distribution, fixed: Collection[str]) -> "Truth":
+        """A single observation."""
+        structure, theta = Structure.plain(distribution.family, fixed), distribution._theta[:, 0]
+        return cls(structure, structure.link(theta), theta, None, np.ones(1))
+
+    @property
+    def order(self) -> dict[str, int]:
+        """The place of each coefficient, in the order in which they are shown."""
+        return {name: j for name, j in self.structure.shown.items() if j < len(self.coefficients)}
+
+    def distribution(self, covariates: Covariates | None = None) -> Distribution:
+        """A batch with an entry for each class, or for each of other `covariates`."""
+        structure, rows = self.structure, covariates or self.covariates
+        if rows is None:
+            return Distribution(structure.family, tuple(self.known))
+        with np.errstate(all="ignore"):
+            predictors = structure.predictors(rows.matrix, self.coefficients)
+            theta = structure.chart(predictors, self.known, rows.exposure).theta
+        return Distribution(structure.family, tuple(theta))
+
+    def pmf(self, cells: np.ndarray) -> np.ndarray:
+        """With a row for each class."""
+        point, problem = self._problem(self.sizes, cells)
+        with np.errstate(all="ignore"):
+            return each_class(_pmf, Objective(self.structure), point, problem).T
+
+    def cramer_rao(self, first: int, last: int, heavy: bool | None = None) -> np.ndarray:
+        """The inverse information, or NaN if it is singular.
+
+        The cells `first` to `last` count one by one. In a `heavy` tail, so do classes beyond them.
+        """
+        if heavy is None:
+            heavy = last - first >= HEAVY_CELLS - 1 and last < self.structure.family._stop
+        point, problem = self._problem(self.sizes, np.arange(first, last + 1.0))
+        problem = problem._replace(extra=np.floor(last * _TAIL_CLASSES) if heavy else None)
+        with np.errstate(all="ignore"):
+            information = summed(_information, Objective(self.structure), point, problem)
+            covariance = self._shown(problem, inverse(information))
+        return covariance if is_identified(information) else np.full_like(covariance, np.nan)
+
+    def qde_covariance(self, estimator: QDE, lower: int, upper: int) -> np.ndarray:
+        """The covariance that the QDE reports on exact frequencies."""
+        cells = lower + np.arange(float(bucket(upper - lower + 1)))
+        shares = self.pmf(np.minimum(cells, upper))
+        least = 1e-150 if estimator._stops_at_gap else -1
+        used = (cells <= upper) & (self.sizes[:, None] * shares > least)
+        window = Window(cells, Ranges(shares, used, self.sizes).restricted(used), lower, upper)
+        point, problem = self._problem(None, cells)
+        sample = Sample(None, self.known, self.covariates)  # type: ignore[arg-type]
+        objective, problem = distance_problem(
+            self.structure, estimator, window, sample, problem.frame
+        )
+        with np.errstate(all="ignore"):
+            covariance = distance_covariance(objective, point, problem._replace(extra=point), None)
+        return self._shown(problem, covariance)
+
+    def _problem(self, classes: Any, cells: np.ndarray) -> tuple[np.ndarray, Problem]:
+        basis = self.covariates and self.structure.whitening(self.covariates.matrix, self.sizes)
+        point, frame = framed(self.structure, self.coefficients, basis)
+        return point, Problem(classes, cells, 1.0, self.known, self.covariates, frame)
+
+    def _shown(self, problem: Problem, covariance: np.ndarray) -> np.ndarray:
+        basis, order = problem.frame and problem.frame.basis, list(self.order.values())
+        natural = on_natural_scale(self.structure, self.coefficients, basis, covariance)[1]
+        return natural[np.ix_(order, order)]
+
+
+def is_identified(information: np.ndarray) -> bool:
+    scale = np.sqrt(np.diag(information))
+    if not np.all(scale > 1e-12):
+        return False
+    return bool(np.linalg.eigvalsh(information / np.outer(scale, scale))[0] > 1e-12)
+
+
+def _pmf(objective: Objective, point: Any, problem: Problem) -> Any:
+    structure = objective.structure
+    chart = problem.chart(structure, point)
+    logs = log_probabilities(structure.family, chart, problem.cells[None], UNDERFLOW).value
+    return namespace(logs).exp(logs).T
+
+
+def _information(objective: Objective, point: Any, problem: Problem) -> Any:
+    """`extra` has the cells after which the classes of a heavy tail begin."""
+    family, chart = objective.structure.family, problem.chart(objective.structure, point, 1)
+    groups = [log_probabilities(family, chart, problem.cells[None])]
+    if problem.extra is not None:
+        above = log_above(family, chart, problem.extra[None])
+        groups += [above[:-1,] + (above[1:,] - above[:-1,]).complement(), above[-1:,]]
+    xp = namespace(chart.theta)
+    scores = [(logs.where(logs.value > -700).first, xp.exp(logs.value / 2)) for logs in groups]
+    return problem.classes[None, None] * sum(gram(first * root[None]) for first, root in scores)

@@ -1,0 +1,27 @@
+"""Wald intervals."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxqd._arrays import special
+from jaxqd._runtime import direct, is_traced, namespace
+from jaxqd.model._domains import Domain
+
+
+def check_level(level: float) -> None:
+    if not is_traced(level) and not 0 < level < 1:
+        raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+
+
+@direct(static=1)
+def wald_intervals(domain: Domain, values: Any, stderr: Any, level: Any) -> tuple[Any, Any]:
+    """They are carried to the unconstrained scale if the domain has an edge."""
+    margin = -special(level).ndtri((1 - level) / 2) * stderr
+    low, high = values - margin, values + margin
+    if not domain.is_real_line:
+        free = domain.unconstrain(values)
+        spread = margin / domain.expand(free)[1]
+        low, high = domain.constrain(free - spread), domain.constrain(free + spread)
+    xp, unknown = namespace(low), ~(abs(stderr) <= np.inf)
+    return xp.where(unknown, domain.lo, low), xp.where(unknown, domain.hi, high)

@@ -1,0 +1,162 @@
+"""A family's functions on a chart, as jets with a row for each class.
+
+Traced input goes through the law, by autodiff. Concrete input goes through the kernels, and
+reaches the law only when neither a closed form nor a table can answer.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqd._runtime import is_traced, namespace
+from jaxqd.model._autodiff import reversible
+from jaxqd.model._jet import Chart, Jet
+from jaxqd.model._kernel import ROW
+from jaxqd.model._logspace import LOG_ZERO
+from jaxqd.model._recurrence import Products
+from jaxqd.model._smooth_law import SmoothLaw
+from jaxqd.model._sweep import MAX_SWEPT_CELLS
+from jaxqd.model._table import LONGEST, SHORT, tabulate, with_atom
+
+if TYPE_CHECKING:
+    from jaxqd.model._family import Family
+
+# With more classes, a closed form's derivatives repay their slow compilation.
+_TABULATED_CLASSES = 64
+# What is left of 1 keeps twelve digits or so down to here.
+_SMALLEST_COMPLEMENT = np.log(1e-3)
+ATOM_GUESS = 0.2
+
+
+def log_weights(family: "Family", chart: Chart, cells: Any, last: Any = np.inf) -> Jet:
+    """Log probabilities of consecutive cells, up to a constant. Past `last` they are junk."""
+    if is_traced(chart.theta, cells, last):
+        function = partial(traced_log_weights, family)
+        return chart.expand(function, cells[None], namespace(last).reshape(last, -1))
+    count = int(max(min(np.max(last), family._stop, cells[-1]) - cells[0], 0)) + 1
+    kernel = family._kernels.weights
+    if family._rest is not None:
+        found = log_probabilities(family, chart, cells[None, :count])
+    elif kernel.origin is not None and cells[0] - kernel.origin > MAX_SWEPT_CELLS:
+        found = kernel.run(chart, kernel.origin, count)[0].map(lambda part: part * np.nan)
+    else:
+        found = kernel.run(chart, cells[0], min(-(-count // ROW) * ROW, cells.size))[0]
+    if (count := found.value.shape[1]) == cells.size:
+        return found
+    index = np.arange(cells.size)
+    return found[np.minimum(index, count - 1),].where(index[None] < count)
+
+
+def traced_log_weights(family: "Family", theta: Array, cells: Array, last: Any = np.inf) -> Array:
+    last, recurrence = jnp.minimum(last, family._stop), family._recurrence
+    if recurrence is not None and recurrence.is_product:
+        return Products(recurrence).log_run(theta, jnp.minimum(cells, last))
+    if recurrence is None or family._law.source is not recurrence:
+        return reversible(family._law.log_weights)(theta, jnp.minimum(cells, last))
+
+    # Replicates under vmap differ in `last`, but can share one loop over all the cells.
+    def wanted(theta: Array, cells: Array, last: Array) -> Array:
+        return jnp.where(cells <= last, recurrence.log_run(theta, cells), 0.0)
+
+    return reversible(wanted)(theta, cells, last)
+
+
+def log_probabilities(family: "Family", chart: Chart, cells: Any, depth: float = -np.inf) -> Jet:
+    """Of any real numbers, in a row for each class or one for all.
+
+    A probability below exp(`depth`) may come out as zero.
+    """
+    xp = namespace(cells)
+    inside = (cells >= family.start) & (cells <= family._stop) & (cells == xp.floor(cells))
+    inside &= xp.isfinite(cells)
+    cells = xp.where(inside, cells, family.start)
+    if is_traced(chart.theta, cells):
+        law = family._law
+        has_loops = not (isinstance(law, SmoothLaw) and law.normalised)
+        return chart.expand(reversible(law.logpmf) if has_loops else law.logpmf, cells).where(
+            inside
+        )
+    cells = np.broadcast_to(cells, (chart.theta.shape[1], cells.shape[1]))
+    if (rest := family._rest) is not None:
+        found = log_probabilities(rest, chart.part(0, len(rest.params)), cells, depth)
+        return with_atom(found, chart, cells).where(inside)
+
+    kernels = family._kernels
+    closed: Callable[[], Jet | None] = partial(_closed_form, family, chart, cells)
+    routes = [closed, partial(_tabulated, family, chart, cells, depth, LONGEST)]
+    if chart.order and kernels.closed not in (None, kernels.weights):
+        short = partial(_tabulated, family, chart, cells, depth, SHORT)
+        routes = [short] * (len(cells) <= _TABULATED_CLASSES) + routes
+    found = next(filter(None, (route() for route in routes)), None)
+    return (found or family._own_kernels.logpmf.at(chart, cells)[0]).where(inside)
+
+
+def _closed_form(family: "Family", chart: Chart, cells: np.ndarray) -> Jet | None:
+    kernels = family._kernels
+    kernel, dropped = kernels.closed, family.start - kernels.start
+    if kernel is None or (kernel.origin is not None and cells.max() > LONGEST):
+        return None
+    if not family._is_cut:
+        return kernel.at(chart, cells)[0]
+    if family._stop < kernels.stop or dropped > ROW:
+        return None
+    below = np.tile(np.arange(kernels.start, family.start), (len(cells), 1))
+    found = kernel.at(chart, np.c_[below, cells])[0]
+    total = found[:dropped,].log_sum().complement()
+    return None if np.any(total.value < _SMALLEST_COMPLEMENT) else found[dropped:,] - total
+
+
+def _tabulated(
+    family: "Family", chart: Chart, cells: np.ndarray, depth: float, longest: int
+) -> Jet | None:
+    table = tabulate(family, chart, cells.max(axis=1), depth, longest)
+    # A closed form may hold where φ fails.
+    known = table.settled if family._kernels.closed is None else table.complete
+    if known.all() or (chart.rough and cells.max() <= table.cells[-1]):
+        return table.read(cells).where((table.fault == 0)[:, None], np.nan)
+    return None
+
+
+def log_above(family: "Family", chart: Chart, cells: Any) -> Jet:
+    """log P(X > k), for one row of cells below the family's last."""
+    xp = namespace(cells)
+    inside, cells = cells >= family.start, xp.maximum(cells, family.start)
+    if is_traced(chart.theta, cells):
+        above = reversible(lambda theta, k: family._law.log_tails(theta, k)[1])
+        return chart.expand(above, cells).where(inside, 0.0)
+    if cells.size == 1 and cells.item() - family.start < LONGEST:
+        below = np.arange(family.start, cells.item() + 1)[None]
+        found = log_probabilities(family, chart, below).log_sum().complement()
+        if not np.any(found.value < _SMALLEST_COMPLEMENT):
+            return found.where(inside, 0.0)
+        table = tabulate(family, chart, cells.item())
+        if table.settled.all():
+            return table.logs.where(table.cells[None] > cells, LOG_ZERO).log_sum()
+        if chart.rough:
+            return found
+    cells = np.broadcast_to(cells, (chart.theta.shape[1], cells.size))
+    return family._own_kernels.log_above.at(chart, cells)[0].where(inside, 0.0)
+
+
+def coefficients(family: "Family", chart: Chart, cells: Any) -> Jet:
+    """φ_1, ..., φ_r and φ₀, with shape (r + 1, classes, cells)."""
+    if is_traced(chart.theta, cells):
+        return chart.expand(family._recursion.terms, cells)
+    is_shared = family._rest is None and not family._has_constant
+    kernel = (family._kernels if is_shared else family._own_kernels).coefficients
+    return kernel.at(chart, np.broadcast_to(cells, (chart.theta.shape[1], cells.shape[1])))[0]
+
+
+def guess(family: "Family", mean: Any, variance: Any) -> Any:
+    """The family's starting values, or NaN if it has none."""
+    if family._guess is None:
+        return np.full(len(family.params), np.nan)
+    if is_traced(mean, variance):
+        return family._guess(mean, variance)
+    if family._rest is not None:
+        return np.append(guess(family._rest, mean, variance), ATOM_GUESS)
+    return family._kernels.weights.guess(len(family.params), mean, variance).astype(float)

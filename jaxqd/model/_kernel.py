@@ -1,0 +1,257 @@
+"""The one kind of program that a new family compiles.
+
+It is a loop over rows, each a parameter vector and 64 cells, and gives a function of both with its
+derivatives. The number of rows is data, so it serves a fit, a search for starts, a regression and
+a long table alike.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from jaxqd._runtime import compiler_options
+from jaxqd.model._jet import Chart, Jet
+
+ROW = 64
+_ROWS_PER_CALL = 32
+
+
+class Recipe(NamedTuple):
+    """`advance(theta, state, cells)` gives the next state, values and notes, cells last.
+
+    Notes get no derivatives. `begin(theta)` is the state before a first row.
+    """
+
+    advance: Callable[[Array, Any, Array], tuple[Any, Array, list[Any]]]
+    begin: Callable[[Array], Any] = lambda _: None
+    guess: Callable[[Array, Array], Array] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    """Compiles on first use. Its programs go when the last family that has it does.
+
+    Attributes:
+        recipe: From a constructor's `numbers`, such as a binomial's trials, which are data.
+        origin: The cell at which every run must begin, if there is one.
+        elementwise: Each cell of a row has parameters of its own.
+        span: The cells of a row must be this close together.
+        shared_until: Up to this many rows, one program with all derivatives serves every call.
+        highest: The order of the derivatives in that program.
+    """
+
+    recipe: Callable[..., Recipe]
+    numbers: tuple[float, ...] = ()
+    origin: int | None = None
+    elementwise: bool = False
+    span: float = math.inf
+    shared_until: float = 0
+    highest: int = 2
+    programs: dict[int, Any] = field(default_factory=dict)
+
+    def run(self, chart: Chart, first: float, count: int) -> tuple[Jet, np.ndarray]:
+        """Values and notes on `count` cells from `first`, with the classes next to last."""
+        classes, origin = chart.theta.shape[1], first if self.origin is None else self.origin
+        skipped, lead = divmod(int(first - origin), ROW)
+        blocks = skipped + -(-(lead + count) // ROW)
+        owners, block = np.divmod(np.arange(classes * blocks), blocks)
+        outputs = self._rows(chart, owners[:, None], origin + ROW * block, block == 0, skipped)
+
+        def joined(rows: np.ndarray) -> np.ndarray:
+            shape = *rows.shape[:-2], classes, (blocks - skipped) * ROW
+            return rows.reshape(shape)[..., lead : lead + count]
+
+        return outputs[0].map(joined), joined(outputs[1])
+
+    def at(self, chart: Chart, cells: np.ndarray) -> tuple[Jet, np.ndarray]:
+        """The same on any cells, with a row of them for each class."""
+        owners = np.broadcast_to(np.arange(len(cells))[:, None], cells.shape)
+        if self.origin is not None:
+            values, notes = self.run(chart, self.origin, int(cells.max()) - self.origin + 1)
+            index = owners, (cells - self.origin).astype(int)
+        else:
+            row_owners, rows, places = self._packed(owners.ravel(), cells.ravel())
+            values, notes = self._rows(chart, row_owners, rows, np.ones(len(rows), bool))
+            index = np.divmod(places.reshape(cells.shape), ROW)
+        return values[index], notes[..., *index]
+
+    def guess(self, size: int, mean: float, variance: float) -> np.ndarray:
+        rows = np.ones((_ROWS_PER_CALL, 3 * size * self._lanes + ROW + 1))
+        order = self.highest * (self.shared_until > 0)
+        return self._call(order, 0, size, rows, [0, mean, variance], None)[2]
+
+    @property
+    def _lanes(self) -> int:
+        return ROW if self.elementwise else 1
+
+    def _packed(self, owners: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Rows of owners and of cells, which end by repeating, and each given cell's place."""
+        order = np.lexsort([cells, owners])
+        owners, cells = owners[order], cells[order]
+        is_new = np.append(True, (owners[1:] != owners[:-1]) | (cells[1:] != cells[:-1]))
+        owners, cells = owners[is_new], cells[is_new]
+        apart = (np.diff(owners) != 0) | (np.diff(cells // self.span) != 0)
+        begins = np.append(True, apart & (not self.elementwise))
+        index = np.arange(cells.size)
+        columns = (index - np.maximum.accumulate(index * begins)) % ROW
+        slots = (np.cumsum(columns == 0) - 1) * ROW + columns
+        filled = np.zeros((slots[-1] // ROW + 1) * ROW, int)
+        filled[slots] = index
+        filled = np.maximum.accumulate(filled).reshape(-1, ROW)
+        places = np.empty_like(order)
+        places[order] = slots[np.cumsum(is_new) - 1]
+        return owners[filled[:, : self._lanes]], cells[filled], places
+
+    def _rows(
+        self, chart: Chart, owners: np.ndarray, cells: Any, fresh: np.ndarray, skipped: int = 0
+    ) -> tuple[Jet, np.ndarray]:
+        """`cells` has whole rows, or the first cell of each, and then some may be `skipped`."""
+        size, count = len(chart.theta), len(owners)
+        order = max(chart.order, self.highest * (chart.order > 0 or count <= self.shared_until))
+        points = np.zeros((chart.theta.shape[1], 3, size))
+        for depth in range(chart.order + 1):
+            points[:, depth] = chart[depth].T
+        values, notes, state = [], [], None
+        for first in range(0, count, _ROWS_PER_CALL):
+            taken = slice(first, first + _ROWS_PER_CALL)
+            used = len(own := points[owners[taken]])
+            rows = np.zeros((_ROWS_PER_CALL, 3 * size * self._lanes + ROW + 1))
+            rows[:used, : -ROW - 1].reshape(used, self._lanes, 3, size)[:] = own
+            rows[:used, -ROW - 1 : -1] = (
+                cells[taken] if cells.ndim == 2 else cells[taken, None] + _STEPS
+            )
+            rows[:used, -1] = fresh[taken]
+            found, noted, _, state = self._call(order, chart.order, size, rows, [used, 0, 0], state)
+            kept = cells[taken] >= cells[0] + ROW * skipped if skipped else slice(None)
+            values.append(found[:used, : _length(size, chart.order)][kept])
+            notes.append(noted[:used][kept])
+        stacked, noted = (
+            np.moveaxis(np.concatenate(x, dtype=float), 0, -2) for x in (values, notes)
+        )
+        if -1 in chart.moves:
+            stacked = np.concatenate([stacked, np.zeros_like(stacked[:1])])
+        return Jet(*(stacked[i] for i in _places(size, chart.moves)[: chart.order + 1])), noted
+
+    def _call(
+        self, order: int, needed: int, size: int, rows: np.ndarray, header: list[Any], state: Any
+    ) -> tuple[Any, ...]:
+        arguments = rows, np.array([*header, *self.numbers], float)
+        with jax.core.eval_context():
+            if order not in self.programs:
+                try:
+                    self.programs[order] = _build(self.recipe, order, size, *arguments)
+                except (NotImplementedError, TypeError, ValueError):
+                    if order == needed:
+                        raise
+                    self.programs[order] = None
+            if self.programs[order] is None and order > needed:
+                # JAX lacks a derivative that nobody has asked for.
+                return self._call(needed, needed, size, rows, header, state)
+            program, blank = self.programs[order] or _build(self.recipe, order, size, *arguments)
+            *outputs, state = program(*arguments, blank if state is None else state)
+        return *map(np.asarray, outputs), state
+
+
+_STEPS = np.arange(float(ROW))
+
+
+def _length(size: int, order: int) -> int:
+    """A kernel stacks the value, `size` derivatives, and the upper triangle of the second."""
+    return math.comb(size + order, order)
+
+
+@cache
+def _places(size: int, moves: tuple[int, ...]) -> tuple[Any, ...]:
+    """Where a chart's derivatives are in that stack. Those that vanish are in a last row."""
+    pairs = np.full((size + 1, size + 1), -1)
+    i, j = np.triu_indices(size)
+    pairs[i, j] = pairs[j, i] = 1 + size + np.arange(i.size)
+    index = np.array(moves, int)
+    return 0, np.where(index < 0, -1, 1 + index), pairs[np.ix_(index, index)]
+
+
+def _build(
+    recipe: Callable[..., Recipe], order: int, size: int, rows: np.ndarray, header: np.ndarray
+) -> tuple[Any, Any]:
+    """The program, and a state to call it with."""
+
+    def flat_state(theta: Array, header: Array) -> Array:
+        return ravel_pytree(recipe(*header[3:]).begin(theta))[0]
+
+    length = jax.eval_shape(flat_state, np.ones(size), header).size
+    blank = np.zeros((1 + (0, size, 3 * math.comb(size + 1, 2))[order], length))
+    program = jax.jit(
+        partial(_loop, recipe, order, size), compiler_options=compiler_options(small=True)
+    )
+    program.trace(rows, header, blank)
+    return program, blank
+
+
+def _loop(
+    recipe: Callable[..., Recipe], order: int, size: int, rows: Array, header: Array, state: Array
+) -> tuple[Array, Array, Array, Array]:
+    advance, begin, guess = recipe(*header[3:])
+
+    def step(fresh: Array, cells: Array, inputs: tuple[Array, Array]) -> tuple[Array, ...]:
+        theta, state = inputs
+        first, unravel = ravel_pytree(begin(theta[0]))
+        state = unravel(jnp.where(fresh, first, state).astype(first.dtype))
+        state, values, notes = advance(theta[0] if len(theta) == 1 else theta, state, cells)
+        noted = jnp.array([jnp.broadcast_to(note, (ROW,)) for note in notes], float)
+        return ravel_pytree(state)[0].astype(float), values, noted.reshape(-1, ROW)
+
+    @jax.jit(inline=True)
+    def one_row(row: Array, state: Array) -> tuple[Array, Array, Array]:
+        point = row[: -ROW - 1].reshape(-1, 3, size)
+        function = partial(step, row[-1] > 0, row[-ROW - 1 : -1])
+        return _differentiated(function, order, point, state)
+
+    def fill(index: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        state, values, notes = one_row(lax.dynamic_index_in_dim(rows, index, 0, False), carry[2])
+        put = partial(lax.dynamic_update_index_in_dim, index=index, axis=0)
+        return put(carry[0], values), put(carry[1], notes), state
+
+    shapes = one_row.eval_shape(jax.ShapeDtypeStruct(rows.shape[1:], rows.dtype), state)[1:]
+    empty = [jnp.zeros((len(rows), *x.shape)) for x in shapes]
+    values, notes, state = lax.fori_loop(0, header[0].astype(int), fill, (*empty, state))
+    return values, notes, jnp.zeros(0) if guess is None else guess(header[1], header[2]), state
+
+
+def _differentiated(
+    function: Callable[[Any], Any], order: int, point: Array, state: Array
+) -> tuple[Array, Array, Array]:
+    """Forward mode, with a lane for each coordinate or pair of them, through the state too."""
+    theta, slopes, bends = jnp.unstack(point, axis=1)
+    size, inputs = theta.shape[1], (theta, state[0])
+    if order == 0:
+        following, values, notes = function(inputs)
+        return following[None], values[None], notes
+
+    def pushed(pair: tuple[Any, Any]) -> Any:
+        return jax.jvp(function, pair[:1], pair[1:])
+
+    units = np.eye(size)[:, None]
+    if order == 1:
+        axes: Any = (None, 0)
+        parts = jax.vmap(pushed, (axes,), axes)((inputs, (units * slopes[None], state[1:])))
+        derivatives = [parts[1][1]]
+    else:
+        i, j = np.triu_indices(size)
+        seeds = units[i] * slopes[None], units[j] * slopes[None], units[i] * units[j] * bends[None]
+        along, across, both = zip(seeds, jnp.split(state[1:], 3), strict=True)
+        axes = ((None, 0), 0)
+        lanes = jax.vmap(lambda x, dx: jax.jvp(pushed, (x,), (dx,)), axes, axes)
+        near, far = lanes((inputs, along), (across, both))
+        parts = *near, *far
+        derivatives = [far[0][1][:size], far[1][1]]
+    (following, values, notes), *tangents = parts
+    state = jnp.concatenate([following[None], *(tangent[0] for tangent in tangents)])
+    return state, jnp.concatenate([values[None], *derivatives]), notes

@@ -1,0 +1,128 @@
+"""Which kernels a family has, and what each computes."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array, lax
+
+from jaxqd.model._anchored_law import AnchoredLaw
+from jaxqd.model._kernel import ROW, Kernel, Recipe
+from jaxqd.model._law import Law, Source
+from jaxqd.model._logspace import floored
+from jaxqd.model._pointwise import PointwiseLaw
+from jaxqd.model._recurrence import Products, Recurrence
+from jaxqd.model._smooth_law import SmoothLaw
+from jaxqd.model._swept_law import SweptLaw
+
+# Beyond this many rows, a quadrature without derivatives repays its compilation.
+_QUADRATURE_ROWS = 512
+
+
+class Definition(NamedTuple):
+    law: Law
+    recurrence: Recurrence | None
+    guess: Callable[[Array, Array], Array] | None
+
+
+class Kernels(NamedTuple):
+    """Those of a family on the cells `start` to `stop`. Its truncations share them.
+
+    `weights` gives log probabilities up to a constant on runs of cells. Unless it is also
+    `closed`, its notes are those of a `Block`, and the source's `last_rise`. `closed` gives the
+    log probabilities that need no sum. `coefficients` gives φ and then φ₀, with the initial
+    weights as a note. `logpmf` and `log_above` go through the law, and are slow to compile.
+    """
+
+    weights: Kernel
+    closed: Kernel | None
+    coefficients: Kernel
+    logpmf: Kernel
+    log_above: Kernel
+    start: int
+    stop: float
+
+    def with_numbers(self, *numbers: float, stop: float) -> "Kernels":
+        bound = {kernel: replace(kernel, numbers=numbers) for kernel in self[:5] if kernel}
+        kernels: Any = map(bound.get, self[:5])
+        return Kernels(*kernels, self.start, stop)  # type: ignore[call-arg]
+
+
+def kernels_of(
+    example: Definition, start: int, stop: float, define: Callable[..., Definition] | None = None
+) -> Kernels:
+    """`define(*numbers)` gives each of a constructor's families, which are like `example`."""
+    law, recurrence, _ = example
+
+    def kernel(recipe: Callable[..., Recipe], **options: Any) -> Kernel:
+        return Kernel(
+            lambda *numbers: recipe(*(define(*numbers) if define else example)), **options
+        )
+
+    closed = None
+    if isinstance(law, SmoothLaw):
+        closed = kernel(_formula, elementwise=True) if law.normalised else None
+    elif isinstance(law, AnchoredLaw):
+        closed = kernel(_anchored, origin=start)
+    elif isinstance(law, PointwiseLaw):
+        closed = kernel(partial(_stateless, "logpmf"))
+    elif hasattr(law, "log_run"):
+        closed = kernel(partial(_stateless, "log_run"), span=ROW, shared_until=_QUADRATURE_ROWS)
+    if recurrence is not None and recurrence.is_product:
+        weights = kernel(lambda _, own, guess: _swept(Products(own), guess), shared_until=math.inf)
+    else:
+        origin = law.source.start if isinstance(law, SweptLaw) else None
+        weights = closed or kernel(lambda own, _, guess: _swept(own.source, guess), origin=origin)
+    logpmf, log_above = kernel(partial(_stateless, "logpmf")), kernel(_above)
+    return Kernels(
+        weights, closed, kernel(_coefficients, highest=1), logpmf, log_above, start, stop
+    )
+
+
+def _swept(source: Source | Products, guess: Any) -> Recipe:
+    def advance(theta: Array, state: Any, cells: Array) -> tuple[Any, Array, list[Any]]:
+        state, (log_weights, faults, errors, outline) = source.advance(theta, state, cells)
+        outline = log_weights if outline is None else outline
+        return (
+            state,
+            log_weights,
+            [faults, errors, outline, source.last_rise(lax.stop_gradient(theta))],
+        )
+
+    return Recipe(advance, source.begin, guess)
+
+
+def _anchored(law: AnchoredLaw, _: Any, guess: Any) -> Recipe:
+    def advance(theta: Array, state: Any, cells: Array) -> tuple[Any, Array, list[Any]]:
+        state, block = law.source.advance(theta, state, cells)
+        return state, floored(block.log_weights + law.log_first(theta)), []
+
+    return Recipe(advance, law.source.begin, guess)
+
+
+def _formula(law: SmoothLaw, _: Any, guess: Any) -> Recipe:
+    return _of_cells(lambda thetas, cells: floored(jax.vmap(law.formula)(thetas, cells)), guess)
+
+
+def _stateless(method: str, law: Law, _: Any, guess: Any) -> Recipe:
+    return _of_cells(getattr(law, method), guess)
+
+
+def _above(law: Law, *_: Any) -> Recipe:
+    return _of_cells(lambda theta, cells: law.log_tails(theta, cells)[1])
+
+
+def _of_cells(function: Callable[[Array, Array], Array], guess: Any = None) -> Recipe:
+    return Recipe(lambda theta, _, cells: (None, function(theta, cells), []), guess=guess)
+
+
+def _coefficients(_: Law, recurrence: Recurrence, __: Any) -> Recipe:
+    def advance(theta: Array, _: None, cells: Array) -> tuple[None, Array, list[Any]]:
+        initial = recurrence.initial and recurrence.initial(lax.stop_gradient(theta))
+        notes = [] if initial is None else list(initial)
+        return None, recurrence.terms(theta, cells), notes
+
+    return Recipe(advance)

@@ -1,0 +1,134 @@
+"""A distribution's queries: each from the law when traced, and from a table when it can be."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxqd._runtime import namespace
+from jaxqd.model._autodiff import reversible
+from jaxqd.model._expansions import log_probabilities
+from jaxqd.model._jet import Chart
+from jaxqd.model._logspace import LOG_ZERO, unfloored
+from jaxqd.model._search import first_true
+from jaxqd.model._table import tabulate
+
+if TYPE_CHECKING:
+    from jaxqd.model._family import Family
+
+# Without the whole tail, a survival probability is what is left of 1, down to this.
+_SMALLEST_COMPLEMENT = 1e-2
+
+
+class Query(NamedTuple):
+    """`traced(family, theta, points)` is for one parameter vector.
+
+    `tabulated(family, chart, points, depth)` has a row of points for each class, and may give
+    up with None. Its probabilities keep their digits down to exp(`depth`).
+    """
+
+    traced: Callable[["Family", Array, Array], Array]
+    tabulated: Callable[["Family", Chart, np.ndarray, float], np.ndarray | None]
+
+
+def _logpmf(family: "Family", chart: Chart, k: Any, depth: float = -np.inf) -> Any:
+    values = unfloored(log_probabilities(family, chart, k, depth).value)
+    return namespace(values).where(k == k, values, np.nan)
+
+
+def _log_tails(family: "Family", k: Any, inside: Callable[[Any], Any]) -> Any:
+    """The log cdf and the log survival function on the last axis, from those `inside` the range."""
+    xp = namespace(k)
+    k = xp.floor(k)
+    cases = [xp.isnan(k), k < family.start, k >= family._stop]
+    tails = inside(xp.where(cases[0] | cases[1] | cases[2], family.start, k))
+    if tails is None:
+        return None
+    below = xp.select(cases, [np.nan, LOG_ZERO, 0.0], tails[0])
+    above = xp.select(cases, [np.nan, 0.0, LOG_ZERO], tails[1])
+    return unfloored(xp.minimum(xp.stack([below, above], axis=-1), 0.0))
+
+
+def _traced_tails(family: "Family", theta: Array, k: Array) -> Array:
+    return _log_tails(family, k, lambda cells: reversible(family._law.log_tails)(theta, cells))
+
+
+def _tabulated_tails(family: "Family", chart: Chart, k: np.ndarray, depth: float) -> Any:
+    def inside(cells: np.ndarray) -> Any:
+        table = tabulate(family, chart, cells.max(axis=1), depth)
+        below, above = (table.pick(tail, cells) for tail in table.log_tails())
+        enough = (cells <= table.cells[-1]) & (np.exp(above) >= _SMALLEST_COMPLEMENT * (depth < 0))
+        known = table.settled | (table.normalised & enough.all(axis=1))
+        return (below, above) if known.all() else None
+
+    return _log_tails(family, k, inside)
+
+
+def _slack(levels: Any) -> Any:
+    """Rounding must not push ppf(cdf(k)) on to k + 1."""
+    xp = namespace(levels)
+    rounding = xp.where(levels > 0.5, np.finfo(levels.dtype).eps / 2, 0.0)
+    return 1e-12 * xp.minimum(levels, 1 - levels) + rounding
+
+
+def _with_ends(family: "Family", q: Any, k: Any) -> Any:
+    cases = [(q > 0) & (q < 1), q == 0, q == 1]
+    return namespace(k).select(cases, [k, family.start - 1.0, family._stop], np.nan)
+
+
+def _traced_ppf(family: "Family", theta: Array, q: Array) -> Array:
+    theta, q = lax.stop_gradient((theta, q))
+
+    def margin(k: Array) -> Array:
+        below, above = jnp.exp(_traced_tails(family, theta, k)).T
+        excess = jnp.where(q > 0.5, 1 - q - above, below - q) + _slack(q)
+        return jnp.where((q > 0) & (q < 1), excess, 0.0)
+
+    return _with_ends(family, q, first_true(margin, jnp.full_like(q, family.start)))
+
+
+def _tabulated_ppf(family: "Family", chart: Chart, levels: np.ndarray, _: float) -> Any:
+    table, q = tabulate(family, chart), np.where((levels > 0) & (levels < 1), levels, 0.5)
+    (below, above), slack = np.exp(table.log_tails()), _slack(q)
+    steps = np.where(q > 0.5, _search(-above, q - 1 - slack), _search(below, q - slack))
+    enough = (steps < below.shape[1]) & (1 - q >= _SMALLEST_COMPLEMENT)
+    if not (table.settled | (table.normalised & enough.all(axis=1))).all():
+        return None
+    k = np.maximum(table.origin + steps, family.start)
+    return _with_ends(family, levels, np.where(np.isnan(below[:, -1:]), np.nan, k))
+
+
+def _search(rows: np.ndarray, values: np.ndarray, side: Any = "left") -> np.ndarray:
+    return np.array([np.searchsorted(*pair, side=side) for pair in zip(rows, values, strict=True)])
+
+
+def _traced_moments(family: "Family", theta: Array, points: Array) -> Array:
+    return jnp.broadcast_to(jnp.stack(reversible(family._law.moments)(theta)), (points.size, 2))
+
+
+def _tabulated_moments(family: "Family", chart: Chart, points: np.ndarray, _: float) -> Any:
+    table = tabulate(family, chart)
+    shares = np.exp(table.logs.value)
+    shares /= shares.sum(axis=1, keepdims=True)
+    mean = shares @ table.cells
+    variance = np.vecdot(shares, (table.cells - mean[:, None]) ** 2)
+    return np.stack([mean, variance], axis=-1)[:, None] if table.settled.all() else None
+
+
+def _tabulated_draws(family: "Family", chart: Chart, uniforms: np.ndarray, _: float) -> Any:
+    table = tabulate(family, chart)
+    shares = np.exp(table.logs.value)
+    highest = np.max(np.where(shares > 0, table.cells, 0), axis=1, keepdims=True)
+    draws = table.origin + _search(np.cumsum(shares, axis=1), uniforms, "right")
+    return np.minimum(draws, highest) if table.complete.all() else None
+
+
+LOGPMF = Query(lambda family, theta, k: _logpmf(family, Chart(theta[:, None]), k[None])[0], _logpmf)
+LOG_TAILS = Query(_traced_tails, _tabulated_tails)
+PPF = Query(_traced_ppf, _tabulated_ppf)
+MOMENTS = Query(_traced_moments, _tabulated_moments)
+DRAWS = Query(
+    lambda family, theta, u: family._law.invert(lax.stop_gradient(theta), u), _tabulated_draws
+)

@@ -1,0 +1,1 @@
+"""`simulate`, grids of studies, and their files."""

@@ -1,0 +1,206 @@
+"""Studies on disk: a NumPy .npz archive with a JSON header, and no pickles.
+
+docs/simulation.md describes the format. A change to it needs a new version and a migration.
+"""
+
+import json
+import os
+import time
+import uuid
+import zipfile
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxqd.estimation import _status
+from jaxqd.model._domains import Domain
+from jaxqd.simulation._replicate import Outcomes
+from jaxqd.studies._study import Setting, Study, StudyGrid
+
+FORMAT, VERSION = "jaxqd-study", 1
+MAX_BYTES = 2**34
+_SECONDS_BETWEEN_CHECKPOINTS = 5.0
+
+PathLike = str | os.PathLike[str]
+
+
+def load_study(path: PathLike) -> Study | StudyGrid:
+    """Read what `save` wrote, or the checkpoint of a finished run. No family is needed."""
+    header, arrays = _read(path)
+    try:
+        studies = [_study(entry, arrays, index) for index, entry in enumerate(header["studies"])]
+        if "labels" in header:
+            return StudyGrid(dict(zip(map(tuple, header["labels"]), studies, strict=True)))
+        done, planned = len(studies[0].pvalue), header.get("planned", 0)
+    except (KeyError, IndexError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} is damaged: {error!r}.") from None
+    if done < planned:
+        raise ValueError(
+            f"{path} is an unfinished checkpoint, with {done:,} of {planned:,} replicates. "
+            "Repeat the call to simulate to finish it."
+        )
+    return studies[0]
+
+
+def save_studies(
+    path: PathLike,
+    studies: Sequence[Study],
+    notes: Mapping[str, Any] | None = None,
+    extras: Mapping[str, np.ndarray] | None = None,
+) -> None:
+    """The file at `path` is replaced whole or not at all."""
+    entries = [_entry(study._setting) for study in studies]
+    header = {"format": FORMAT, "version": VERSION, "studies": entries, **(notes or {})}
+    arrays: dict[str, Any] = {
+        "header": np.array(json.dumps(header, allow_nan=False)),
+        **(extras or {}),
+    }
+    for index, study in enumerate(studies):
+        arrays |= {f"{name}_{index}": values for name, values in study._outcomes._asdict().items()}
+    path = Path(path)
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("xb") as file:
+            np.savez(file, **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _read(path: PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
+                raise ValueError(f"it holds more than the limit of {MAX_BYTES // 2**30} GiB")
+        with np.load(path, allow_pickle=False) as archive:
+            arrays = dict(archive)
+        header = json.loads(str(arrays["header"]))
+        if header["format"] != FORMAT:
+            raise ValueError(f"its format is {header['format']!r}")
+        version = header["version"]
+    except (zipfile.BadZipFile, EOFError, KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} is not a jaxqd study, or is damaged: {error}.") from None
+    if version != VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, and this jaxqd reads version {VERSION}. "
+            "Upgrade jaxqd."
+        )
+    return header, arrays
+
+
+def _finite_or_none(value: float | None) -> float | None:
+    return value if value is not None and np.isfinite(value) else None
+
+
+def _entry(setting: Setting) -> dict[str, Any]:
+    bounds = setting.variance_bounds()
+    parameters = [
+        {
+            "name": name,
+            "lo": _finite_or_none(domain.lo),
+            "hi": _finite_or_none(domain.hi),
+            "closed": domain.closed,
+            "true": truth,
+            "fixed": name in setting.fixed,
+            "variance_bound": _finite_or_none(bounds.get(name)),
+        }
+        for name, domain, truth in zip(setting.names, setting.domains, setting.truth, strict=True)
+    ]
+    words = {name: getattr(setting, name) for name in ("drawn_from", "fitted", "estimator", "n")}
+    return {**words, "parameters": parameters}
+
+
+def _study(entry: Mapping[str, Any], arrays: Mapping[str, np.ndarray], index: int) -> Study:
+    parameters = entry["parameters"]
+    bounds = {p["name"]: p["variance_bound"] for p in parameters if p["variance_bound"] is not None}
+    domains = [
+        Domain(
+            -np.inf if p["lo"] is None else p["lo"],
+            np.inf if p["hi"] is None else p["hi"],
+            p["closed"],
+        )
+        for p in parameters
+    ]
+    setting = Setting(
+        entry["drawn_from"],
+        entry["fitted"],
+        entry["estimator"],
+        entry["n"],
+        tuple(p["name"] for p in parameters),
+        tuple(domains),
+        tuple(p["true"] for p in parameters),
+        frozenset(p["name"] for p in parameters if p["fixed"]),
+        lambda: bounds,
+    )
+    outcomes = Outcomes(*(arrays[f"{name}_{index}"] for name in Outcomes._fields))
+    count = len(outcomes.status)
+    shapes = [(count, len(parameters))] * 2 + [(count,)] * 2
+    known = np.isin(outcomes.status, range(len(_status.NAMES))).all()
+    if [array.shape for array in outcomes] != shapes or not known:
+        raise ValueError("its arrays do not match its header")
+    return Study(setting, outcomes)
+
+
+class Checkpoint:
+    """A study file that holds the first replicates of a run, and what identifies that run."""
+
+    def __init__(
+        self,
+        path: PathLike,
+        setting: Setting,
+        planned: int,
+        identity: dict[str, np.ndarray],
+        rounding: np.ndarray,
+    ) -> None:
+        self._path, self._setting, self._planned, self._identity = (
+            Path(path),
+            setting,
+            planned,
+            identity,
+        )
+        self._slack = np.pad(rounding, (0, identity["fingerprint"].size - rounding.size))
+        self._due = 0.0
+        if not self._path.parent.is_dir():
+            raise FileNotFoundError(f"The folder of the checkpoint {path} does not exist.")
+
+    def restore(self, outcomes: Outcomes) -> int:
+        if not self._path.exists():
+            return 0
+        header, arrays = _read(self._path)
+        if "planned" not in header:
+            raise ValueError(
+                f"{self._path} is a saved study, not a checkpoint. Choose another path."
+            )
+        saved = _study(header["studies"][0], arrays, 0)
+        ours, theirs = self._identity["fingerprint"], arrays["fingerprint"]
+        agreement = {
+            "setting": saved._setting == self._setting,
+            "number of replicates": header["planned"] == self._planned,
+            "key": np.array_equal(arrays["key"], self._identity["key"]),
+            # Another machine may round the probabilities differently.
+            "model": ours.shape == theirs.shape
+            and np.allclose(ours, theirs, 1e-9, self._slack, True),
+        }
+        for aspect in [aspect for aspect, same in agreement.items() if not same][:1]:
+            raise ValueError(
+                f"The checkpoint {self._path} is from another study: its {aspect} differs. "
+                f"It holds {saved!r}. Choose another path, or delete it."
+            )
+        for whole, part in zip(outcomes, saved._outcomes, strict=True):
+            whole[: len(part)] = part
+        return len(saved.pvalue)
+
+    def record(self, outcomes: Outcomes, done: int) -> None:
+        """Writing takes at most a tenth of the time."""
+        started = time.monotonic()
+        if started >= self._due or done == self._planned:
+            so_far = Study(self._setting, Outcomes(*(array[:done] for array in outcomes)))
+            self._setting.variance_bounds()
+            started = time.monotonic()
+            save_studies(self._path, [so_far], {"planned": self._planned}, self._identity)
+            taken = time.monotonic() - started
+            self._due = started + max(_SECONDS_BETWEEN_CHECKPOINTS, 10 * taken)

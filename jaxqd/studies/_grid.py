@@ -1,0 +1,99 @@
+"""Studies over several true models, sample sizes and estimators."""
+
+import os
+from collections.abc import Iterable, Mapping
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxqd._runtime import whole_number
+from jaxqd.estimation._estimators import DEFAULT_ESTIMATOR, Estimator
+from jaxqd.fitting._design import Design
+from jaxqd.model._distribution import Distribution
+from jaxqd.model._family import Family
+from jaxqd.simulation._engine import typed_key
+from jaxqd.studies._simulate import simulate
+from jaxqd.studies._study import StudyGrid
+
+Model = Distribution | Design
+
+
+def simulate_grid(
+    distributions: Model | Iterable[Model] | Mapping[Any, Model],
+    n: int | Iterable[int] | None = None,
+    *,
+    replicates: int,
+    key: Array,
+    family: Family | None = None,
+    estimators: Estimator | Iterable[Estimator] | Mapping[str, Estimator] = DEFAULT_ESTIMATOR,
+    fixed: Mapping[str, float] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> StudyGrid:
+    """Run `simulate` for every true model, sample size and estimator.
+
+    All estimators see the same samples, and different models and sizes see independent ones.
+    A dict names its models or estimators; with numbers as names, a summary is a power curve.
+    `checkpoint` is a folder, with a file for each study.
+
+    >>> import jax, jaxqd as qd
+    >>> truths = {lam: qd.families.poisson(lam=lam) for lam in (1.5, 2.0)}
+    >>> grid = qd.simulate_grid(truths, n=[500], replicates=1000, key=jax.random.key(0))
+    >>> list(grid)
+    [(1.5, 500, 'QDE()'), (2.0, 500, 'QDE()')]
+    """
+    models = _named("distributions", distributions, Distribution | Design)
+    methods = _named("estimators", estimators, Estimator)
+    listed = n if isinstance(n, Iterable) else [n]
+    sizes = [None if size is None else whole_number("n", size, minimum=1) for size in listed]
+    if len(set(sizes)) < len(sizes) or not sizes:
+        raise ValueError(f"n must list one or more different sample sizes, not {n!r}.")
+    if checkpoint is not None:
+        Path(checkpoint).mkdir(exist_ok=True)
+
+    studies = {}
+    for index, ((label, model), size) in enumerate(product(models.items(), sizes)):
+        own_key = jax.random.fold_in(typed_key(key), index)
+        for number, (name, estimator) in enumerate(methods.items()):
+            file = None if checkpoint is None else Path(checkpoint) / f"study-{index}-{number}.npz"
+            study = simulate(
+                model,
+                size,
+                replicates,
+                own_key,
+                family,
+                estimator,
+                fixed=fixed,
+                checkpoint=file,
+                progress=progress,
+            )
+            studies[label, study._setting.n, name] = study
+    return StudyGrid(studies)
+
+
+def _named(role: str, items: Any, kind: Any) -> dict[str | float, Any]:
+    """Names are strings or numbers, so that they can be saved."""
+    if isinstance(items, Mapping):
+        pairs = [
+            (name.item() if isinstance(name, np.generic) else name, item)
+            for name, item in items.items()
+        ]
+        pairs = [
+            (name if isinstance(name, str | int | float) else str(name), item)
+            for name, item in pairs
+        ]
+    else:
+        listed = items if isinstance(items, Iterable) else [items]
+        pairs = [(repr(item), item) for item in listed]
+    for _, item in pairs:
+        if not isinstance(item, kind):
+            raise TypeError(f"{role} cannot hold {item!r}.")
+    if len(dict(pairs)) < len(pairs) or not pairs:
+        raise ValueError(
+            f"{role} needs one or more entries that print differently. Name them in a dict."
+        )
+    return dict(pairs)

@@ -1,0 +1,199 @@
+"""`simulate`: the checks around a run of the engine."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqd._runtime import compiled, is_traced, warn_if_float32, whole_number
+from jaxqd.estimation._estimators import DEFAULT_ESTIMATOR, Estimator, named_cells
+from jaxqd.estimation._labels import as_labelled
+from jaxqd.fitting._checks import specify
+from jaxqd.fitting._design import Design
+from jaxqd.inference._information import Truth
+from jaxqd.model._distribution import Distribution, check_single
+from jaxqd.model._expansions import traced_log_weights
+from jaxqd.model._family import Family
+from jaxqd.simulation._engine import Job, run
+from jaxqd.simulation._replicate import Procedure
+from jaxqd.simulation._sampler import Population
+from jaxqd.simulation._tables import TableSampler
+from jaxqd.studies._files import Checkpoint
+from jaxqd.studies._study import Setting, Study
+
+
+def simulate(
+    distribution: Distribution | Design,
+    n: int | None = None,
+    replicates: int | None = None,
+    key: Array | None = None,
+    family: Family | None = None,
+    estimator: Estimator = DEFAULT_ESTIMATOR,
+    *,
+    fixed: Mapping[str, float] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+    chunk_size: int | None = None,
+) -> Study:
+    """Draw `replicates` samples of size `n`, and fit and test each as `fit` and `gof` would.
+
+    Every fit finds its own starting values. Samples are drawn as frequency tables, so the cost
+    does not grow with `n`. A heavy tail beyond some 500 cells becomes an open last cell. The
+    work is shared by all cores, all local devices and all `jax.distributed` processes.
+
+    Args:
+        distribution: The true distribution, or a regression's `design`, which has its own `n`.
+        key: A `jax.random.key`. Replicate j depends only on it and on j, so two estimators with
+            the same key see the same samples.
+        family: The family to fit, if not that of `distribution`. Its parameters are compared
+            with the true ones of the same name.
+        fixed: Values for parameters that are not to be estimated.
+        checkpoint: A file that holds the work so far. The same call resumes from it.
+        progress: Show a progress bar. By default a long run does, in a terminal or notebook.
+        chunk_size: The replicates that a device holds at once. It affects only speed and memory.
+
+    >>> import jax, jaxqd as qd
+    >>> qd.simulate(qd.families.poisson(lam=2.0), n=500, replicates=1000, key=jax.random.key(0))
+    <Study: 1,000 samples of 500 from poisson(lam=2), poisson fitted by QDE(); failures: none>
+    """
+    warn_if_float32()
+    if replicates is None or key is None:
+        raise TypeError("simulate needs replicates= and key=, such as jax.random.key(0).")
+    if is_traced(distribution):
+        raise ValueError("simulate needs concrete parameters, since they set the table's width.")
+    with jax.core.eval_context():
+        plan = _plan_regression if isinstance(distribution, Design) else _plan_fit
+        population, procedure, operands, setting = plan(distribution, n, family, estimator, fixed)
+        sampler = population.sampler(named_cells(estimator), to_first_gap=estimator._stops_at_gap)
+    job = Job(procedure, operands, sampler, key, replicates)
+    recorder = None
+    if checkpoint is not None:
+        if is_traced(key):
+            raise ValueError("A traced study cannot have a checkpoint.")
+        identity = _fingerprint(job, family or distribution.family)
+        recorder = Checkpoint(checkpoint, setting, job.replicates, identity, _rounding(sampler))
+    return Study(setting, run(job, chunk_size, progress, recorder))
+
+
+Plan = tuple[Population, Procedure, Any, Setting]
+
+
+def _plan_fit(
+    distribution: Any, n: int | None, family: Family | None, estimator: Estimator, fixed: Any
+) -> Plan:
+    check_single(distribution)
+    n = whole_number("n", n, minimum=1)
+    family = distribution.family if family is None else family
+    structure, known = specify(family, estimator, None, fixed)
+    if family.start > distribution.family.start or family._stop < distribution.family._stop:
+        raise ValueError(f"{distribution!r} has values outside the support of {family.name}.")
+    population, drawn_from = Population.of(distribution, n), repr(distribution)
+    truth = {name: float(value) for name, value in distribution.params.items()}
+    if list(truth) == list(family.params) and (labelled := as_labelled(structure, truth)) != truth:
+        truth = labelled
+        distribution = Distribution(distribution.family, tuple(map(np.asarray, truth.values())))
+
+    def bounds() -> dict[str, float]:
+        """There is a bound only for the true model, at a point inside its domain."""
+        inside = all(
+            d.lo < truth.get(name, np.nan) < d.hi
+            for name, d in family.params.items()
+            if name not in structure.fixed
+        )
+        if (
+            family is not distribution.family
+            or not inside
+            or not (fixed or {}).items() <= truth.items()
+        ):
+            return {}
+        return _variance_bounds(population, Truth.of(distribution, structure.fixed), n)
+
+    setting = Setting(
+        drawn_from,
+        family.name,
+        repr(estimator),
+        n,
+        tuple(family.params),
+        tuple(family.params.values()),
+        tuple(truth.get(name) for name in family.params),
+        structure.fixed,
+        cache(bounds),
+    )
+    return population, Procedure(structure, estimator), (known,), setting
+
+
+def _plan_regression(
+    design: Any, n: int | None, family: Family | None, estimator: Estimator, fixed: Any
+) -> Plan:
+    if not (n is None and family is None and fixed is None):
+        raise ValueError("A design sets its own n, family and fixed parameters.")
+    specify(design.family, estimator, None, None)
+    model, structure, truth, count = (
+        design._truth,
+        design._structure,
+        design.params,
+        design._labels.count,
+    )
+    if np.any(model.sizes != np.floor(model.sizes)):
+        raise ValueError("To simulate a design, each class needs a whole number of observations.")
+    if count <= 64:
+        # Padding is a large share of a small design, which needs no chunks.
+        model = replace(
+            model, covariates=model.covariates.take(slice(count)), sizes=model.sizes[:count]
+        )
+    population = Population(model, model.sizes, repr(design))
+    setting = Setting(
+        repr(design),
+        design.family.name,
+        repr(estimator),
+        int(population.sizes.sum()),
+        tuple(truth),
+        tuple(structure.domains[name] for name in truth),
+        tuple(map(float, truth.values())),
+        frozenset(),
+        cache(partial(_variance_bounds, population, model, 1)),
+    )
+    return population, Procedure(structure, estimator), (model.known, model.covariates), setting
+
+
+def _variance_bounds(population: Population, truth: Truth, n: int) -> dict[str, float]:
+    variances = np.diag(truth.cramer_rao(*population.likely_range(1e7))) / n
+    return dict(zip(truth.order, variances.tolist(), strict=True))
+
+
+def _fingerprint(job: Job, family: Family) -> dict[str, np.ndarray]:
+    """Numbers that differ between any two studies, even if an edited φ kept its name."""
+    estimator = job.procedure.estimator
+    weights = getattr(estimator, "weights", "")
+    parts: list[Any] = [
+        job.sampler,
+        job.operands[-1],
+        _probe(family),
+        [] if isinstance(weights, str) else weights,
+    ]
+    numbers = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(parts)])
+    return {"key": np.asarray(jax.random.key_data(job.key)), "fingerprint": numbers}
+
+
+def _rounding(sampler: TableSampler) -> np.ndarray:
+    """How far rounding may move the numbers with which a fingerprint begins.
+
+    A share far in the tail is a ratio of tiny probabilities, and one is what is left of 1.
+    """
+    left = np.cumprod(
+        np.pad(1 - sampler.shares[:, :-1], ((0, 0), (1, 0)), constant_values=1), axis=1
+    )
+    return np.append(np.zeros(sampler.cells.size), 1e-12 / np.maximum(left, 1e-12))
+
+
+@compiled(static=1)
+def _probe(family: Family) -> Array:
+    domains = family.params.values()
+    theta = jnp.stack([domain.constrain(0.3 - 0.4 * j) for j, domain in enumerate(domains)])
+    return traced_log_weights(family, theta, family.start + jnp.arange(16.0))
