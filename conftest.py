@@ -10,6 +10,7 @@ from hypothesis import settings
 # nothing, to test fully optimised code.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 os.environ["MPLBACKEND"] = "agg"
+os.environ["JAXQD_CACHE_DIR"] = "off"
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

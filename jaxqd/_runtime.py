@@ -5,17 +5,15 @@ import warnings
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial, wraps
 from numbers import Integral, Real
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
+Function = TypeVar("Function", bound=Callable[..., Any])
 Values = ArrayLike | Sequence[float]
-Decorator = Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]
 
 # Each program keeps memory and mappings, of which a process has only so many.
 _KEPT_PROGRAMS = 64
@@ -59,7 +57,7 @@ def on_device(tree: Any) -> Any:
         return jax.device_put(tree)
 
 
-def compiled(static: int = 0, long_running: bool = False) -> Decorator[Arguments, Result]:
+def compiled(static: int = 0, long_running: bool = False) -> Callable[[Function], Function]:
     """`jax.jit` with the first `static` arguments static, and all passed by position.
 
     With concrete arguments the function runs at once, even inside someone else's `jit`, so
@@ -82,7 +80,7 @@ def compiled(static: int = 0, long_running: bool = False) -> Decorator[Arguments
     return decorate
 
 
-def direct(static: int = 0) -> Decorator[Arguments, Result]:
+def direct(static: int = 0) -> Callable[[Function], Function]:
     """The two drivers of one algorithm: NumPy on concrete arguments, and `compiled` on traced."""
 
     def decorate(function: Callable[..., Any]) -> Any:

@@ -1,4 +1,5 @@
 import json
+import os
 import re
 import shlex
 import subprocess
@@ -137,3 +138,39 @@ def test_families(capsys):
     assert listed["binomial(trials)"]["params"] == {"p": "(0, 1)"}
     assert "Poisson(a1) + 2 Poisson(a2)" in run(capsys, "families hermite")[1]
     assert "pi in [0, 1)" in run(capsys, "families zero_inflated(poisson)")[1]
+
+
+def test_compare_tries_the_catalogue_by_default(capsys, monkeypatch):
+    few = (qd.families.poisson, qd.families.zeta, qd.families.geometric)
+    monkeypatch.setattr(qd.families, "CATALOGUE", few)
+    record = strict(run(capsys, "compare federalist_may --json")[1])
+    assert [row["family"] for row in record["fits"]] == ["geometric", "poisson"]
+    assert record["refused"] == ["zeta"]
+    assert "cannot take the data: zeta." in run(capsys, "compare federalist_may")[1]
+
+
+def test_the_cache_only_ever_costs_time(tmp_path):
+    def fit(setting, *flags):
+        words = ["-m", "jaxqd", "fit", "horse_kicks", "--family", "com_poisson"]
+        env = os.environ | {
+            "XDG_CACHE_HOME": str(tmp_path / "home"),
+            "JAXQD_CACHE_DIR": str(setting),
+        }
+        done = subprocess.run(
+            [sys.executable, *flags, *words], env=env, capture_output=True, text=True
+        )
+        assert (done.returncode, "converged" in done.stdout) == (0, True)
+        return done.stdout, done.stderr
+
+    folder = tmp_path / "cache"
+    expected, imports = fit(folder, "-X", "importtime")
+    assert not re.search(
+        r"\| +(jaxopt|pandas|matplotlib|formulaic|jaxqd.aggregate)$", imports, re.M
+    )
+    (entry,) = folder.iterdir()
+    (folder / "notes.txt").write_text("mine")
+    entry.write_bytes(entry.read_bytes()[:100])
+    assert fit(folder) == (expected, "")
+    assert [path.name for path in folder.iterdir()] == ["notes.txt"]
+    assert fit(folder / "notes.txt" / "impossible") == fit("off") == (expected, "")
+    assert not (tmp_path / "home").exists()

@@ -29,24 +29,28 @@ ORDER = [
     "plot",
     "cli",
 ]
+MODELS = ["_numerics", "_amounts", "_collective", "_individual", "_bivariate", "_correlated"]
 
 
 def imports(path):
-    """Those at the top of a module. A result's convenience method imports inside itself."""
-    for node in ast.parse(path.read_text(encoding="utf-8")).body:
+    """All of a module's imports, those inside functions and for type checkers included."""
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.ImportFrom):
+            assert node.level == 0, path
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
         elif isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
 
 
-def test_a_folder_imports_only_from_those_before_it():
-    paths = list(ROOT.glob("*/**/*.py"))
-    assert len(paths) > 50
+@pytest.mark.parametrize(("package", "order"), [("jaxqd", ORDER), ("jaxqd.aggregate", MODELS)])
+def test_a_folder_imports_only_from_those_before_it(package, order):
+    root, prefix = ROOT.parent.joinpath(*package.split(".")), f"{package}."
+    paths = list(root.glob("*/**/*.py"))
+    assert len(paths) > 25
     for path in paths:
-        own = ORDER.index(path.relative_to(ROOT).parts[0])
-        used = [name.split(".")[1] for name in imports(path) if name.startswith("jaxqd.")]
-        assert all(ORDER.index(name) <= own for name in used), path
+        own = order.index(path.relative_to(root).parts[0])
+        names = [name.removeprefix(prefix) for name in imports(path) if name.startswith(prefix)]
+        assert all(order.index(name.split(".")[0]) <= own for name in names), path
 
 
 def test_only_the_solver_imports_jaxopt():

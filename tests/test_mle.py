@@ -173,6 +173,21 @@ def test_overdispersion_test_has_its_size():
     assert 0.04 < np.mean(pvalues < 0.05) < 0.06
 
 
+def test_compare_the_catalogue(capsys):
+    result = qd.compare(families.CATALOGUE, MAY, progress=True)
+    assert "100%" in capsys.readouterr().err
+    ready = [name for name in families.__all__ if isinstance(getattr(families, name), qd.Family)]
+    assert sorted(result.index) == ready
+    refused = {name for name in ready if getattr(families, name).start > 0}
+    assert set(result.index[result.status == "refused"]) == refused
+    fitted = result.drop(list(refused))
+    assert fitted.status.isin(["converged", "boundary"]).all()
+    assert (fitted.loglik >= result.loglik["poisson"]).all()
+    # Each of these has the negative binomial as a member or a limit.
+    larger = ["delaporte", "generalized_waring", "hofmann", "panjer_ab1", "poisson_beta", "sichel"]
+    assert (result.loglik[larger] > result.loglik["negative_binomial"] - 1e-5).all()
+
+
 def test_compare():
     result = qd.compare([families.zeta, families.poisson, families.negative_binomial], MAY)
     assert list(result.index) == ["negative_binomial", "poisson", "zeta"]

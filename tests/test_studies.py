@@ -1,6 +1,7 @@
 """Grids, files, checkpoints, and runs over several devices and processes."""
 
 import os
+import shutil
 import signal
 import socket
 import subprocess
@@ -199,6 +200,14 @@ def test_format_version_1_opens_whole():
     assert_array_equal(np.transpose(found), expected.drop(columns="status").map(float))
     assert study.summary().true.tolist() == [2, 12]
     assert study.summary().efficiency.notna().all()
+
+
+def test_a_checkpoint_of_the_first_release_resumes(tmp_path):
+    path = shutil.copy(support.REFERENCE / "half_checkpoint.npz", tmp_path)
+    with pytest.raises(ValueError, match="unfinished checkpoint"):
+        qd.load_study(path)
+    resumed = qd.simulate(negative_binomial(mean=4, size=3), 500, 600, KEY, checkpoint=path)
+    assert_same(resumed, qd.load_study(support.REFERENCE / "whole_study.npz"), rtol=1e-9)
 
 
 def test_files_that_are_not_studies(tmp_path):

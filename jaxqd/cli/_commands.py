@@ -1,36 +1,37 @@
-"""What each command does. It returns text, or with `--json` the data to print."""
+"""What each command does. It returns text, or with `--json` the data to print.
+
+A command imports what only it needs.
+"""
 
 import inspect
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import jax
 
-from jaxqd import families, plot
+import jaxqd
+from jaxqd import families
 from jaxqd._display import table
 from jaxqd.cli import _lookup
 from jaxqd.cli._lookup import find_counts, find_family, find_frame, values_by_name
 from jaxqd.data._words import FREQUENCY, normalised
 from jaxqd.estimation._estimators import MLE, QDE, Estimator
-from jaxqd.fitting._compare import compare
-from jaxqd.fitting._fit import fit
-from jaxqd.fitting._regress import regress
 from jaxqd.model._family import Family
-from jaxqd.studies._simulate import simulate
-from jaxqd.studies._study import HEADLINES
 
+_DRAWN_FAMILIES = 4
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
 
 def _fit(options: Namespace) -> Any:
+    from jaxqd.fitting._fit import fit
+
     _check_outputs(options)
     family, data = find_family(options.family), find_counts(options)
     result = fit(family, data, _estimator(options), **_given(options))
-    _draw(options, partial(plot.frequencies, result))
+    _draw(options, _panel("frequencies", result))
     if not options.json:
         return result.summary()
     test = result.gof()
@@ -41,16 +42,30 @@ def _fit(options: Namespace) -> Any:
 
 
 def _compare(options: Namespace) -> Any:
+    from jaxqd.fitting._compare import compare
+    from jaxqd.fitting._fit import fit
+
     _check_outputs(options)
-    members = {text: find_family(text) for text in options.family}
+    named = {text: find_family(text) for text in options.family or ()}
+    members = named or {family.name: family for family in families.CATALOGUE}
     data, estimator = find_counts(options), _estimator(options)
     frame = compare(members, data, estimator)
+    refused = [] if named else frame.index[frame.status == "refused"].tolist()
+    if len(refused) == len(frame):
+        raise ValueError(f"no family of the catalogue takes these data. {frame.message.iloc[0]}")
+    frame = frame.drop(refused)
     if options.plot:
+        drawn = frame.index[frame.aic.notna()][: None if named else _DRAWN_FAMILIES]
         with warnings.catch_warnings(action="ignore"):
-            fits = [fit(members[name], data, estimator) for name in frame.index[frame.aic.notna()]]
-        _draw(options, partial(plot.frequencies, fits))
+            fits = [fit(members[name], data, estimator) for name in drawn]
+        _draw(options, _panel("frequencies", fits))
     if options.json:
-        return {"n": data.n, "estimator": repr(estimator), "fits": _records(frame)}
+        return {
+            "n": data.n,
+            "estimator": repr(estimator),
+            "fits": _records(frame),
+            "refused": refused,
+        }
     columns = ["loglik", "aic", "bic", "delta_aic", "pearson_pvalue"]
     rows = [["family", *columns, "status"]]
     rows += [
@@ -61,10 +76,13 @@ def _compare(options: Namespace) -> Any:
         + f"{'. ' * bool(row.params and row.message)}{row.message}"
         for name, row in frame.iterrows()
     ]
+    details += [f"\nThese cannot take the data: {', '.join(refused)}."] * bool(refused)
     return "\n".join([*table(rows), "", *details])
 
 
 def _regress(options: Namespace) -> Any:
+    from jaxqd.fitting._regress import regress
+
     _check_outputs(options)
     family, frame = find_family(options.family), find_frame(options)
     unused = [name for name in frame.columns if normalised(name) in FREQUENCY]
@@ -83,13 +101,16 @@ def _regress(options: Namespace) -> Any:
         estimator=_estimator(options),
         **_given(options),
     )
-    _draw(options, partial(plot.rootogram, result))
+    _draw(options, _panel("rootogram", result))
     if not options.json:
         return result.summary()
     return _fit_record(result) | {"coefficients": _records(result.coefficients())}
 
 
 def _simulate(options: Namespace) -> Any:
+    from jaxqd.studies._simulate import simulate
+    from jaxqd.studies._study import HEADLINES
+
     _check_outputs(options, options.save, options.checkpoint)
     family, truth = find_family(options.family), values_by_name(options.params)
     if truth.keys() != family.params.keys():
@@ -110,8 +131,8 @@ def _simulate(options: Namespace) -> Any:
     if options.save:
         study.save(options.save)
     summary, setting = study.summary(), study._setting
-    panels = [partial(plot.sampling_distribution, study, parameter=name) for name in summary.index]
-    _draw(options, *panels, partial(plot.pvalues, study))
+    panels = [_panel("sampling_distribution", study, parameter=name) for name in summary.index]
+    _draw(options, *panels, _panel("pvalues", study))
     if options.json:
         record = {"distribution": setting.drawn_from, "family": setting.fitted}
         sizes = {"estimator": setting.estimator, "n": setting.n, "replicates": len(study.pvalue)}
@@ -177,6 +198,11 @@ def _check_outputs(options: Namespace, *others: str | None) -> None:
         if path.is_dir() or not path.parent.is_dir():
             cause = "it is a folder" if path.is_dir() else f"there is no folder {path.parent}"
             raise ValueError(f"{path} cannot be written: {cause}.")
+
+
+def _panel(name: str, result: Any, **options: Any) -> Callable[[Any], Any]:
+    """The plots are loaded only if one is drawn."""
+    return lambda ax: getattr(jaxqd.plot, name)(result, ax, **options)
 
 
 def _draw(options: Namespace, *panels: Callable[..., Any]) -> None:

@@ -13,7 +13,6 @@ from typing import Any
 from jaxqd import datasets, families
 from jaxqd.data._counts import Counts
 from jaxqd.data._reading import read_counts
-from jaxqd.fitting._formulas import read_model_data
 from jaxqd.model._family import Family
 from jaxqd.model._transforms import truncated, zero_inflated, zero_modified
 
@@ -108,6 +107,8 @@ def find_counts(options: Namespace) -> Counts:
 
 
 def find_frame(options: Namespace) -> Any:
+    from jaxqd.fitting._formulas import read_model_data
+
     if not _is_file(options):
         return datasets.load_frame(options.data)
     columns = (options.formula, options.frequency, options.exposure)

@@ -1,5 +1,6 @@
 """Running a command, and reporting its result or its failure."""
 
+import gc
 import json
 import math
 import os
@@ -11,6 +12,8 @@ from typing import Any
 
 from jaxqd.cli._parser import parser
 
+# Loading JAX makes many objects and no garbage, so the usual 700 wastes a tenth of a short run.
+_COLLECTION_THRESHOLD = 1_000_000
 # The library's advice, in the command's terms.
 _OPTIONS = {
     "frequency=False": "--raw",
@@ -27,11 +30,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if arguments is None else arguments)
     try:
         options = parser().parse_args(words)
+        # A caller that passes its own arguments also owns the process and its settings.
+        if owns_process := arguments is None:
+            gc.set_threshold(_COLLECTION_THRESHOLD)
+        from jaxqd.cli._cache import open_cache, without_cache_trouble
         from jaxqd.cli._commands import COMMANDS
 
+        cache = open_cache() if owns_process else None
         # Whatever a user's own file prints must not end up inside the JSON.
         with warnings.catch_warnings(record=True) as caught, redirect_stdout(sys.stderr):
             warnings.simplefilter("always", RuntimeWarning)
+            warnings.filterwarnings("always", ".*persistent compilation cache")
             output = COMMANDS[options.command](options)
     except KeyboardInterrupt:
         return 130
@@ -47,8 +56,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         else _as_options(output)
     )
     _write(text, sys.stdout)
+    caught = without_cache_trouble(cache, caught)
     for message in dict.fromkeys(_one_line(warning.message) for warning in caught):
         _write(f"jaxqd: warning: {message}", sys.stderr)
+    if owns_process:
+        gc.freeze()  # So that the interpreter does not sweep it all again on its way out.
     return 0
 
 

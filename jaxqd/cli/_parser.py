@@ -10,7 +10,10 @@ _EXAMPLES = {
         "fit claims.xlsx --column claims --family negative_binomial --json",
         "fit claims.csv --family models.py:my_family --estimator mle",
     ],
-    "compare": ['compare federalist_may --family poisson geometric "zero_inflated(poisson)"'],
+    "compare": [
+        "compare federalist_may",
+        'compare federalist_may --family poisson geometric "zero_inflated(poisson)"',
+    ],
     "regress": [
         'regress seal_policies "count ~ age" --family zeta --frequency frequency --link identity',
         'regress motor.csv "claims ~ age + C(region)" --family poisson --exposure years',
@@ -57,7 +60,11 @@ def parser() -> argparse.ArgumentParser:
     compare = command("compare", "fit several families, and list them by AIC")
     _add_data(compare, counts=True)
     compare.add_argument(
-        "--family", required=True, nargs="+", action="extend", metavar="NAME", help=_FAMILY
+        "--family",
+        nargs="+",
+        action="extend",
+        metavar="NAME",
+        help=f"{_FAMILY}; by default all that take the data",
     )
     _add_fitting(compare, "mle", "observed and expected frequencies")
 

@@ -41,11 +41,13 @@ def without_frame_total(layout: Layout) -> Layout:
     labelled = _labelled(layout, _TOTAL)
     is_total = labelled[-1] and not labelled[:-1].any()
     columns = [layout.by_row(j, whole=False) for j in layout.numeric]
-    given = [np.nan_to_num(values) for values in columns if np.isfinite(values[-1])]
+    totalled = [np.nan_to_num(values) for values in columns if np.isfinite(values[-1])]
     if not is_total:
-        _refuse_other_summaries(layout, given, False)
+        _refuse_other_summaries(layout, totalled, False)
         return layout
-    if not all(map(_adds_up, given)) or (given and not any(values[-1] for values in given)):
+    if not all(map(_adds_up, totalled)) or (
+        totalled and not any(values[-1] for values in totalled)
+    ):
         raise _doubt(layout, -1, "looks like a total, but its columns do not all add up")
     return layout.without_last_row()
 

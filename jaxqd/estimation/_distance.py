@@ -47,14 +47,14 @@ class Distance:
     def local_model(self, terms: Terms) -> LocalModel:
         """The step is (SᵀUS)⁻¹ SᵀUu, as in (3.7), and ends where (3.4) holds."""
         if self.options.weights == "iterated":
-            u, slopes, sigma = self.linearise(terms)
+            u, S, sigma = self.linearise(terms)
             if self.options.jacobian == "observed":
-                slopes = self._slopes(terms, terms.shares)
-            white = sigma.whiten(jnp.concatenate([u[None], -slopes]))
+                S = self._jacobian(terms, terms.shares)
+            white = sigma.whiten(jnp.concatenate([u[None], -S]))
             return LocalModel(None, dot(white[1:], white[0]), gram(white[1:]))
-        white = self._jet(lambda phi: self._weighted(terms, phi), terms)
+        found = self._jet(lambda phi: self._weighted(terms, phi), terms)
         return LocalModel(
-            white.value @ white.value / 2, dot(white.first, white.value), gram(white.first)
+            found.value @ found.value / 2, dot(found.first, found.value), gram(found.first)
         )
 
     def value(self, terms: Terms) -> Array:
@@ -66,22 +66,22 @@ class Distance:
         phi, is_residual = self._phi(terms), self.options.form == "residual"
         return (
             self._residuals(terms, phi, terms.shares),
-            self._slopes(terms, terms.model if is_residual else terms.shares),
+            self._jacobian(terms, terms.model if is_residual else terms.shares),
             self._covariance(terms, phi, terms.model),
         )
 
     def bread_and_meat(self, terms: Terms) -> tuple[Array, Array | None]:
         """SᵀUS and SᵀUΣ*US, the parts of the sandwich. For efficient weights they are equal."""
-        _, slopes, sigma = self.linearise(terms)
+        _, S, sigma = self.linearise(terms)
         if self.options._is_efficient:
-            return gram(sigma.whiten(slopes)), None
+            return gram(sigma.whiten(S)), None
 
         def weigh(row: Array) -> Array:
             white, pull_back = jax.vjp(lambda vector: self._fixed_root(terms, vector), row)
             return pull_back(white)[0]
 
-        weighted = jax.vmap(weigh)(slopes)
-        return gram(slopes, weighted), gram(weighted, jax.vmap(sigma.multiply)(weighted))
+        weighted = jax.vmap(weigh)(S)
+        return gram(S, weighted), gram(weighted, jax.vmap(sigma.multiply)(weighted))
 
     def _rows(self, terms: Terms, skipped: int | None = None) -> Array:
         """The cells in use, less the first few."""
@@ -120,7 +120,7 @@ class Distance:
             u = link(self._ratios(terms, shares)) - link(phi[0])
         return jnp.where(self._rows(terms), u, 0.0)
 
-    def _slopes(self, terms: Terms, shares: Array) -> Array:
+    def _jacobian(self, terms: Terms, shares: Array) -> Array:
         """S = ∂Φ/∂θ of (3.5), transposed, with `shares` in the place of p̂."""
         return -self._jet(lambda phi: self._residuals(terms, phi, shares), terms).first
 

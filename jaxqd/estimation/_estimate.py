@@ -50,7 +50,9 @@ def estimate(
     family, chosen = structure.family, structure.coefficients(still(init))
     if not isinstance(estimator, MLE):
         window = lay_out(family, estimator, width, sample)
-        starts, frame, _ = _starts(structure, estimator, width, *still((sample, window)), chosen)
+        starts, frame, _ = _starts(
+            structure, estimator, width, still(sample), still(window), chosen
+        )
         objective, problem = distance_problem(structure, estimator, window, sample, frame)
         solution, problem = minimise(objective, starts[0], problem)
         if isinstance(objective, Quadratic):
@@ -106,7 +108,8 @@ def restart_from(structure: Structure, point: Any, status: Any) -> Any:
 
 def distance_covariance(objective: Conditional, point: Any, problem: Problem, held: Any) -> Any:
     """(SᵀUS)⁻¹ SᵀUΣ*US (SᵀUS)⁻¹ / n, which for U = Σ*⁻¹ is (3.8)."""
-    return sandwich(*summed(type(objective).bread_and_meat, objective, point, problem), held)
+    bread, meat = summed(type(objective).bread_and_meat, objective, point, problem)
+    return sandwich(bread, meat, held)
 
 
 def _starts(

@@ -209,7 +209,7 @@ class Quadratic(Conditional):
         distance = Distance(
             replace(options, lower=None, upper=None), family._recursion.order, family._has_constant
         )
-        terms = Terms(ranges.shares, used, model, phi, logs, staged)  # type: ignore[arg-type]
+        terms = Terms(ranges.shares, used, model, phi, logs, staged)
         return _on_padded_cells(method, distance, terms), ranges.n
 
 

@@ -84,7 +84,7 @@ def table_width(family: Family, estimator: Estimator, sample: Sample) -> int:
     """The static number of cells to lay each class out on. The MLE needs them for D² alone."""
     data, (lower, upper), classes = sample.counts, estimator._ends, len(sample.sizes)
     if is_traced(data._values):
-        cells = data._span * (1 if lower is None else 4)
+        cells: float = data._span * (1 if lower is None else 4)
         cells = cells if upper is None else upper - (lower or family.start) + 1
     else:
         values = np.asarray(data._values)

@@ -71,7 +71,7 @@ def _gauss_newton() -> Any:
         def _run(self, init_params: Array) -> Any:
             """jaxopt's loop without its unrolled first update, which doubles the compile time."""
             state = jax.tree.map(jnp.asarray, self.init_state(init_params))
-            carry = (init_params, state), ((), {})
+            carry: Any = (init_params, state), ((), {})
             return jaxopt.loop.while_loop(
                 self._cond_fun, self._body_fun, carry, self.maxiter, jit=True
             )[0]

@@ -127,7 +127,7 @@ class Safeguard:
             damped = _damped_step(gradient, matrix, held, choose(bend, tried / 2, radius))
             step = choose(bend, state.step + damped, choose(length <= radius, step, damped))
 
-        small, short = _TOLERANCE if jax.config.jax_enable_x64 else _FLOAT32_TOLERANCE
+        small, short = _TOLERANCE if _epsilon() < 1e-10 else _FLOAT32_TOLERANCE
         settled = (decrement < small) & (length < short)
         if self.point_only:
             settled |= (decrement < _POINT_TOLERANCE[0]) & (length < _POINT_TOLERANCE[1])
@@ -168,6 +168,11 @@ def _first_that_holds(*cases: tuple[Any, int], otherwise: int) -> Any:
     return result
 
 
+def _epsilon() -> Any:
+    """That of the kernels, whatever NumPy computes in."""
+    return np.finfo(jax.dtypes.canonicalize_dtype(float)).eps
+
+
 def _norm(vector: Any) -> Any:
     return namespace(vector).sqrt(dot(vector, vector))
 
@@ -178,7 +183,7 @@ def _improves(current: LocalModel, trial: LocalModel, step: Any) -> Any:
     flatter = dot(trial.gradient, step) < -0.9 * slope
     if trial.value is None or current.value is None:
         return flatter
-    rounding = 1e4 * 2.0 ** (-52 if jax.config.jax_enable_x64 else -23) * (1 + abs(current.value))
+    rounding = 1e4 * _epsilon() * (1 + abs(current.value))
     lower = trial.value <= current.value - 1e-4 * abs(slope)
     return choose(abs(slope) < rounding, flatter, lower)
 

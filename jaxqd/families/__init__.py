@@ -42,6 +42,10 @@ if _typing.TYPE_CHECKING:
         poisson,
     )
     from jaxqd.families._power_laws import generalized_waring, generalized_yule, good, yule, zeta
+    from jaxqd.model._family import Family
+
+# Every family that is ready as it stands, which leaves out the constructors.
+CATALOGUE: "tuple[Family, ...]"
 
 __all__ = [
     "beta_binomial",
@@ -91,6 +95,8 @@ if not _typing.TYPE_CHECKING:
 
     def __getattr__(name: str) -> _typing.Any:
         """A family is made on first use, which may be inside a `jit`."""
+        if name == "CATALOGUE":
+            return tuple(entry for entry in map(__getattr__, __all__) if hasattr(entry, "params"))
         with _jax.core.eval_context():
             for module in _MODULES * (name in __all__):
                 if found := getattr(_importlib.import_module(f"{__name__}._{module}"), name, None):
@@ -98,4 +104,4 @@ if not _typing.TYPE_CHECKING:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
     def __dir__() -> list[str]:
-        return __all__
+        return [*__all__, "CATALOGUE"]

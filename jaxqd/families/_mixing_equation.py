@@ -34,17 +34,17 @@ def read_equation(
     check_arguments(name, polynomials, names, takes_cell=False)
     check_arguments(f"support of {name}", ends, names, takes_cell=False)
 
-    def given(values: Sequence[Any]) -> Equation:
+    def evaluated(values: Sequence[Any]) -> Equation:
         arguments = dict(zip(names, values, strict=True))
         eta, vartheta = _polynomial_pair(name, polynomials(**arguments))
         return Equation(eta, vartheta, *_end_pair(name, ends(**arguments)))
 
     def trace(*values: Any) -> Any:
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), given(values))
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), evaluated(values))
 
     fixed = frozen(name, trace, *[()] * len(names))[0]
     with jax.core.eval_context(), np.errstate(all="ignore"):
-        samples = _usable(name, [given(point) for point in _probe_points(params)])
+        samples = _usable(name, [evaluated(point) for point in _probe_points(params)])
     eta, vartheta, lower, upper = jax.tree.map(
         lambda *values: Probe.of(np.array(values, float)), *samples
     )

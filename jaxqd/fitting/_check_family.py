@@ -213,7 +213,7 @@ def _compare(family: Family, closed: Family, theta: np.ndarray) -> tuple[Fault, 
     return Fault(fault), cell
 
 
-_log_mass = compiled(static=1)(SmoothLaw.log_mass)
+_log_mass: Any = compiled(static=1)(SmoothLaw.log_mass)
 
 
 @np.errstate(all="ignore")

@@ -80,7 +80,7 @@ def efficiency(
             if distribution.params.get(name, value) != value:
                 raise ValueError(f"fixed has {name} = {value}, but the truth is {distribution!r}.")
     truth = _as_truth(distribution, [fixed] if isinstance(fixed, str) else list(fixed))
-    family, classes = distribution.family, np.count_nonzero(truth.sizes)
+    family, classes = distribution.family, int(np.count_nonzero(truth.sizes))
     estimator._check_family(family)
     (first, last), (lower, upper) = _bulk_range(truth.distribution(), classes), estimator._ends
     lower = first if lower is None else max(lower, family.start)

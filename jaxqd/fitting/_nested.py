@@ -181,22 +181,22 @@ def _columns_nested(full: Regression, null: Regression) -> bool:
 
 def _restrictions(full: Fitted, null: Fitted) -> dict[str, float]:
     """The values at which `full` becomes `null`."""
-    given, own = (_fixed_values(fit) for fit in (null, full))
+    pinned, own = (_fixed_values(fit) for fit in (null, full))
     dropped = full._structure.domains.keys() - null._structure.domains.keys()
-    alike = null.family is full.family and own.items() <= given.items()
+    alike = null.family is full.family and own.items() <= pinned.items()
     if isinstance(full, Regression) and isinstance(null, Regression):
-        given = {name: 0.0 for names in full._structure.columns for name in names or ()} | given
+        pinned = {name: 0.0 for names in full._structure.columns for name in names or ()} | pinned
         alike = alike and _columns_nested(full, null)
     if not (
         alike
         and null._structure.domains.keys() < full._structure.domains.keys()
-        and dropped <= given.keys()
+        and dropped <= pinned.keys()
     ):
         raise ValueError(
             "The null fit must be of the same family, with more parameters fixed or fewer columns. "
             "For other nested fits, use qd.likelihood_ratio_test."
         )
-    return {name: given[name] for name in dropped}
+    return {name: pinned[name] for name in dropped}
 
 
 def _fixed_values(fit: Fitted) -> dict[str, float]:

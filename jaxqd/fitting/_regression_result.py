@@ -72,7 +72,7 @@ class Regression(Result):
         else:
             statistics, dfs = pooled_by_class(self.design, self._sample, test)
         tests = chi_square_test("", statistics, dfs)
-        columns = {"n": np.asarray(self.design._sizes)[:count], "rows": self._rows()}
+        columns: Any = {"n": np.asarray(self.design._sizes)[:count], "rows": self._rows()}
         columns |= {"statistic": tests.statistic, "df": dfs, "pvalue": tests.pvalue}
         return beside(self.design._class_frame(), columns)
 

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 MAX_FREQUENCIES = 2**27
 
 
-def entries(sample: Sample) -> tuple[np.ndarray, ...]:
+def entries(sample: Sample) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The class, value and frequency of each entry."""
     return jax.device_get((sample.classes, sample.counts._values, sample.counts._frequencies))
 

@@ -55,13 +55,13 @@ def equations(
     window = lay_out(structure.family, estimator, width, sample)
     problem = distance_problem(structure, estimator, window, sample, None)[1]._replace(extra=point)
     parts = Quadratic(structure, estimator).apply(Distance.linearise, point, problem)[0]
-    residuals, slopes, (bands, constant) = jax.tree.map(lambda part: part[..., 0], parts)
-    slopes = slopes.T / structure.natural(point)[1][None]
+    residuals, S, (bands, constant) = jax.tree.map(lambda part: part[..., 0], parts)
+    S = S.T / structure.natural(point)[1][None]
     constant = namespace(residuals).zeros_like(residuals) if constant is None else constant
     rows = window.cells.astype(int)
     if is_traced(residuals):
-        return Equations(rows, residuals, slopes, bands, constant)
+        return Equations(rows, residuals, S, bands, constant)
     kept = window.ranges.used[0].nonzero()[0][estimator._skipped_cells(structure.family) :]
     return on_device(
-        Equations(rows[kept], residuals[kept], slopes[kept], bands[:, kept], constant[kept])
+        Equations(rows[kept], residuals[kept], S[kept], bands[:, kept], constant[kept])
     )

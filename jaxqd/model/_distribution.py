@@ -156,13 +156,13 @@ class Distribution:
         order = np.argsort(owners, axis=None, kind="stable") if count > 1 else slice(None)
         rows, inside = points.ravel()[order].reshape(count, -1), family._contains(theta)
         theta = np.where(inside, theta, family._centre()[:, None])
-        parts = []
+        parts: list[Any] = []
         for first in range(0, count, _BATCH_AT_ONCE):
             own = slice(first, first + _BATCH_AT_ONCE)
             parts.append(query.tabulated(family, Chart(theta[:, own]), rows[own], depth))
             if parts[-1] is None:
                 return None
-        found = np.concatenate(parts, dtype=float)  # type: ignore[arg-type]
+        found = np.concatenate(parts, dtype=float)
         found[~inside] = np.nan
         answers = np.empty((points.size, *found.shape[2:]))
         answers[order] = found.reshape(answers.shape)

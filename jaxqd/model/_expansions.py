@@ -4,7 +4,6 @@ Traced input goes through the law, by autodiff. Concrete input goes through the 
 reaches the law only when neither a closed form nor a table can answer.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -86,13 +85,13 @@ def log_probabilities(family: "Family", chart: Chart, cells: Any, depth: float =
         return with_atom(found, chart, cells).where(inside)
 
     kernels = family._kernels
-    closed: Callable[[], Jet | None] = partial(_closed_form, family, chart, cells)
-    routes = [closed, partial(_tabulated, family, chart, cells, depth, LONGEST)]
+    routes: list[Any] = [_closed_form, partial(_tabulated, depth, LONGEST)]
     if chart.order and kernels.closed not in (None, kernels.weights):
-        short = partial(_tabulated, family, chart, cells, depth, SHORT)
-        routes = [short] * (len(cells) <= _TABULATED_CLASSES) + routes
-    found = next(filter(None, (route() for route in routes)), None)
-    return (found or family._own_kernels.logpmf.at(chart, cells)[0]).where(inside)
+        routes = [partial(_tabulated, depth, SHORT)] * (len(cells) <= _TABULATED_CLASSES) + routes
+    for route in routes:
+        if (answer := route(family, chart, cells)) is not None:
+            return answer.where(inside)
+    return family._own_kernels.logpmf.at(chart, cells)[0].where(inside)
 
 
 def _closed_form(family: "Family", chart: Chart, cells: np.ndarray) -> Jet | None:
@@ -111,7 +110,7 @@ def _closed_form(family: "Family", chart: Chart, cells: np.ndarray) -> Jet | Non
 
 
 def _tabulated(
-    family: "Family", chart: Chart, cells: np.ndarray, depth: float, longest: int
+    depth: float, longest: int, family: "Family", chart: Chart, cells: np.ndarray
 ) -> Jet | None:
     table = tabulate(family, chart, cells.max(axis=1), depth, longest)
     # A closed form may hold where φ fails.

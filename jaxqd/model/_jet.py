@@ -68,7 +68,7 @@ class Jet:
         return self.chain(value, -odds, -odds * (1 + odds)).where(~(self.value >= 0))
 
     def chain(self, value: Any, slope: Any, bend: Any) -> "Jet":
-        """An elementwise function, given with its first two derivatives at `self.value`."""
+        """An elementwise function, inputs with its first two derivatives at `self.value`."""
         if self.first is None:
             return Jet(value)
         if self.second is None:
@@ -146,7 +146,7 @@ class Chart(NamedTuple):
             if theta.shape[1] == 1:
                 return function(theta[:, 0], *shared)[..., None, :]
             axes = [None if len(x) == 1 else 0 for x in arguments]
-            given = [x if len(x) > 1 else row for x, row in zip(arguments, shared, strict=True)]
-            return jax.vmap(function, (1, *axes), -2)(theta, *given)
+            inputs = [x if len(x) > 1 else row for x, row in zip(arguments, shared, strict=True)]
+            return jax.vmap(function, (1, *axes), -2)(theta, *inputs)
 
         return jet_of(shifted, len(self.moves), self.order)

@@ -117,8 +117,8 @@ class Kernel:
         size, count = len(chart.theta), len(owners)
         order = max(chart.order, self.highest * (chart.order > 0 or count <= self.shared_until))
         points = np.zeros((chart.theta.shape[1], 3, size))
-        for depth in range(chart.order + 1):
-            points[:, depth] = chart[depth].T
+        for depth, part in enumerate((chart.theta, chart.slopes, chart.bends)[: chart.order + 1]):
+            points[:, depth] = part.T
         values, notes, state = [], [], None
         for first in range(0, count, _ROWS_PER_CALL):
             taken = slice(first, first + _ROWS_PER_CALL)

@@ -46,9 +46,9 @@ class Kernels(NamedTuple):
     stop: float
 
     def with_numbers(self, *numbers: float, stop: float) -> "Kernels":
-        bound = {kernel: replace(kernel, numbers=numbers) for kernel in self[:5] if kernel}
-        kernels: Any = map(bound.get, self[:5])
-        return Kernels(*kernels, self.start, stop)  # type: ignore[call-arg]
+        kernels = {name: k for name, k in self._asdict().items() if isinstance(k, Kernel)}
+        bound: Any = {name: replace(kernel, numbers=numbers) for name, kernel in kernels.items()}
+        return self._replace(stop=stop, **bound)
 
 
 def kernels_of(

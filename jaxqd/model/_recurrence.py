@@ -90,10 +90,10 @@ class Recurrence:
 
     def advance(self, theta: Array, state: _State, cells: Array) -> tuple[_State, Block]:
         phi, first, constants = self._inputs(theta, state.initial, cells)
-        given = first + constants
+        added = first + constants
         # Rounding is imitated by errors of one unit with signs that follow no pattern.
         noise = jnp.finfo(cells.dtype).eps * jnp.where(jnp.sin(cells * cells) > 0, 1.0, -1.0)
-        inputs = (list(phi), given, noise, cells >= self.first_row - 1)
+        inputs = (list(phi), added, noise, cells >= self.first_row - 1)
         step = partial(_step, self.constant is not None)
         state, (weights, errors, exponents) = lax.scan(step, state, inputs)
 

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxqd.aggregate._joint_lattice import JointLattice
-from jaxqd.aggregate._lattice import Lattice
-from jaxqd.aggregate._lattice_queries import NEGLIGIBLE
-from jaxqd.aggregate._two_way_fit import BivariateFit
+from jaxqd.aggregate._amounts._lattice import Lattice
+from jaxqd.aggregate._amounts._lattice_queries import NEGLIGIBLE
+from jaxqd.aggregate._bivariate._joint_lattice import JointLattice
+from jaxqd.aggregate._bivariate._two_way_fit import BivariateFit
 from jaxqd.inference._intervals import check_level
 from jaxqd.plot._axes import DARK, GREY, axes_for, check_result, whole_ticks
 

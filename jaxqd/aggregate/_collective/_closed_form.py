@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxqd import families
-from jaxqd.aggregate._convolution import direct
-from jaxqd.aggregate._series import recurse
+from jaxqd.aggregate._numerics._convolution import direct
+from jaxqd.aggregate._numerics._series import recurse
 from jaxqd.families._panjer import _panjer_positive
 from jaxqd.model._distribution import Distribution
 from jaxqd.model._family import Family

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqd._runtime import compiled, power_of_two
-from jaxqd.aggregate._checks import branch
-from jaxqd.aggregate._convolution import denoised
+from jaxqd.aggregate._numerics._checks import branch
+from jaxqd.aggregate._numerics._convolution import denoised
 
 # The absolute error of a cell, if the grid holds the whole sum.
 RESOLUTION = 1e-16

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqd._runtime import compiled
-from jaxqd.aggregate._convolution import direct, resized, row_by_row
-from jaxqd.aggregate._portfolio import Portfolio
+from jaxqd.aggregate._individual._portfolio import Portfolio
+from jaxqd.aggregate._numerics._convolution import direct, resized, row_by_row
 
 
 @compiled(static=2)

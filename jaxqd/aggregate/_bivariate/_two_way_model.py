@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxqd._arrays import choose
 from jaxqd._runtime import compiled, direct, namespace, on_host
-from jaxqd.aggregate._convolution import shifts
+from jaxqd.aggregate._numerics._convolution import shifts
 from jaxqd.estimation._estimate import Estimate, conclude, maximum
 from jaxqd.estimation._objectives import Likelihood
 from jaxqd.estimation._problem import Problem

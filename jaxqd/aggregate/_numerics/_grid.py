@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxqd._runtime import power_of_two, whole_number
 
-MAX_CELLS = 2**23
+MAX_GRID = 2**23
 # Multiplications in one computation: some tens of seconds on a CPU core.
 MAX_WORK = 2**38
 # An automatic grid leaves out less than e^−46, or 1e-20.
@@ -21,9 +21,9 @@ SLOPES = 2.0 ** np.arange(-32, 6, 0.5)
 
 def checked_size(size: Any) -> int:
     size = whole_number("size", size, minimum=1)
-    if size > MAX_CELLS:
+    if size > MAX_GRID:
         raise ValueError(
-            f"A grid of {size:,} cells is past the limit of {MAX_CELLS:,}. Use a coarser step."
+            f"A grid of {size:,} cells is past the limit of {MAX_GRID:,}. Use a coarser step."
         )
     return size
 
@@ -66,9 +66,9 @@ def automatic_size(reach: Callable[[], float | None], largest: float) -> int:
     if cells is None:
         raise ValueError("Under jit or vmap the grid cannot depend on values. Give size=.")
     cells = min(cells, largest) + 1
-    if cells > MAX_CELLS:
+    if cells > MAX_GRID:
         raise ValueError(
-            f"This sum needs a grid of about {cells:.3g} cells, past the limit of {MAX_CELLS:,}. "
+            f"This sum needs a grid of about {cells:.3g} cells, past the limit of {MAX_GRID:,}. "
             "Use a coarser step, or give size= to compute only the first cells."
         )
     return int(min(power_of_two(cells), largest + 1))

@@ -11,13 +11,13 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxqd._runtime import compiled, namespace, on_host, warn_if_float32, whole_number
-from jaxqd.aggregate._checks import as_array, as_probability, concrete, require
-from jaxqd.aggregate._collective import compound_of, largest_sum, reach
-from jaxqd.aggregate._frequency import Frequency, as_frequency
-from jaxqd.aggregate._grid import automatic_size, checked_size
-from jaxqd.aggregate._lattice import Lattice, lattice
-from jaxqd.aggregate._lattice_queries import in_steps
-from jaxqd.aggregate._severity import Severity, as_complete_severity, from_pmf
+from jaxqd.aggregate._amounts._lattice import Lattice, lattice
+from jaxqd.aggregate._amounts._lattice_queries import in_steps
+from jaxqd.aggregate._amounts._severity import Severity, as_complete_severity, from_pmf
+from jaxqd.aggregate._collective._collective import compound_of, largest_sum, reach
+from jaxqd.aggregate._collective._frequency import Frequency, as_frequency
+from jaxqd.aggregate._numerics._checks import as_array, as_probability, concrete, require
+from jaxqd.aggregate._numerics._grid import automatic_size, checked_size
 
 _MAX_PAIRS = 2**25
 

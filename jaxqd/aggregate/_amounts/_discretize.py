@@ -9,11 +9,11 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxqd._runtime import check_choice, compiled, is_traced, namespace, warn_if_float32
-from jaxqd.aggregate._checks import as_step, concrete, last_cell, require
-from jaxqd.aggregate._fourier import RESOLUTION
-from jaxqd.aggregate._grid import MAX_CELLS, checked_size
-from jaxqd.aggregate._lattice import Lattice
-from jaxqd.aggregate._severity import from_pmf
+from jaxqd.aggregate._amounts._lattice import Lattice
+from jaxqd.aggregate._amounts._severity import from_pmf
+from jaxqd.aggregate._numerics._checks import as_step, concrete, last_cell, require
+from jaxqd.aggregate._numerics._fourier import RESOLUTION
+from jaxqd.aggregate._numerics._grid import MAX_GRID, checked_size
 
 Rule = Literal["rounding", "upper", "lower", "mean_preserving"]
 Curve = Callable[[Any], Any]
@@ -123,13 +123,13 @@ def _curves(distribution: Any) -> tuple[Curve, Curve]:
 
 
 def _automatic_size(sf: Curve, step: Any) -> int:
-    sizes = 2 ** np.arange(1, MAX_CELLS.bit_length())
+    sizes = 2 ** np.arange(1, MAX_GRID.bit_length())
     above = concrete(sf(step * (sizes - 1.0)))
     if above is None:
         raise ValueError("Under jit or vmap the grid cannot depend on values. Give size=.")
     if not np.any(above <= _NEGLECTED):
         raise ValueError(
-            f"Even {MAX_CELLS:,} cells, the limit, leave a probability of {above[-1]:.3g} beyond "
+            f"Even {MAX_GRID:,} cells, the limit, leave a probability of {above[-1]:.3g} beyond "
             "them. Use a coarser step, or give size=."
         )
     return int(sizes[np.argmax(above <= _NEGLECTED)])

@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqd._runtime import bucket, compiled, direct, namespace, on_host, whole_number
-from jaxqd.aggregate._checks import as_pmf, concrete, last_cell, require
-from jaxqd.aggregate._closed_form import ClosedForm, closed_form, is_panjer_class
-from jaxqd.aggregate._grid import LOG_NEGLECTED, SLOPES, check_work, checked_size
-from jaxqd.aggregate._lattice import Lattice
-from jaxqd.aggregate._severity import as_complete_severity
-from jaxqd.aggregate._table import Table
+from jaxqd.aggregate._amounts._lattice import Lattice
+from jaxqd.aggregate._amounts._severity import as_complete_severity
+from jaxqd.aggregate._collective._closed_form import ClosedForm, closed_form, is_panjer_class
+from jaxqd.aggregate._collective._table import Table
+from jaxqd.aggregate._numerics._checks import as_pmf, concrete, last_cell, require
+from jaxqd.aggregate._numerics._grid import LOG_NEGLECTED, SLOPES, check_work, checked_size
 from jaxqd.model._distribution import Distribution, check_single
 from jaxqd.model._family import Family
 from jaxqd.model._logspace import UNDERFLOW

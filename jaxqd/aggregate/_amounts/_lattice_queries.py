@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 if TYPE_CHECKING:
-    from jaxqd.aggregate._lattice import Lattice
+    from jaxqd.aggregate._amounts._lattice import Lattice
 
 Answer = tuple[Array, Array]
 

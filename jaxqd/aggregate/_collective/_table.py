@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from scipy.special import logsumexp
 
-from jaxqd.aggregate._convolution import BLOCK, direct, in_blocks
+from jaxqd.aggregate._numerics._convolution import BLOCK, direct, in_blocks
 
 # Points at which the pgf is evaluated at once.
 _CHUNK = 2048

@@ -11,9 +11,9 @@ from jax import Array
 
 from jaxqd._display import frame_html
 from jaxqd._runtime import Values, namespace
-from jaxqd.aggregate._checks import concrete, require
-from jaxqd.aggregate._lattice import Lattice, answer, as_floats, draw_cells, uniforms
-from jaxqd.aggregate._lattice_queries import NEGLIGIBLE, Answer, in_steps
+from jaxqd.aggregate._amounts._lattice import Lattice, answer, as_floats, draw_cells, uniforms
+from jaxqd.aggregate._amounts._lattice_queries import NEGLIGIBLE, Answer, in_steps
+from jaxqd.aggregate._numerics._checks import concrete, require
 
 if TYPE_CHECKING:
     import pandas as pd

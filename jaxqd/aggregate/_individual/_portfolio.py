@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxqd._runtime import is_traced, namespace
-from jaxqd.aggregate._checks import as_array, as_pmf, concrete, last_cell
-from jaxqd.aggregate._convolution import resized
-from jaxqd.aggregate._grid import chernoff_reach, log_mgf
+from jaxqd.aggregate._numerics._checks import as_array, as_pmf, concrete, last_cell
+from jaxqd.aggregate._numerics._convolution import resized
+from jaxqd.aggregate._numerics._grid import chernoff_reach, log_mgf
 
 MAX_ENTRIES = 2**25
 

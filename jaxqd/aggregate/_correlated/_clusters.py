@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqd._runtime import check_choice, compiled, namespace, warn_if_float32, whole_number
-from jaxqd.aggregate._checks import as_array, as_pmf, as_probability
-from jaxqd.aggregate._convolution import multiplier
-from jaxqd.aggregate._correlated import checked_correlation
-from jaxqd.aggregate._grid import check_work
-from jaxqd.aggregate._lattice import Lattice, lattice
+from jaxqd.aggregate._amounts._lattice import Lattice, lattice
+from jaxqd.aggregate._correlated._correlated import checked_correlation
+from jaxqd.aggregate._numerics._checks import as_array, as_pmf, as_probability
+from jaxqd.aggregate._numerics._convolution import multiplier
+from jaxqd.aggregate._numerics._grid import check_work
 from jaxqd.families._special import log_binomial, log_poisson, log_share
 from jaxqd.model._domains import interval, unit
 from jaxqd.model._family import Family, remembered

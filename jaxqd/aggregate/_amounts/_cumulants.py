@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqd.aggregate._checks import as_array
+from jaxqd.aggregate._numerics._checks import as_array
 
 
 def moments_from_cumulants(cumulants: Any) -> Array:

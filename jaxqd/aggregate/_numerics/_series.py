@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqd.aggregate._convolution import BLOCK, in_blocks, multiplier, resized, spread
+from jaxqd.aggregate._numerics._convolution import BLOCK, in_blocks, multiplier, resized, spread
 
 # Rescaling by a power of two is exact.
 CEILING = 2.0**200

@@ -12,12 +12,19 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxqd._runtime import check_choice, compiled, is_traced, on_host, warn_if_float32, whole_number
-from jaxqd.aggregate import _approximations, _fourier, _series
-from jaxqd.aggregate._checks import as_step, branch, concrete, require
-from jaxqd.aggregate._convolution import by_fft, denoised, direct, product_of_rows, resized
-from jaxqd.aggregate._grid import automatic_size, check_work, checked_size, chernoff_reach
-from jaxqd.aggregate._lattice import UNDERFLOW, Lattice, lattice, unless_rounding
-from jaxqd.aggregate._portfolio import Portfolio, as_portfolio, check_entries
+from jaxqd.aggregate._amounts._lattice import UNDERFLOW, Lattice, lattice, unless_rounding
+from jaxqd.aggregate._individual import _approximations
+from jaxqd.aggregate._individual._portfolio import Portfolio, as_portfolio, check_entries
+from jaxqd.aggregate._numerics import _fourier, _series
+from jaxqd.aggregate._numerics._checks import as_step, branch, concrete, require
+from jaxqd.aggregate._numerics._convolution import (
+    by_fft,
+    denoised,
+    direct,
+    product_of_rows,
+    resized,
+)
+from jaxqd.aggregate._numerics._grid import automatic_size, check_work, checked_size, chernoff_reach
 
 Method = Literal["exact", "recursion", "hipp", "de_pril", "kornya"]
 

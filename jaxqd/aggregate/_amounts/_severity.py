@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxqd._runtime import is_traced, on_host
-from jaxqd.aggregate._checks import as_pmf, as_step, concrete, last_cell, require
-from jaxqd.aggregate._lattice import Lattice
-from jaxqd.aggregate._lattice_queries import NEGLIGIBLE
+from jaxqd.aggregate._amounts._lattice import Lattice
+from jaxqd.aggregate._amounts._lattice_queries import NEGLIGIBLE
+from jaxqd.aggregate._numerics._checks import as_pmf, as_step, concrete, last_cell, require
 
 
 class Severity(NamedTuple):

@@ -8,19 +8,19 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqd._runtime import check_choice, compiled, namespace, on_host, warn_if_float32
-from jaxqd.aggregate import _fourier
-from jaxqd.aggregate._checks import concrete, require
-from jaxqd.aggregate._frequency import Form, Frequency, as_frequency
-from jaxqd.aggregate._grid import (
+from jaxqd.aggregate._amounts._lattice import UNDERFLOW, Lattice, lattice
+from jaxqd.aggregate._amounts._lattice_queries import NEGLIGIBLE
+from jaxqd.aggregate._amounts._severity import Severity, as_severity, incomplete
+from jaxqd.aggregate._collective._frequency import Form, Frequency, as_frequency
+from jaxqd.aggregate._numerics import _fourier
+from jaxqd.aggregate._numerics._checks import concrete, require
+from jaxqd.aggregate._numerics._grid import (
     automatic_size,
     check_work,
     checked_size,
     chernoff_reach,
     log_mgf,
 )
-from jaxqd.aggregate._lattice import UNDERFLOW, Lattice, lattice
-from jaxqd.aggregate._lattice_queries import NEGLIGIBLE
-from jaxqd.aggregate._severity import Severity, as_severity, incomplete
 
 # Up to this many multiplications, some milliseconds, "auto" takes the recursion.
 _CHEAP = 2**24

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqd._runtime import compiled
-from jaxqd.aggregate._closed_form import ClosedForm
-from jaxqd.aggregate._convolution import direct, multiplier, resized
-from jaxqd.aggregate._series import CEILING, unscaled
+from jaxqd.aggregate._collective._closed_form import ClosedForm
+from jaxqd.aggregate._numerics._convolution import direct, multiplier, resized
+from jaxqd.aggregate._numerics._series import CEILING, unscaled
 from jaxqd.families._special import log_poisson
 
 Forms = tuple[ClosedForm, ClosedForm, ClosedForm]

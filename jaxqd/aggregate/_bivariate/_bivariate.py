@@ -8,17 +8,18 @@ from jax import Array
 
 from jaxqd import families
 from jaxqd._runtime import check_choice, compiled, warn_if_float32
-from jaxqd.aggregate import _bivariate_recursions, _fourier
-from jaxqd.aggregate._checks import require
-from jaxqd.aggregate._collective import compound_of, largest_sum, reach
-from jaxqd.aggregate._convolution import by_fft, denoised, direct
-from jaxqd.aggregate._frequency import Form, Frequency, as_frequency
-from jaxqd.aggregate._grid import automatic_size, check_work, checked_size
-from jaxqd.aggregate._joint_lattice import JointLattice
-from jaxqd.aggregate._lattice import UNDERFLOW, Lattice, lattice, unless_rounding
-from jaxqd.aggregate._severity import Severity, as_complete_severity
+from jaxqd.aggregate._amounts._lattice import UNDERFLOW, Lattice, lattice, unless_rounding
+from jaxqd.aggregate._amounts._severity import Severity, as_complete_severity
+from jaxqd.aggregate._bivariate import _bivariate_recursions
+from jaxqd.aggregate._bivariate._joint_lattice import JointLattice
+from jaxqd.aggregate._collective._collective import compound_of, largest_sum, reach
+from jaxqd.aggregate._collective._frequency import Form, Frequency, as_frequency
+from jaxqd.aggregate._numerics import _fourier
+from jaxqd.aggregate._numerics._checks import require
+from jaxqd.aggregate._numerics._convolution import by_fft, denoised, direct
+from jaxqd.aggregate._numerics._grid import automatic_size, check_work, checked_size
 
-MAX_CELLS = 2**22
+MAX_PAIRS = 2**22
 # Up to this many multiplications, "auto" takes the recursion.
 _CHEAP = 2**26
 _COUNTING = (0.0, 1.0)
@@ -112,9 +113,9 @@ def _sizes(size: Any, counts: list[Frequency], claims: list[Severity]) -> tuple[
         return automatic_size(lambda: reach([counts[0], own], claim), largest)
 
     rows, columns = map(length, _pair("size", size), counts[1:], claims)
-    if rows * columns > MAX_CELLS:
+    if rows * columns > MAX_PAIRS:
         raise ValueError(
-            f"A grid of {rows:,} by {columns:,} cells is past the limit of {MAX_CELLS:,} in all. "
+            f"A grid of {rows:,} by {columns:,} cells is past the limit of {MAX_PAIRS:,} in all. "
             "Use a coarser step, or a smaller size."
         )
     return rows, columns

@@ -11,8 +11,8 @@ from jax import Array
 
 from jaxqd._display import frame_html
 from jaxqd._runtime import Values, compiled, is_traced, namespace, whole_number
-from jaxqd.aggregate import _lattice_queries as queries
-from jaxqd.aggregate._checks import concrete, require
+from jaxqd.aggregate._amounts import _lattice_queries as queries
+from jaxqd.aggregate._numerics._checks import concrete, require
 
 if TYPE_CHECKING:
     import pandas as pd

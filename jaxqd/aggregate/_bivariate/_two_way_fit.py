@@ -13,15 +13,20 @@ from jax.typing import ArrayLike
 from jaxqd import families
 from jaxqd._arrays import sum_by
 from jaxqd._runtime import check_choice, direct, is_traced, on_device, on_host, warn_if_float32
-from jaxqd.aggregate._bivariate import bivariate
-from jaxqd.aggregate._two_way_model import (
+from jaxqd.aggregate._bivariate._bivariate import bivariate
+from jaxqd.aggregate._bivariate._two_way_model import (
     Trivariate,
     estimate,
     expected,
     log_likelihood,
     trivariate,
 )
-from jaxqd.aggregate._two_way_table import as_table, checked_classes, class_labels, pooled_classes
+from jaxqd.aggregate._bivariate._two_way_table import (
+    as_table,
+    checked_classes,
+    class_labels,
+    pooled_classes,
+)
 from jaxqd.estimation._estimate import Estimate
 from jaxqd.estimation._estimators import MLE
 from jaxqd.estimation._sample import Sample

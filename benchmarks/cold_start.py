@@ -1,0 +1,163 @@
+"""The wait for a first answer, in fresh processes with an empty cache, beside the first release.
+
+Run `python benchmarks/cold_start.py` in a clone, with the names of some jobs to run only those.
+It takes about ten minutes on two cores, most of them the first release's.
+"""
+
+import compileall
+import os
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+ROOT, FIRST_RELEASE = Path(__file__).resolve().parent.parent, "409b86c"
+FREQUENCIES = [156, 63, 29, 8, 4, 1, 1]
+PRELUDE = f"""
+import statistics, time, warnings
+import jax, numpy as np, jaxqd as qd
+warnings.simplefilter("ignore")
+F, data = qd.families, dict(enumerate({FREQUENCIES}))
+
+def edited(order, c):
+    phis = lambda i, a, b: a / (i + c) ** b, lambda i, a, b: (a / (i + c), 2 * b / i)
+    return qd.family(params=dict(a=qd.positive, b=qd.positive))(phis[order - 1])
+
+def work(family):
+    qd.fit(family, data).summary()
+    best = qd.fit(family, data, qd.MLE())
+    best.gof(method="pearson"), best.distribution.mean(), best.distribution.ppf(0.99)
+
+def seconds(function):
+    start = time.perf_counter()
+    jax.block_until_ready(function())
+    return time.perf_counter() - start
+"""
+EDITS = """
+work(edited({0}, 0.0))
+print(statistics.median(seconds(lambda: work(edited({0}, c))) for c in (0.1, 0.2, 0.3)))
+"""
+SIX = """
+six = [F.poisson, F.negative_binomial, F.generalized_poisson, F.polya_aeppli, F.sichel]
+qd.compare([*six, qd.zero_inflated(F.poisson)], data)
+"""
+WARM_FIT = """
+samples = np.random.default_rng(0).negative_binomial(3, 3 / 7, (300, 2000))
+fit = lambda x: {}
+print(statistics.median(seconds(lambda: fit(x)) for x in samples))
+"""
+WARM_STUDY = """
+truth = F.negative_binomial(mean=4.0, size=3.0)
+study = lambda: qd.simulate(truth, 2000, 100_000, jax.random.key(0))
+print(statistics.median(seconds(study) for _ in range(9)) / 100_000)
+"""
+STATSMODELS = """
+import numpy as np, pandas as pd, statsmodels.api as sm
+y = pd.read_csv("counts.csv")["count"]
+print(sm.NegativeBinomial(y, np.ones(len(y))).fit(disp=0).summary())
+"""
+FOOTPRINT = """
+def footprint():
+    pages = int(open("/proc/self/statm").read().split()[1])
+    return f"{pages * 4096 / 2**20:.0f} MiB and {len(open('/proc/self/maps').readlines())} mappings"
+
+for name, one in {
+    "edits of φ": lambda j: work(edited(1, j / 1000)),
+    "truncated(...)": lambda j: work(qd.truncated(F.negative_binomial, upper=6 + j)),
+    "binomial(n)": lambda j: work(F.binomial(6 + j)),
+    "QDE(upper=)": lambda j: qd.fit(F.poisson, data, qd.QDE(upper=3 + j)).summary(),
+}.items():
+    marks = [footprint() for j in range(1, 501) if [one(j)] and j in (50, 500)]
+    print(f"{name}: after 50, {marks[0]}; after 500, {marks[1]}", flush=True)
+"""
+
+
+def install(scratch):
+    """Both versions with their bytecode, as pip leaves them, and a file of observations."""
+    old, new = scratch / "old", scratch / "new"
+    shutil.copytree(ROOT / "jaxqd", new / "jaxqd")
+    archive = ["git", "archive", "-o", scratch / "old.zip", FIRST_RELEASE, "jaxqd"]
+    subprocess.run(archive, cwd=ROOT, check=True)
+    shutil.unpack_archive(scratch / "old.zip", old)
+    rows = "".join(f"{k}\n" * frequency for k, frequency in enumerate(FREQUENCIES))
+    for folder in (old, new):
+        compileall.compile_dir(folder, quiet=1)
+        (folder / "counts.csv").write_text(f"count\n{rows}")
+    return old, new
+
+
+def run(folder, *arguments, cache="off"):
+    """The process's output and its whole time."""
+    env = {key: x for key, x in os.environ.items() if key != "JAX_COMPILATION_CACHE_DIR"}
+    start = time.perf_counter()
+    output = subprocess.check_output(
+        [sys.executable, *arguments], cwd=folder, env=env | {"JAXQD_CACHE_DIR": cache}, text=True
+    )
+    return output, time.perf_counter() - start
+
+
+def measured(folder, code):
+    return float(run(folder, "-c", PRELUDE + code)[0])
+
+
+def row(job, before, now, unit="s", peer="first release"):
+    print(f"{job:44}{now:8.2f} {unit:3}{peer} {before:.2f}, {before / now:.2f} times", flush=True)
+
+
+def edits(old, new):
+    for order in (1, 2):
+        times = [measured(folder, EDITS.format(order)) for folder in (old, new)]
+        row(f"an edit of φ, order {order}", *times)
+
+
+def compare(old, new):
+    row(
+        "compare six, with imports", *(run(folder, "-c", PRELUDE + SIX)[1] for folder in (old, new))
+    )
+    seconds = run(new, "-m", "jaxqd", "compare", "counts.csv")[1]
+    print(f"{'jaxqd compare, the whole catalogue':44}{seconds:8.2f} s")
+
+
+def command(old, new):
+    words = (
+        "-m",
+        "jaxqd",
+        "fit",
+        "counts.csv",
+        "--family",
+        "negative_binomial",
+        "--estimator",
+        "mle",
+    )
+    row("a first jaxqd fit", *(run(folder, *words, cache="cache")[1] for folder in (old, new)))
+    jobs = [("-c", STATSMODELS), words, ("-c", "import jax")]
+    rounds = [[run(new, *job, cache="cache")[1] for job in jobs] for _ in range(11)]
+    peer, own, jax = map(statistics.median, zip(*rounds, strict=True))
+    row(f"a second (importing JAX takes {jax:.2f} s)", peer, own, peer="statsmodels")
+
+
+def warm(old, new):
+    peer = "sm.NegativeBinomial(x, np.ones((len(x), 1))).fit(disp=0).bse"
+    peer = measured(new, "import statsmodels.api as sm" + WARM_FIT.format(peer))
+    code = WARM_FIT.format("qd.fit(F.negative_binomial, x).stderr")
+    before, now = (1e3 * measured(folder, code) for folder in (old, new))
+    row("a warm fit", before, now, "ms")
+    row("the same", 1e3 * peer, now, "ms", "statsmodels")
+    rounds = [[1e6 * measured(folder, WARM_STUDY) for folder in (old, new)] for _ in range(3)]
+    row("a warm replicate", *map(statistics.median, zip(*rounds, strict=True)), "µs")
+
+
+def memory(_, new):
+    """On Linux."""
+    print(run(new, "-c", PRELUDE + FOOTPRINT)[0], end="")
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        folders = install(Path(scratch))
+        for job in (edits, compare, command, warm, memory):
+            if job.__name__ in sys.argv or len(sys.argv) == 1:
+                job(*folders)

@@ -1,0 +1,1 @@
+"""Distributions on a grid of amounts: severities and totals."""

@@ -1,0 +1,1 @@
+"""Two counts with a common part, and their fit."""

@@ -1,0 +1,1 @@
+"""Convolutions, transforms, recursions and grids that every model uses."""
