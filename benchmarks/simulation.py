@@ -10,14 +10,17 @@ import warnings
 
 import jax
 import jax.numpy as jnp
+import jaxopt
 import numpy as np
 import statsmodels.api as sm
-from jaxqd.estimation._parameters import Parameters
 from scipy import optimize, stats
 from timing import cold_and_warm, per_item
 
 import jaxqd as qd
-from jaxqd.estimation import _conditional, _solver
+from jaxqd.estimation._objectives import Conditional, distance_problem
+from jaxqd.estimation._sample import Sample, lay_out
+from jaxqd.estimation._starts import conditional_start
+from jaxqd.estimation._structure import Structure
 from jaxqd.simulation._sampler import Population
 from jaxqd.simulation._tables import draw_tables
 
@@ -76,26 +79,26 @@ def time_solvers(distribution, lanes=1032):
     """Both solvers on the same tables from the same starts, on one chunk and for the fit alone."""
     sampler = Population.of(distribution, N).sampler()
     tables = draw_tables(lanes, sampler.shares, sampler.sizes, KEY, 0)[:, 0]
-    parameters, cells = Parameters(distribution.family), jnp.asarray(sampler.cells)
+    structure, cells = Structure.plain(distribution.family), jnp.asarray(sampler.cells)
+    objective, unknown = Conditional(structure), jnp.full(2, jnp.nan)
 
     def prepare(table):
-        data = qd.Counts._on_cells(cells, table, True)
-        window = qd.QDE()._window(distribution.family, data, cells.size)
-        sample = _conditional.Sample(window, jnp.full(2, jnp.nan))
-        return _conditional.starting_point(parameters, sample), sample
+        sample = Sample(qd.Counts._on_cells(cells, table, True), unknown)
+        window = lay_out(distribution.family, qd.QDE(), cells.size, sample)
+        problem = distance_problem(structure, qd.QDE(), window, sample, None)[1]
+        return conditional_start(structure, window, unknown, unknown), problem
 
-    def residuals(point, sample):
+    def residuals(point, problem):
         """Whitened by weights that the derivative does not see, as iterated weights are."""
-        shares = jnp.exp(_conditional.conditional_logpmf(parameters, point, sample))
-        spread = jax.lax.stop_gradient(jnp.where(sample.window.used, shares, 1.0))
-        return (sample.window.kept / jnp.sum(sample.window.kept) - shares) / jnp.sqrt(spread)
+        model, (observed, used, *_) = objective.model_shares(point, problem).T, problem.classes
+        return ((observed - model) / jnp.sqrt(jax.lax.stop_gradient(jnp.where(used, model, 1.0))))[
+            0
+        ]
 
-    def ours(start, sample):
-        return _solver.solve(
-            lambda *both: _conditional.local_model(parameters, *both), start, sample
-        ).point
+    def ours(start, problem):
+        return objective.solve(start, problem).point
 
-    stock = _solver.jaxopt.GaussNewton(residuals, tol=3e-6, maxiter=200)
+    stock = jaxopt.GaussNewton(residuals, tol=3e-6, maxiter=200)
     arguments, points = jax.jit(jax.vmap(prepare))(tables), []
     for name, solver in [("ours", ours), ("stock jaxopt", lambda *both: stock.run(*both).params)]:
         batched = jax.jit(jax.vmap(solver))

@@ -48,9 +48,9 @@ def sum_by(index: Any, values: Any, length: int) -> Any:
 
 def dot(left: Any, right: Any) -> Any:
     """On the last axis. A product and a sum fuse with their neighbours, unlike a tiny matmul."""
-    if is_traced(left, right):
-        return jnp.sum(left * jnp.broadcast_to(right, left.shape), axis=-1)
-    return np.vecdot(left, right)
+    if type(left) is type(right) is np.ndarray:
+        return np.vecdot(left, right)
+    return (left * namespace(left, right).broadcast_to(right, left.shape)).sum(axis=-1)
 
 
 def special(*arrays: Any) -> Any:

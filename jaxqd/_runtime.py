@@ -17,6 +17,7 @@ Values = ArrayLike | Sequence[float]
 
 # Each program keeps memory and mappings, of which a process has only so many.
 _KEPT_PROGRAMS = 64
+_NUMPY = (np.ndarray, np.generic)
 
 
 def warn_if_float32() -> None:
@@ -32,7 +33,7 @@ def warn_if_float32() -> None:
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is abstract, so that its value cannot be checked."""
     for tree in trees:
-        if type(tree) is not np.ndarray:
+        if not isinstance(tree, _NUMPY):
             for leaf in jax.tree.leaves(tree):
                 if isinstance(leaf, jax.core.Tracer):
                     return True

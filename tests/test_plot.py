@@ -19,12 +19,12 @@ EXPECTED = 200 * np.append(stats.poisson.pmf(range(4), 0.61), stats.poisson.sf(3
 NAME = r"_<b>$\x$"
 
 
-@qd.family(params={"lam": qd.positive})
-def oddly_named(i, lam):
+def phi(i, lam):
     return lam / i
 
 
-oddly_named.name = NAME
+phi.__name__ = NAME
+oddly_named = qd.family(params={"lam": qd.positive})(phi)
 
 
 @cache

@@ -86,7 +86,10 @@ class Counts:
         Counts({0: 2, 1: 1, 2: 1}, n=4)
         """
         x = as_vector("observations", x)
-        return cls.from_table(x, np.ones(x.size))
+        if is_traced(x):
+            return cls.from_table(x, np.ones(x.size))
+        check_values(x)
+        return cls.from_table(*np.unique(x, return_counts=True))
 
     @classmethod
     def _on_cells(cls, cells: Any, frequencies: Any, open_last: bool) -> "Counts":

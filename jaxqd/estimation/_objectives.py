@@ -122,11 +122,11 @@ class Conditional(Objective):
     """
 
     def of_classes(self, point: Any, problem: Problem) -> LocalModel:
-        shares, used, n = problem.classes
+        shares, _, n, kept, _ = problem.classes
         found = self.log_weights(problem.chart(self.structure, point, 1), problem)
         xp = namespace(found.value)
         logs = found.value - still(found.value.max(axis=1, keepdims=True))
-        weights, kept = xp.exp(logs), shares.sum(axis=1)
+        weights = xp.exp(logs)
         total = weights.sum(axis=1)
         # One score at a time, so that under vmap no array has a short axis.
         scores = [score - (dot(weights, score) / total)[:, None] for score in found.first]
@@ -152,9 +152,8 @@ class Conditional(Objective):
         return _scaled(found.value, problem.classes).T
 
     def log_weights(self, chart: Chart, problem: Problem) -> Jet:
-        used, cells = problem.classes.used, problem.cells
-        last = namespace(used).where(used, cells[None], cells[0]).max(axis=1)
-        return log_weights(self.structure.family, chart, cells, last).where(used)
+        ranges, cells = problem.classes, problem.cells
+        return log_weights(self.structure.family, chart, cells, cells[0] + ranges.last).where(ranges.used)
 
 
 @dataclass(frozen=True)
@@ -187,10 +186,10 @@ class Quadratic(Conditional):
         usable = ranges.rows(options._skipped_cells(family)) > 0
         # A class without rows gets a harmless table.
         used = xp.where(usable[:, None], ranges.used, cells <= cells[:, :1] + 1)
-        ranges = Ranges(xp.where(usable[:, None], ranges.shares, used / 2), used, ranges.n * usable)
+        ranges = Ranges.of(xp.where(usable[:, None], ranges.shares, 0.5), used, ranges.n * usable)
         problem = problem._replace(classes=ranges)
         lower = xp.where(used, cells, np.inf).min(axis=1, keepdims=True)
-        upper = xp.where(used, cells, 0).max(axis=1, keepdims=True)
+        upper = cells[:, :1] + ranges.last[:, None]
 
         def recursion(point: Any, order: int) -> tuple[Chart, Jet, Jet]:
             chart = problem.chart(self.structure, point, order)
@@ -236,12 +235,12 @@ def distance_problem(
 
 
 def on_ranges(problem: Problem, ranges: Ranges) -> Problem:
-    return problem._replace(classes=ranges, n=dot(ranges.shares.sum(axis=1), ranges.n))
+    return problem._replace(classes=ranges, n=dot(ranges.kept, ranges.n))
 
 
 def _scaled(log_weights: Any, ranges: Ranges) -> Any:
     shares = namespace(log_weights).exp(log_weights - log_sum(log_weights)[:, None])
-    return ranges.shares.sum(axis=1, keepdims=True) * shares
+    return ranges.kept[:, None] * shares
 
 
 def _weighted(weights: Any, results: Any) -> Any:

@@ -53,19 +53,27 @@ class Sample(NamedTuple):
 
 
 class Ranges(NamedTuple):
-    """For each class: its relative frequencies p̂ on the cells that are `used`, and its size."""
+    """For each class: its relative frequencies p̂ on the cells that are `used`, and its size.
+
+    `kept` is the sum of those shares, and `last` the place of the last cell in use.
+    """
 
     shares: Any
     used: Any
     n: Any
+    kept: Any
+    last: Any
 
-    def restricted(self, used: Any) -> "Ranges":
-        return Ranges(namespace(self, used).where(used, self.shares, 0.0), used, self.n)
+    @classmethod
+    def of(cls, shares: Any, used: Any, n: Any) -> "Ranges":
+        shares = namespace(shares, used).where(used, shares, 0.0)
+        last = (used * np.arange(used.shape[1], dtype=np.int32)[None]).max(axis=1)
+        return cls(shares, used, n, shares.sum(axis=1), last)
 
     def rows(self, skipped: int) -> Any:
         """The number of rows that each class gives, if its first `skipped` cells give none."""
         rows = self.used.sum(axis=1) - skipped
-        return rows * ((rows > 0) & (self.shares.sum(axis=1) > 0))
+        return rows * ((rows > 0) & (self.kept > 0))
 
 
 class Window(NamedTuple):
@@ -137,5 +145,5 @@ def lay_out(family: Family, estimator: Estimator, width: int, sample: Sample) ->
         last = xp.where(used, cells[None], first).max()
 
     sizes = xp.where(last <= cells[-1], sizes + 0 * sample.total(family), np.nan)
-    shares = xp.where(used, tables / xp.where(sizes == 0, 1.0, sizes)[:, None], 0.0)
-    return Window(cells, Ranges(shares, used, sizes), first, last)
+    shares = tables / xp.where(sizes == 0, 1.0, sizes)[:, None]
+    return Window(cells, Ranges.of(shares, used, sizes), first, last)

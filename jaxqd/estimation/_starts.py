@@ -41,7 +41,7 @@ def conditional_start(structure: Structure, window: Window, known: Any, init: An
     A candidate's weights do not depend on the data, so replicates under `vmap` share them.
     """
     family, (cells, ranges, _, upper) = structure.family, window
-    observed, used = ranges.shares[0] / ranges.shares.sum(), ranges.used[0] * 1.0
+    observed, used = ranges.shares[0] / ranges.kept[0], ranges.used[0] * 1.0
     last = np.inf if is_traced(window) else upper
 
     def losses(chart: Chart) -> Any:

@@ -222,5 +222,5 @@ def _information(family: Family, theta: np.ndarray, first: float) -> np.ndarray:
     used = (log_weights(family, Chart(theta[:, None]), cells).value > -np.inf) & (
         cells <= family._stop
     )
-    problem = on_ranges(Problem(None, cells, None, theta), Ranges(1.0 * used, used, np.ones(1)))
+    problem = on_ranges(Problem(None, cells, None, theta), Ranges.of(1.0, used, np.ones(1)))
     return Conditional(structure).local_model(structure.link(theta), problem).curvature

@@ -148,7 +148,7 @@ def locate(full: Fitted, null: Fitted) -> tuple[bool, bool]:
     structure, logs = full._structure.pooled, np.asarray(null._typical().logpmf(cells[None]))
     with np.errstate(all="ignore"):
         logs = logs - log_sum(logs)
-        ranges = Ranges(np.exp(logs), None, np.ones(1)).restricted(logs > -30)
+        ranges = Ranges.of(np.exp(logs), logs > -30, np.ones(1))
         objective, problem = (
             Conditional(structure),
             on_ranges(Problem(None, cells, None, theta), ranges),

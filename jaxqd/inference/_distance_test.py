@@ -10,7 +10,7 @@ from jaxqd.estimation._estimate import Estimate, minimise, restart_from
 from jaxqd.estimation._estimators import Estimator
 from jaxqd.estimation._objectives import Conditional, Quadratic, distance_problem, on_ranges
 from jaxqd.estimation._problem import each_class, framed
-from jaxqd.estimation._sample import Sample, lay_out
+from jaxqd.estimation._sample import Ranges, Sample, lay_out
 from jaxqd.estimation._structure import Structure
 from jaxqd.inference._test_result import MIN_EXPECTED
 
@@ -48,7 +48,7 @@ def class_distances(
         if isinstance(objective, Quadratic):
             # Banded rows need consecutive cells.
             used = (used.cumsum(axis=1) > 0) & (used[:, ::-1].cumsum(axis=1) > 0)[:, ::-1]
-        ranges = ranges.restricted(used)
+        ranges = Ranges.of(ranges.shares, used, ranges.n)
     problem, rows = on_ranges(problem, ranges), ranges.rows(efficient._skipped_cells(family))
     df, failed = rows.sum() - point.size, False
     if found is None:

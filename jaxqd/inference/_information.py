@@ -81,7 +81,7 @@ class Truth:
         shares = self.pmf(np.minimum(cells, upper))
         least = 1e-150 if estimator._stops_at_gap else -1
         used = (cells <= upper) & (self.sizes[:, None] * shares > least)
-        window = Window(cells, Ranges(shares, used, self.sizes).restricted(used), lower, upper)
+        window = Window(cells, Ranges.of(shares, used, self.sizes), lower, upper)
         point, problem = self._problem(None, cells)
         sample = Sample(None, self.known, self.covariates)  # type: ignore[arg-type]
         objective, problem = distance_problem(

@@ -26,8 +26,9 @@ if TYPE_CHECKING:
 
 # With more classes, a closed form's derivatives repay their slow compilation.
 _TABULATED_CLASSES = 64
-# What is left of 1 keeps twelve digits or so down to here.
-_SMALLEST_COMPLEMENT = np.log(1e-3)
+# What is left of 1 keeps twelve digits or so down to the first of these. Eight will do for an
+# open cell in a heavy tail, whose sum is very slow to compile with derivatives.
+_SMALLEST_COMPLEMENT, _SMALLEST_HEAVY_COMPLEMENT = np.log([1e-3, 1e-7])
 ATOM_GUESS = 0.2
 
 
@@ -91,7 +92,7 @@ def log_probabilities(family: "Family", chart: Chart, cells: Any, depth: float =
     for route in routes:
         if (answer := route(family, chart, cells)) is not None:
             return answer.where(inside)
-    return family._own_kernels.logpmf.at(chart, cells)[0].where(inside)
+    return family._own_kernels.logpmf.at(chart, cells).where(inside)
 
 
 def _closed_form(family: "Family", chart: Chart, cells: np.ndarray) -> Jet | None:
@@ -100,11 +101,11 @@ def _closed_form(family: "Family", chart: Chart, cells: np.ndarray) -> Jet | Non
     if kernel is None or (kernel.origin is not None and cells.max() > LONGEST):
         return None
     if not family._is_cut:
-        return kernel.at(chart, cells)[0]
+        return kernel.at(chart, cells)
     if family._stop < kernels.stop or dropped > ROW:
         return None
     below = np.tile(np.arange(kernels.start, family.start), (len(cells), 1))
-    found = kernel.at(chart, np.c_[below, cells])[0]
+    found = kernel.at(chart, np.c_[below, cells])
     total = found[:dropped,].log_sum().complement()
     return None if np.any(total.value < _SMALLEST_COMPLEMENT) else found[dropped:,] - total
 
@@ -135,10 +136,10 @@ def log_above(family: "Family", chart: Chart, cells: Any) -> Jet:
         table = tabulate(family, chart, cells.item())
         if table.settled.all():
             return table.logs.where(table.cells[None] > cells, LOG_ZERO).log_sum()
-        if chart.rough:
-            return found
+        if chart.rough or not np.any(found.value < _SMALLEST_HEAVY_COMPLEMENT):
+            return found.where(inside, 0.0)
     cells = np.broadcast_to(cells, (chart.theta.shape[1], cells.size))
-    return family._own_kernels.log_above.at(chart, cells)[0].where(inside, 0.0)
+    return family._own_kernels.log_above.at(chart, cells).where(inside, 0.0)
 
 
 def coefficients(family: "Family", chart: Chart, cells: Any) -> Jet:
@@ -147,7 +148,7 @@ def coefficients(family: "Family", chart: Chart, cells: Any) -> Jet:
         return chart.expand(family._recursion.terms, cells)
     is_shared = family._rest is None and not family._has_constant
     kernel = (family._kernels if is_shared else family._own_kernels).coefficients
-    return kernel.at(chart, np.broadcast_to(cells, (chart.theta.shape[1], cells.shape[1])))[0]
+    return kernel.at(chart, np.broadcast_to(cells, (chart.theta.shape[1], cells.shape[1])))
 
 
 def guess(family: "Family", mean: Any, variance: Any) -> Any:
@@ -158,4 +159,4 @@ def guess(family: "Family", mean: Any, variance: Any) -> Any:
         return family._guess(mean, variance)
     if family._rest is not None:
         return np.append(guess(family._rest, mean, variance), ATOM_GUESS)
-    return family._kernels.weights.guess(len(family.params), mean, variance).astype(float)
+    return family._kernels.weights.guess(len(family.params), mean, variance)

@@ -56,37 +56,36 @@ class Kernel:
     shared_until: float = 0
     highest: int = 2
     programs: dict[int, Any] = field(default_factory=dict)
+    lacking: set[int] = field(default_factory=set)
 
     def run(self, chart: Chart, first: float, count: int) -> tuple[Jet, np.ndarray]:
         """Values and notes on `count` cells from `first`, with the classes next to last."""
         classes, origin = chart.theta.shape[1], first if self.origin is None else self.origin
         skipped, lead = divmod(int(first - origin), ROW)
-        blocks = skipped + -(-(lead + count) // ROW)
+        blocks = skipped - (lead + count) // -ROW
         owners, block = np.divmod(np.arange(classes * blocks), blocks)
-        outputs = self._rows(chart, owners[:, None], origin + ROW * block, block == 0, skipped)
+        found = self._rows(chart, owners[:, None], origin + ROW * block, block == 0, skipped)
+        shape = classes, (blocks - skipped) * ROW
+        values, notes = (x.reshape(*x.shape[:-2], *shape)[..., lead : lead + count] for x in found)
+        return _unstacked(values, chart), notes
 
-        def joined(rows: np.ndarray) -> np.ndarray:
-            shape = *rows.shape[:-2], classes, (blocks - skipped) * ROW
-            return rows.reshape(shape)[..., lead : lead + count]
-
-        return outputs[0].map(joined), joined(outputs[1])
-
-    def at(self, chart: Chart, cells: np.ndarray) -> tuple[Jet, np.ndarray]:
-        """The same on any cells, with a row of them for each class."""
+    def at(self, chart: Chart, cells: np.ndarray) -> Jet:
+        """Values on any cells, with a row of them for each class."""
         owners = np.broadcast_to(np.arange(len(cells))[:, None], cells.shape)
         if self.origin is not None:
-            values, notes = self.run(chart, self.origin, int(cells.max()) - self.origin + 1)
-            index = owners, (cells - self.origin).astype(int)
-        else:
-            row_owners, rows, places = self._packed(owners.ravel(), cells.ravel())
-            values, notes = self._rows(chart, row_owners, rows, np.ones(len(rows), bool))
-            index = np.divmod(places.reshape(cells.shape), ROW)
-        return values[index], notes[..., *index]
+            run = self.run(chart, self.origin, int(cells.max()) - self.origin + 1)[0]
+            return run[owners, (cells - self.origin).astype(int)]
+        row_owners, rows, places = self._packed(owners.ravel(), cells.ravel())
+        values = self._rows(chart, row_owners, rows, np.ones(len(rows), bool))[0]
+        return _unstacked(values[..., *np.divmod(places.reshape(cells.shape), ROW)], chart)
 
     def guess(self, size: int, mean: float, variance: float) -> np.ndarray:
-        rows = np.ones((_ROWS_PER_CALL, 3 * size * self._lanes + ROW + 1))
-        order = self.highest * (self.shared_until > 0)
-        return self._call(order, 0, size, rows, [0, mean, variance], None)[2]
+        rows, order = self._blank_rows(size), self.highest * (self.shared_until > 0)
+        return np.asarray(self._call(order, 0, size, rows, [0, mean, variance], None)[2], float)
+
+    def _blank_rows(self, size: int) -> np.ndarray:
+        """A row has its chart, its cells, and whether it begins a run."""
+        return np.zeros((_ROWS_PER_CALL, 3 * size * self._lanes + ROW + 1))
 
     @property
     def _lanes(self) -> int:
@@ -112,60 +111,54 @@ class Kernel:
 
     def _rows(
         self, chart: Chart, owners: np.ndarray, cells: Any, fresh: np.ndarray, skipped: int = 0
-    ) -> tuple[Jet, np.ndarray]:
+    ) -> list[np.ndarray]:
         """`cells` has whole rows, or the first cell of each, and then some may be `skipped`."""
         size, count = len(chart.theta), len(owners)
         order = max(chart.order, self.highest * (chart.order > 0 or count <= self.shared_until))
-        points = np.zeros((chart.theta.shape[1], 3, size))
-        for depth, part in enumerate((chart.theta, chart.slopes, chart.bends)[: chart.order + 1]):
-            points[:, depth] = part.T
+        points = np.array(chart[: chart.order + 1]).transpose(2, 0, 1)
         values, notes, state = [], [], None
         for first in range(0, count, _ROWS_PER_CALL):
-            taken = slice(first, first + _ROWS_PER_CALL)
-            used = len(own := points[owners[taken]])
-            rows = np.zeros((_ROWS_PER_CALL, 3 * size * self._lanes + ROW + 1))
-            rows[:used, : -ROW - 1].reshape(used, self._lanes, 3, size)[:] = own
-            rows[:used, -ROW - 1 : -1] = (
-                cells[taken] if cells.ndim == 2 else cells[taken, None] + _STEPS
-            )
+            rows, taken = self._blank_rows(size), slice(first, first + _ROWS_PER_CALL)
+            own, used = cells[taken], min(count - first, _ROWS_PER_CALL)
+            charts = rows[:used, : -ROW - 1].reshape(used, self._lanes, 3, size)
+            charts[:, :, : chart.order + 1] = points[owners[taken]]
+            rows[:used, -ROW - 1 : -1] = own if own.ndim == 2 else own[:, None] + _STEPS
             rows[:used, -1] = fresh[taken]
             found, noted, _, state = self._call(order, chart.order, size, rows, [used, 0, 0], state)
-            kept = cells[taken] >= cells[0] + ROW * skipped if skipped else slice(None)
-            values.append(found[:used, : _length(size, chart.order)][kept])
-            notes.append(noted[:used][kept])
-        stacked, noted = (
-            np.moveaxis(np.concatenate(x, dtype=float), 0, -2) for x in (values, notes)
-        )
-        if -1 in chart.moves:
-            stacked = np.concatenate([stacked, np.zeros_like(stacked[:1])])
-        return Jet(*(stacked[i] for i in _places(size, chart.moves)[: chart.order + 1])), noted
+            kept = np.flatnonzero(own >= cells[0] + ROW * skipped) if skipped else slice(used)
+            values.append(np.asarray(found)[kept, : math.comb(size + chart.order, size)])
+            notes.append(np.asarray(noted)[kept])
+        stacks = (np.concatenate(parts, dtype=float) for parts in (values, notes))
+        return [x.transpose(*range(1, x.ndim - 1), 0, -1) for x in stacks]
 
     def _call(
         self, order: int, needed: int, size: int, rows: np.ndarray, header: list[Any], state: Any
     ) -> tuple[Any, ...]:
         arguments = rows, np.array([*header, *self.numbers], float)
         with jax.core.eval_context():
+            if order > needed and order in self.lacking:
+                order = needed
             if order not in self.programs:
                 try:
                     self.programs[order] = _build(self.recipe, order, size, *arguments)
                 except (NotImplementedError, TypeError, ValueError):
                     if order == needed:
                         raise
-                    self.programs[order] = None
-            if self.programs[order] is None and order > needed:
-                # JAX lacks a derivative that nobody has asked for.
-                return self._call(needed, needed, size, rows, header, state)
-            program, blank = self.programs[order] or _build(self.recipe, order, size, *arguments)
-            *outputs, state = program(*arguments, blank if state is None else state)
-        return *map(np.asarray, outputs), state
+                    # JAX lacks a derivative that nobody has asked for yet.
+                    self.lacking.add(order)
+                    return self._call(needed, needed, size, rows, header, state)
+            program, blank = self.programs[order]
+            return program(*arguments, blank if state is None else state)
 
 
 _STEPS = np.arange(float(ROW))
 
 
-def _length(size: int, order: int) -> int:
-    """A kernel stacks the value, `size` derivatives, and the upper triangle of the second."""
-    return math.comb(size + order, order)
+def _unstacked(stack: np.ndarray, chart: Chart) -> Jet:
+    """A kernel stacks the value, the derivatives, and the upper triangle of the second ones."""
+    if -1 in chart.moves:
+        stack = np.concatenate([stack, np.zeros_like(stack[:1])])
+    return Jet(*(stack[i] for i in _places(len(chart.theta), chart.moves)[: chart.order + 1]))
 
 
 @cache

@@ -100,7 +100,9 @@ def tabulate(
     origin = kernels.start if is_closed or kernel.origin is not None else family.start
     if chart.rough or (is_closed and family._costly):
         longest = SHORT
-    longest, length = min(longest, _MAX_ENTRIES // classes), ROW
+    longest = min(longest, _MAX_ENTRIES // classes)
+    # For one class, a few more rows cost less than a second attempt.
+    length = ROW if classes > 1 or family._costly else 4 * ROW
     wanted = min(np.max(reach) if np.isinf(depth) else family.start, family._stop) - origin
     # There is no use in trying if the cells are out of reach.
     longest = 0 if wanted >= longest and not chart.rough else longest
