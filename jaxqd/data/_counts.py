@@ -68,10 +68,10 @@ class Counts:
             check_values(values)
             values, frequencies = _merge_repeats(values, frequencies)
             span = bucket(values[-1] - values[0] + 1)
-        padding = (0, bucket(values.size) - values.size)
+        padding = np.zeros(bucket(values.size) - values.size)
         return cls(
-            namespace(values).pad(values, padding, mode="edge"),
-            namespace(frequencies).pad(frequencies, padding),
+            namespace(values).concatenate([values, values[-1] + padding]),
+            namespace(frequencies).concatenate([frequencies, padding]),
             np.float64(values.size),
             values.max() if open_last else np.float64(np.inf),
             span,
@@ -226,6 +226,8 @@ def check_frequencies(frequencies: np.ndarray, label: str = "frequency") -> None
 
 
 def _merge_repeats(values: np.ndarray, frequencies: Any) -> tuple[np.ndarray, Any]:
+    if not is_traced(frequencies) and (values[1:] > values[:-1]).all():
+        return values, frequencies
     distinct, index = np.unique(values, return_inverse=True)
     if not is_traced(frequencies):
         return distinct, np.bincount(index, frequencies)

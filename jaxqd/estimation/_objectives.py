@@ -133,8 +133,10 @@ class Conditional(Objective):
         value = unless_impossible(kept * xp.log(total) - dot(shares, logs))
         information = gram(scores, [weights * score for score in scores])
         gradient = -xp.array([dot(shares, score) for score in scores])
-        model = LocalModel(value, gradient, information * (kept / total)[None, None])
-        return _weighted(n * (kept != 0), model)
+        model = LocalModel(
+            n * value, n[None] * gradient, information * (n * kept / total)[None, None]
+        )
+        return model if self.structure.is_plain else _weighted(1.0 * (kept != 0), model)
 
     def bread_and_meat(self, point: Any, problem: Problem) -> tuple[Any, Any]:
         return self.of_classes(point, problem).curvature, None
@@ -153,7 +155,9 @@ class Conditional(Objective):
 
     def log_weights(self, chart: Chart, problem: Problem) -> Jet:
         ranges, cells = problem.classes, problem.cells
-        return log_weights(self.structure.family, chart, cells, cells[0] + ranges.last).where(ranges.used)
+        return log_weights(self.structure.family, chart, cells, cells[0] + ranges.last).where(
+            ranges.used
+        )
 
 
 @dataclass(frozen=True)

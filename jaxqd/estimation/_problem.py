@@ -5,6 +5,8 @@ coefficients. The weights of a regression are thus block-banded, and nothing is 
 """
 
 from collections.abc import Callable
+from functools import partial
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -17,8 +19,9 @@ from jaxqd.model._jet import Chart
 
 # Classes times cells handled at once, which bounds the memory that intermediate arrays take.
 _CHUNK_CELLS = 2**14
-# With more classes than this, and more entries, a sum over them repays a program of its own.
-_MANY_CLASSES, _MANY_ENTRIES = 2**11, 2**19
+# A sum over more classes and entries than this repays a program of its own. A class counts as 256
+# entries or more.
+_FEW_CLASSES, _MANY_ENTRIES = 128, 2**19
 
 
 class Frame(NamedTuple):
@@ -78,45 +81,53 @@ OfClasses = Callable[[Any, Any, Problem], Any]
 
 def summed(function: OfClasses, objective: Any, point: Any, problem: Problem) -> Any:
     """The total over classes, with derivatives in the solver's coordinates."""
-    parts = _by_chunk(function, objective, True, point, problem)
-    return parts if problem.frame is None else jax.tree.map(lambda x: x.sum(axis=0), parts)
+    if problem.frame is None:
+        return jax.tree.map(lambda leaf: leaf[..., 0], function(objective, point, problem))
+    return jax.tree.map(
+        lambda x: x.sum(axis=0), _by_chunk(function, objective, True, point, problem)
+    )
 
 
 def each_class(function: OfClasses, objective: Any, point: Any, problem: Problem) -> Any:
-    parts = _by_chunk(function, objective, False, point, problem)
+    """Of a function that gives one array."""
     if problem.frame is None:
-        return parts
-    return jax.tree.map(
-        lambda x: namespace(x).moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1), parts
-    )
+        return function(objective, point, problem)
+    parts = _by_chunk(function, objective, False, point, problem)
+    return namespace(parts).moveaxis(parts, 0, -2).reshape(*parts.shape[1:-1], -1)
 
 
 def _by_chunk(
     function: OfClasses, objective: Any, chain: bool, point: Any, problem: Problem
 ) -> Any:
-    """A regression's results are stacked by chunk."""
+    """A regression's results, stacked by chunk."""
 
-    def of_chunk(rows: tuple[Any, Any]) -> Any:
+    def of_chunk(rows: Any) -> Any:
         chunk = problem._replace(classes=rows[0], covariates=rows[1])
-        results, matrix = function(objective, point, chunk), chunk.matrix
-        if not chain:
-            return results
-        return jax.tree.map(lambda leaf: objective.structure.chain(matrix, leaf), results)
+        results = function(objective, point, chunk)
+        return (
+            jax.tree.map(partial(objective.structure.chain, chunk.matrix), results)
+            if chain
+            else results
+        )
 
     rows = problem.classes, problem.covariates
-    if problem.covariates is None or problem.frame is None:
-        return of_chunk(rows)
-    count, cells = len(problem.covariates.exposure), problem.cells.size
-    traced, largest = is_traced(point, problem), max(_CHUNK_CELLS // max(cells, 8), 1)
-    if not traced and count > _MANY_CLASSES // 16 and count * max(cells, 256) > _MANY_ENTRIES:
+    count, cells = len(jax.tree.leaves(rows)[0]), problem.cells.size
+    if (
+        not is_traced(point, problem)
+        and count > _FEW_CLASSES
+        and count * max(cells, 256) > _MANY_ENTRIES
+    ):
         return on_host(_compiled_by_chunk(function, objective, chain, point, problem))
+    largest = max(_CHUNK_CELLS // max(cells, 8), 1)
     if count <= largest:
         return jax.tree.map(lambda leaf: leaf[None], of_chunk(rows))
-    size = min(count & -count, 1 << largest.bit_length() - 1)
-    chunks = jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), rows)
-    if traced:
-        return lax.map(of_chunk, chunks)
-    parts = [of_chunk(jax.tree.map(lambda x: x[j], chunks)) for j in range(count // size)]  # noqa: B023
+    if is_traced(point, problem):
+        size = min(count & -count, 1 << largest.bit_length() - 1)
+        return lax.map(of_chunk, jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), rows))
+    size = next(size for size in range(largest, 0, -1) if count % size == 0)
+    parts = [
+        of_chunk(jax.tree.map(itemgetter(slice(j, j + size)), rows)) for j in range(0, count, size)
+    ]
     return jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
 
 

@@ -59,10 +59,11 @@ def likelihood_start(
     structure: Structure, width: int, sample: Sample, init: Any
 ) -> tuple[Any, Any]:
     """The point, and the steps that its QDE took."""
-    window = lay_out(structure.family, MLE(), width, sample)
+    family = structure.family
+    window = lay_out(family, MLE(), width, sample)
     rough = conditional_start(structure, window, sample.known, init)
     problem = on_ranges(Problem(None, window.cells, None, sample.known), window.ranges)
-    first = Conditional(structure).solve(rough, problem)
+    first = Conditional(structure).solve(rough, problem, point_only=True)
     # Far out on an edge, one likelihood can take a sum over millions of cells.
     proposals = [
         choose(first.status == _status.CONVERGED, first.point, rough),
@@ -71,13 +72,24 @@ def likelihood_start(
     ]
     likelihood, problem = Likelihood.of(structure, sample)
     # The window may miss most of a wide table. A closed form makes a full search cheap.
-    search = sample.counts._span > width and not isinstance(structure.family._law, SweptLaw)
+    search = sample.counts._span > width and not isinstance(family._law, SweptLaw)
 
     def losses(chart: Chart) -> Any:
         return likelihood.losses(chart, problem).value / problem.n
 
     table = sample.counts._values, sample.counts._frequencies / problem.n
-    return _best(structure, losses, *table, sample.known, init, proposals, search), first.iterations
+    has_sums = family._kernels.closed is None or family._is_cut or family._rest is not None
+    start = _best(
+        structure,
+        losses,
+        *table,
+        sample.known,
+        init,
+        proposals,
+        search,
+        has_sums or sample.counts.open_last,
+    )
+    return start, first.iterations
 
 
 def _best(

@@ -7,6 +7,7 @@ longer feel it, which is how both a boundary and a lack of identification show.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -91,6 +92,11 @@ class Safeguard:
     exact: bool = False
     point_only: bool = False
 
+    @cached_property
+    def epsilon(self) -> Any:
+        """That of the kernels, whatever NumPy computes in."""
+        return np.finfo(jax.dtypes.canonicalize_dtype(float)).eps
+
     def init_state(self, init_params: Any) -> _State:
         size, one, no = init_params.size, np.float64(1), np.False_
         model = LocalModel(0 * one, np.zeros(size), np.zeros((size, size)))
@@ -104,7 +110,7 @@ class Safeguard:
         trial = self.residual_fun(moved)
         finite = xp.isfinite(sum(part.sum() for part in trial if part is not None))
         first = state.iter_num == 0
-        accept = finite & (first | _improves(state.model, trial, state.step))
+        accept = finite & (first | _improves(state.model, trial, state.step, self.epsilon))
 
         tried = _norm(state.step)
         curvature = trial.curvature if self.exact else _secant_corrected(trial, state, tried)
@@ -127,7 +133,7 @@ class Safeguard:
             damped = _damped_step(gradient, matrix, held, choose(bend, tried / 2, radius))
             step = choose(bend, state.step + damped, choose(length <= radius, step, damped))
 
-        small, short = _TOLERANCE if _epsilon() < 1e-10 else _FLOAT32_TOLERANCE
+        small, short = _TOLERANCE if self.epsilon < 1e-10 else _FLOAT32_TOLERANCE
         settled = (decrement < small) & (length < short)
         if self.point_only:
             settled |= (decrement < _POINT_TOLERANCE[0]) & (length < _POINT_TOLERANCE[1])
@@ -158,32 +164,27 @@ class Safeguard:
     def floors(self, curvature: Any) -> Any:
         # A Hessian fades towards an edge as the square root of the information does.
         resolution = 1e-10 if self.exact else 1e-14
-        return resolution * (1 + 100 * abs(dot(curvature, np.eye(len(curvature)))))
+        return resolution * (1 + 100 * abs(curvature.diagonal()))
 
 
 def _first_that_holds(*cases: tuple[Any, int], otherwise: int) -> Any:
-    result = np.int64(otherwise)
+    result = otherwise
     for condition, value in reversed(cases):
-        result = choose(condition, np.int64(value), result)
-    return result
-
-
-def _epsilon() -> Any:
-    """That of the kernels, whatever NumPy computes in."""
-    return np.finfo(jax.dtypes.canonicalize_dtype(float)).eps
+        result = choose(condition, value, result)
+    return result + np.int64(0)
 
 
 def _norm(vector: Any) -> Any:
     return namespace(vector).sqrt(dot(vector, vector))
 
 
-def _improves(current: LocalModel, trial: LocalModel, step: Any) -> Any:
+def _improves(current: LocalModel, trial: LocalModel, step: Any, epsilon: Any) -> Any:
     """A lower value, or where values cannot tell, a slope that has not badly overshot."""
     slope = dot(current.gradient, step)
     flatter = dot(trial.gradient, step) < -0.9 * slope
     if trial.value is None or current.value is None:
         return flatter
-    rounding = 1e4 * _epsilon() * (1 + abs(current.value))
+    rounding = 1e4 * epsilon * (1 + abs(current.value))
     lower = trial.value <= current.value - 1e-4 * abs(slope)
     return choose(abs(slope) < rounding, flatter, lower)
 

@@ -143,7 +143,7 @@ class Structure:
 
         `derivatives` has no, one or two axes before that.
         """
-        if self.is_plain or derivatives.ndim == 1:
+        if derivatives.ndim == 1:
             return derivatives.sum(axis=-1)
         xp, blocks = namespace(matrix, derivatives), [matrix[:, span] for span in self.spans]
         if derivatives.ndim == 2:

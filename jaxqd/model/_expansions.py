@@ -37,7 +37,7 @@ def log_weights(family: "Family", chart: Chart, cells: Any, last: Any = np.inf) 
     if is_traced(chart.theta, cells, last):
         function = partial(traced_log_weights, family)
         return chart.expand(function, cells[None], namespace(last).reshape(last, -1))
-    count = int(max(min(np.max(last), family._stop, cells[-1]) - cells[0], 0)) + 1
+    count = int(max(min(np.asarray(last).max(), family._stop, cells[-1]) - cells[0], 0)) + 1
     kernel = family._kernels.weights
     if family._rest is not None:
         found = log_probabilities(family, chart, cells[None, :count])
