@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqd._runtime import is_traced, namespace
+from jaxqd._runtime import bucket, compiled, is_traced, namespace, on_host
 from jaxqd.model._autodiff import reversible
 from jaxqd.model._jet import Chart, Jet
 from jaxqd.model._kernel import ROW
@@ -92,7 +92,16 @@ def log_probabilities(family: "Family", chart: Chart, cells: Any, depth: float =
     for route in routes:
         if (answer := route(family, chart, cells)) is not None:
             return answer.where(inside)
-    return family._own_kernels.logpmf.at(chart, cells).where(inside)
+    if (count := cells.shape[1]) <= SHORT:
+        return family._own_kernels.logpmf.at(chart, cells).where(inside)
+    # A kernel would repeat the law's sum for each row of cells.
+    padded = np.pad(cells, ((0, 0), (0, bucket(count) - count)), mode="edge")
+    return on_host(_by_law(family, chart[3:], chart[:3], padded))[:count,].where(inside)
+
+
+@compiled(static=2)
+def _by_law(family: "Family", options: Any, arrays: Any, cells: Array) -> Jet:
+    return log_probabilities(family, Chart(*arrays, *options), cells)
 
 
 def _closed_form(family: "Family", chart: Chart, cells: np.ndarray) -> Jet | None:
