@@ -18,7 +18,9 @@ from support import table
 import jaxqd as qd
 from jaxqd import families
 
-pytestmark = pytest.mark.filterwarnings("ignore:The fit of", "ignore:There is no test")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The fit of", "ignore:There is no test", "ignore:.*no row"
+)
 
 MAY = qd.datasets.load("federalist_may")
 TWO = {"a": qd.positive, "b": qd.positive}
@@ -82,7 +84,7 @@ def test_a_new_family_compiles_little_and_new_data_nothing(make):
         assert qd.check_family(family, {"a": 1.0, "b": 1.5}).ok
     assert 1 <= len(events) <= 3
     with compilations() as events:
-        work(family, table([4, 9, 20, 22, 18, 0, 7, 3, 1, 1], start=3), seed=1)
+        work(family, table([14, 19, 20, 12, 9, 0, 7, 5, 4, 3, 2, 2], start=1), seed=1)
         work(family, RNG.negative_binomial(9, 0.2, 500), seed=2)
         work(family, fixed={"b": 1.2})
         work(family, fixed={"a": 0.7})

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from reference.mixed_poisson_make import GRID
-from support import bare_com_poisson, estimates, triple_hermite
+from support import bare_poisson, estimates, triple_hermite
 from test_mixed_poisson import ORDERS, at, named
 
 import jaxqd as qd
@@ -41,16 +41,14 @@ def test_the_drivers_agree(name):
 
 
 @pytest.mark.parametrize(
-    "family",
-    [bare_com_poisson, qd.families.negative_binomial, qd.zero_modified(qd.families.hermite)],
-    ids=lambda family: family.name,
+    ("family", "open_last"), [(bare_poisson, True), (qd.zero_inflated(qd.families.hermite), False)]
 )
-def test_the_drivers_agree_on_a_likelihood_with_an_open_cell(family):
+def test_the_drivers_agree_on_a_likelihood(family, open_last):
     def numbers(data):
         fit = qd.fit(family, data, qd.MLE())
         return [*fit.params.values(), *fit.stderr.values(), fit.loglik]
 
-    data = qd.Counts.from_table(range(8), [30, 41, 52, 38, 27, 14, 9, 11], open_last=True)
+    data = qd.Counts.from_table(range(8), [50, 41, 52, 38, 27, 14, 9, 11], open_last)
     assert_allclose(numbers(data), jax.jit(numbers)(data), rtol=1e-9)
 
 

@@ -14,7 +14,7 @@ from jax import Array
 from jaxqd._display import Rows, Text, report
 from jaxqd._runtime import compiled, is_traced, namespace, on_device, on_host
 from jaxqd.estimation import _status
-from jaxqd.estimation._estimate import Estimate, log_likelihood
+from jaxqd.estimation._estimate import Estimate, log_likelihood, restart_from
 from jaxqd.estimation._estimators import Estimator
 from jaxqd.estimation._sample import Sample
 from jaxqd.estimation._structure import Structure
@@ -145,7 +145,13 @@ class Result(ABC):
 
     def _report(self, stacklevel: int = 3) -> None:
         if self.status != "not_finite":
-            check_closed_form(self._typical())
+            # Far out on an edge, a sound closed form may have lost its digits.
+            plain, theta = self._structure.pooled, self._typical()._theta[:, 0]
+            if self.status != "converged":
+                with np.errstate(all="ignore"):
+                    point = restart_from(plain, plain.link(theta), self._estimate.status)
+                theta = plain.chart(point[:, None], theta).theta[:, 0]
+            check_closed_form(Distribution(self.family, tuple(theta)))
         if self.status != "converged":
             warnings.warn(self.message, RuntimeWarning, stacklevel=stacklevel)
 
