@@ -125,8 +125,9 @@ def _tabulated(
     table = tabulate(family, chart, cells.max(axis=1), depth, longest)
     # A closed form may hold where φ fails.
     known = table.settled if family._kernels.closed is None else table.complete
-    if known.all() or (chart.rough and cells.max() <= table.cells[-1]):
-        return table.read(cells).where((table.fault == 0)[:, None], np.nan)
+    is_void = np.isnan(chart.theta).any(axis=0)
+    if (known | is_void).all() or (chart.rough and cells.max() <= table.cells[-1]):
+        return table.read(cells).where(((table.fault == 0) & ~is_void)[:, None], np.nan)
     return None
 
 
