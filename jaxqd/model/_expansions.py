@@ -100,7 +100,7 @@ def log_probabilities(family: "Family", chart: Chart, cells: Any, depth: float =
 
 
 @compiled(static=2)
-def _by_law(family: "Family", options: Any, arrays: Any, cells: Array) -> Jet:
+def _by_law(family: "Family", options: Any, arrays: Any, cells: Any) -> Jet:
     return log_probabilities(family, Chart(*arrays, *options), cells)
 
 
