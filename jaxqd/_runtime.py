@@ -58,6 +58,17 @@ def on_device(tree: Any) -> Any:
         return jax.device_put(tree)
 
 
+def standard_promotion(function: Function) -> Function:
+    """The library mixes booleans, integers and floats, whatever its caller has chosen."""
+
+    @wraps(function)
+    def run(*args: Any, **kwargs: Any) -> Any:
+        with jax.numpy_dtype_promotion("standard"):
+            return function(*args, **kwargs)
+
+    return run  # type: ignore[return-value]
+
+
 def compiled(static: int = 0, long_running: bool = False) -> Callable[[Function], Function]:
     """`jax.jit` with the first `static` arguments static, and all passed by position.
 
@@ -101,14 +112,17 @@ def direct(static: int = 0) -> Callable[[Function], Function]:
 
 @lru_cache(_KEPT_PROGRAMS)
 def _nested(function: Callable[..., Any], statics: tuple[Any, ...], shapes: Any) -> Any:
-    return jax.jit(partial(function, *statics))
+    return jax.jit(partial(standard_promotion(function), *statics))
 
 
 @lru_cache(_KEPT_PROGRAMS)
 def _top_level(
     function: Callable[..., Any], statics: tuple[Any, ...], shapes: Any, long_running: bool
 ) -> Any:
-    return jax.jit(partial(function, *statics), compiler_options=compiler_options(long_running))
+    return jax.jit(
+        partial(standard_promotion(function), *statics),
+        compiler_options=compiler_options(long_running),
+    )
 
 
 def compiler_options(long_running: bool = False, small: bool = False) -> dict[str, Any]:

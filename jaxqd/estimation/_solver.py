@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqd._runtime import is_traced
+from jaxqd._runtime import is_traced, standard_promotion
 from jaxqd.estimation._small_matrices import inverse
 from jaxqd.estimation._step import LocalModel, Safeguard, Solution
 
@@ -44,6 +44,7 @@ def solve(
         return solver.solution(*solver.run(start))
 
     @run.defjvp
+    @standard_promotion
     def run_jvp(primals: tuple[Array, Any], tangents: tuple[Array, Any]) -> tuple[Solution, Any]:
         solution, data = run(*primals), primals[1]
 

@@ -77,7 +77,7 @@ def _row(family: Family, data: Counts, estimator: Estimator) -> dict[str, Any]:
         "params": {name: float(value) for name, value in result.params.items()},
         **{name: float(getattr(result, name)) for name in ("loglik", "aic", "bic")},
         "status": result.status,
-        "message": "" if result.status == "converged" else result.message,
+        "message": result.message if result._needs_attention else "",
     }
     for method in ("distance", "pearson"):
         test = result._test(FitTest(method))

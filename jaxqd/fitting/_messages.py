@@ -25,7 +25,7 @@ def explain(
         edges = ", ".join(f"{name} → {edge:g}" for name, edge in runs.items())
         return (
             f"{subject} ran to the boundary of its domain: {edges}{limit()}. The value shown is "
-            "where the search stopped, and has no standard error. Consider a simpler model."
+            "where the search stopped, and has no standard error."
         )
     if status == "converged":
         return f"{subject} converged."
@@ -43,6 +43,21 @@ def explain(
         f"{subject} is not finite: the probabilities or weights are undefined, or zero at an "
         "observed value. Check φ, or try init= or a narrower range. Under jit, this also marks "
         "invalid data, and traced values too widely spread for the QDE: set QDE(upper=)."
+    )
+
+
+def outside_range(lower: float, upper: float, log_chance: float) -> str:
+    cells = f"the observed range {lower:.0f} to {upper:.0f}"
+    if np.isnan(log_chance):
+        return f"It holds on {cells}, but its probabilities beyond that cannot be summed."
+    chance = f"{np.exp(log_chance):.1g}" if log_chance > -230 else "under 1e-100"
+    return f"It expects counts outside {cells}: the chance of a sample with none is {chance}."
+
+
+def range_advice(finding: str) -> str:
+    return (
+        f" {finding} The default estimator does not use the fact that nothing was seen outside "
+        "the range. Either the data are truncated, or qd.MLE() is the better estimate."
     )
 
 

@@ -10,10 +10,12 @@ from jaxqd._arrays import special
 from jaxqd._display import Rows
 from jaxqd.data._counts import Counts
 from jaxqd.estimation._estimators import QDE
+from jaxqd.estimation._links import DOMAIN_LINK, default_link
 from jaxqd.estimation._sample import lay_out
 from jaxqd.fitting._design import Design
 from jaxqd.fitting._regression_tables import beside, frequencies, pooled_by_class
 from jaxqd.fitting._result import Result
+from jaxqd.fitting._separation import is_separated
 from jaxqd.inference._distance_test import class_distances
 from jaxqd.inference._gof import Cells, FitTest, Method, explained
 from jaxqd.inference._pooled import NAMES
@@ -113,11 +115,16 @@ class Regression(Result):
     def _typical(self) -> Distribution:
         return self.design._of_class(int(np.argmax(np.asarray(self.design._sizes))))
 
-    @property
-    def message(self) -> str:
-        """The status in words, with advice."""
-        message = super().message
-        return message + " Try the default link." * (self._wall() in message)
+    def _remedy(self) -> str:
+        structure = self._structure
+        if is_separated(structure, self._sample):
+            return (
+                " The data are separated: the covariates tell some counts at an end of the support "
+                "from all others without error, so the coefficients have no finite estimate."
+            )
+        pairs = zip(structure.links, structure.free.values(), strict=True)
+        is_usual = all(link in (DOMAIN_LINK, default_link(domain)) for link, domain in pairs)
+        return super()._remedy() or " Try the default link." * (not is_usual)
 
     def _wall(self) -> str:
         return "a step further would take some class's parameters out of their domain."

@@ -4,7 +4,7 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -14,13 +14,14 @@ from jax import Array
 from jaxqd._display import Rows, Text, report
 from jaxqd._runtime import compiled, is_traced, namespace, on_device, on_host
 from jaxqd.estimation import _status
-from jaxqd.estimation._estimate import Estimate, log_likelihood
-from jaxqd.estimation._estimators import Estimator
-from jaxqd.estimation._sample import Sample
+from jaxqd.estimation._estimate import Estimate, estimate, log_likelihood
+from jaxqd.estimation._estimators import MLE, Estimator
+from jaxqd.estimation._sample import Sample, table_width
 from jaxqd.estimation._structure import Structure
-from jaxqd.fitting._messages import explain, limit_of
+from jaxqd.fitting._messages import explain, limit_of, outside_range, range_advice
 from jaxqd.inference._gof import FitTest, run_test
 from jaxqd.inference._intervals import check_level, wald_intervals
+from jaxqd.inference._range_check import IMPLAUSIBLE, log_chance_of_range, takes_range_from_data
 from jaxqd.inference._test_result import TestResult
 from jaxqd.model._distribution import Distribution
 from jaxqd.model._family import Family
@@ -72,7 +73,9 @@ class Result(ABC):
         self._require_single("message")
         domains, edges = self._structure.domains, self._named(self._estimate.edges)
         runs = {n: domains[n].hi if edges[n] > 0 else domains[n].lo for n in domains if edges[n]}
-        return explain(self.family.name, str(self.status), runs, self._limit, self._wall)
+        ending = explain(self.family.name, str(self.status), runs, self._limit, self._wall)
+        has_remedy = self.status == "boundary" and not self._mle_escapes
+        return ending + (self._remedy() if has_remedy else "") + self._range_advice
 
     @property
     def loglik(self) -> Array:
@@ -120,7 +123,7 @@ class Result(ABC):
             line = f"log-likelihood {self.loglik:.3f}, AIC {self.aic:.3f}, BIC {self.bic:.3f}"
         if "log-likelihood nan" in line:
             line = "no log-likelihood: over its whole range, the family has no distribution here"
-        return report(above, rows, [line, *below, *[self.message] * (self.status != "converged")])
+        return report(above, rows, [line, *below, *[self.message] * self._needs_attention])
 
     def _repr_html_(self) -> str | None:
         return self.summary()._repr_html_() if self._is_single else None
@@ -137,6 +140,37 @@ class Result(ABC):
     def _wall(self) -> str:
         """What lies beyond a boundary that is not the edge of a domain."""
 
+    def _remedy(self) -> str:
+        """Advice for a boundary that has nothing to do with the range."""
+        return " Consider a simpler model." * bool(np.any(self._estimate.edges))
+
+    @property
+    def _needs_attention(self) -> bool:
+        return self.status != "converged" or bool(self._range_advice)
+
+    @cached_property
+    def _mle_escapes(self) -> bool:
+        """Whether this is the default QDE, on a boundary that the MLE does not reach."""
+        if self.status != "boundary" or not takes_range_from_data(self.estimator):
+            return False
+        found, width = on_host(self._estimate), table_width(self.family, MLE(), self._sample)
+        best = estimate(self._structure, MLE(), width, self._sample, np.nan * found.coefficients)
+        if best.status == _status.BOUNDARY and best.edges.any():
+            return bool(np.any(abs(found.edges) > abs(best.edges)))
+        return bool(best.status == _status.CONVERGED)
+
+    @cached_property
+    def _range_advice(self) -> str:
+        """What to say if the default QDE's freedom outside the observed range has mattered."""
+        if self._mle_escapes:
+            return range_advice("Maximum likelihood does not reach that boundary.")
+        if self.status == "not_finite" or not takes_range_from_data(self.estimator):
+            return ""
+        chance = self._over_batch(log_chance_of_range, self._structure, self.estimator, self._width)
+        if chance >= np.log(IMPLAUSIBLE):
+            return ""
+        return range_advice(outside_range(self._estimate.lower, self._estimate.upper, chance))
+
     def _limit(self) -> str:
         """A simpler family that this one has become, as its constant parameters ran off."""
         shown = self._structure.shown.values()
@@ -146,7 +180,7 @@ class Result(ABC):
     def _report(self, stacklevel: int = 3) -> None:
         if self.status != "not_finite":
             check_closed_form(self._typical())
-        if self.status != "converged":
+        if self._needs_attention:
             warnings.warn(self.message, RuntimeWarning, stacklevel=stacklevel)
 
     @property

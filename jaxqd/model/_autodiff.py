@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqd._runtime import standard_promotion
+
 
 def value_and_partials(function: Callable[[Array], Any], point: Array) -> tuple[Any, Any]:
     """The value, and its partial derivatives stacked on a new first axis."""
@@ -28,6 +30,7 @@ def reversible(function: Callable[..., Any]) -> Callable[..., Any]:
         return value_and_partials(lambda point: function(point, *constants), theta)
 
     @wrapped.defjvp
+    @standard_promotion
     def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
         value, partials = reversible(with_partials)(*primals)
         return value, jax.tree.map(lambda rows: jnp.tensordot(tangents[0], rows, 1), partials)

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxqd._runtime import compiler_options
+from jaxqd._runtime import compiler_options, standard_promotion
 from jaxqd.model._jet import Chart, Jet
 
 ROW = 64
@@ -171,6 +171,7 @@ def _places(size: int, moves: tuple[int, ...]) -> tuple[Any, ...]:
     return 0, np.where(index < 0, -1, 1 + index), pairs[np.ix_(index, index)]
 
 
+@standard_promotion
 def _build(
     recipe: Callable[..., Recipe], order: int, size: int, rows: np.ndarray, header: np.ndarray
 ) -> tuple[Any, Any]:
@@ -188,6 +189,7 @@ def _build(
     return program, blank
 
 
+@standard_promotion
 def _loop(
     recipe: Callable[..., Recipe], order: int, size: int, rows: Array, header: Array, state: Array
 ) -> tuple[Array, Array, Array, Array]:

@@ -6,6 +6,7 @@ Replicate j depends only on the key and j, so how they are spread changes nothin
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import Any, Protocol
@@ -32,6 +33,11 @@ _STAGGER = 8
 _SLOW_LANES = 8
 # Chunks for each thread between reports of progress.
 _CHUNKS_PER_ROUND = 16
+# JAX's context managers hold for one thread, so the workers take these over from the caller.
+_THREAD_SETTINGS = (
+    *("enable_x64", "default_device", "default_matmul_precision", "threefry_partitionable"),
+    *("numpy_dtype_promotion", "numpy_rank_promotion", "log_compiles"),
+)
 
 
 class Recorder(Protocol):
@@ -164,8 +170,12 @@ def _rounds(job: Job, size: int, done: int) -> Iterator[Outcomes]:
     with jax.core.eval_context():
         operands, sampler = jax.tree.map(jnp.asarray, (job.operands, job.sampler))
 
+    settings = {name: getattr(jax.config, f"jax_{name}") for name in _THREAD_SETTINGS}
+
     def fetch(first: int) -> Outcomes:
-        with jax.core.eval_context():
+        with jax.core.eval_context(), ExitStack() as contexts:
+            for name, value in settings.items():
+                contexts.enter_context(getattr(jax, name)(value))
             outcomes = jax.tree.map(np.array, compute(operands, sampler, job.key, first))
             slow = np.flatnonzero(outcomes.status[: max(job.replicates - first, 0)] == UNFINISHED)
             if slow.size:

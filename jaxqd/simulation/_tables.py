@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqd._runtime import standard_promotion
 from jaxqd.simulation._binomial import attempt_binomial
 
 _ATTEMPTS_PER_ROUND = 8
@@ -28,11 +29,15 @@ class TableSampler:
 
 
 @partial(jax.jit, static_argnums=0)
+@standard_promotion
 def draw_tables(size: int, shares: Array, sizes: Array, key: Array, first: Array) -> Array:
     """Frequencies with shape (size, classes, cells) for the replicates from `first` on.
 
     Each table is a lane that keeps its own place, and moves on when a draw is accepted.
     """
+    if jax.random.key_impl(key) != "threefry2x32":
+        # Under vmap, other generators draw every lane from the first lane's key.
+        key = jax.random.wrap_key_data(jax.random.bits(key, (2,), "uint32"), impl="threefry2x32")
     classes, width = shares.shape
     lanes = jnp.arange(size * classes)
     fold = jax.vmap(jax.random.fold_in, (None, 0))

@@ -54,7 +54,7 @@ def save_studies(
     entries = [_entry(study._setting) for study in studies]
     header = {"format": FORMAT, "version": VERSION, "studies": entries, **(notes or {})}
     arrays: dict[str, Any] = {
-        "header": np.array(json.dumps(header, allow_nan=False)),
+        "header": np.array(json.dumps(header)),
         **(extras or {}),
     }
     for index, study in enumerate(studies):

@@ -1,5 +1,6 @@
 """A continuous claim amount, put on a grid."""
 
+import warnings
 from collections.abc import Callable
 from functools import cache
 from typing import Any, Literal
@@ -27,6 +28,8 @@ _ORIGIN = 1e-300
 # In each round, the roughest intervals are cut into pieces: under `jit`, a fixed number.
 _ROUNDS, _PIECES = 4, 32
 _ROUGHEST, _MOST_ROUGH = 32, 2**15
+# A step is too coarse if rounding moves the mean, on this many cells, by more than this share.
+_COARSE, _COARSE_CELLS = 0.1, 4096
 
 
 def discretize(
@@ -47,6 +50,8 @@ def discretize(
             `"lower"` up, which bound the cdf, as in R's actuar. `"mean_preserving"` splits it
             between both points, and is actuar's `"unbiased"`.
         capped: Put the mass beyond the grid on its last point, as a limit on each claim does.
+
+    It warns if the step is so coarse that rounding would move the mean by a tenth.
 
     >>> import jaxqd as qd, scipy.stats
     >>> claim = qd.aggregate.discretize(scipy.stats.gamma(2), 0.5, method="mean_preserving")
@@ -73,6 +78,8 @@ def discretize(
     pmf = xp.where(below < 0.5, xp.diff(below, prepend=0.0), -xp.diff(above, prepend=1.0))
     rising = (pmf.min() > -1e-12) & (above[-1] > -1e-12)
     pmf = require(pmf, rising, "The cdf must be finite, and rise from 0 to at most 1.")
+    if method != "mean_preserving" and not is_traced(pmf):
+        _warn_if_coarse(sf, step, pmf)
     beyond = xp.maximum(above[-1], 0)
     is_scipy = callable(getattr(distribution, "support", None))
     mean = (
@@ -81,6 +88,23 @@ def discretize(
     is_bounded = is_scipy and np.isfinite(distribution.support()[1]) and concrete(beyond) == 0
     largest = float(last_cell(pmf)) if capped or is_bounded else np.inf
     return _as_lattice(method, xp.maximum(pmf, 0), step, beyond, mean, largest)
+
+
+def _warn_if_coarse(sf: Curve, step: Any, pmf: np.ndarray) -> None:
+    """Rounding moves a mean by at most half a step, so only one of a few steps is at risk."""
+    count = min(pmf.size - 1, _COARSE_CELLS)
+    if count < 1 or 1 - np.cumsum(pmf[:count]).mean() > (0.5 / _COARSE + 1) / count:
+        return
+    rounded, exact = np.sum(sf(step * (np.arange(count) + 0.5))), np.sum(_averages(sf, step, count))
+    if abs(rounded - exact) > _COARSE * exact:
+        step, cap, exact, rounded = float(step) * np.array([1, count, exact, rounded])
+        warnings.warn(
+            f"The step {step:g} is too coarse: rounding to it changes the mean of a claim, capped "
+            f"at {cap:g}, from {exact:.4g} to {rounded:.4g}. Use a finer step, or "
+            "method='mean_preserving'.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
 
 
 @compiled(static=1)

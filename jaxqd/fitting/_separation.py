@@ -1,0 +1,30 @@
+"""Whether covariates tell the two ends of a bounded response apart without error."""
+
+import numpy as np
+
+from jaxqd._runtime import on_host
+from jaxqd.estimation._sample import Sample
+from jaxqd.estimation._structure import Structure
+
+
+def is_separated(structure: Structure, sample: Sample) -> bool:
+    """Whether some change of the first predictor moves classes only towards their own end.
+
+    That is a linear programme. Classes with a count between the ends must stay where they are.
+    """
+    from scipy.optimize import linprog
+
+    family, sample = structure.family, on_host(sample)
+    if family.stop is None or structure.columns[0] is None or sample.covariates is None:
+        return False
+    (matrix, _), sizes, counts = sample.covariates, sample.sizes, sample.counts
+    columns = (matrix @ structure.whitening(matrix, sizes))[sizes > 0, structure.spans[0]]
+    at_start, at_stop = (
+        np.bincount(sample.classes, counts._frequencies * (counts._values != end), len(sizes)) == 0
+        for end in (family.start, family.stop)
+    )
+    sides = (1.0 * at_stop - at_start)[sizes > 0]
+    rows = np.where(sides == 0, 1, sides)[:, None] * columns
+    bounds = np.append(np.abs(sides), 0 * sides)
+    best = linprog(-sides @ columns, np.vstack([rows, -rows]), bounds, bounds=(None, None))
+    return bool(best.success and best.fun < -0.5)

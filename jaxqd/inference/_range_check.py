@@ -1,0 +1,77 @@
+"""Whether the data hold the default QDE down.
+
+It conditions on the observed range, so it is free to put mass outside that range. In a small or
+long-tailed sample it may put most of it there.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxqd._runtime import direct, namespace
+from jaxqd.estimation._estimate import Estimate
+from jaxqd.estimation._estimators import QDE, Estimator
+from jaxqd.estimation._objectives import Conditional, distance_problem
+from jaxqd.estimation._problem import Problem, framed, summed
+from jaxqd.estimation._sample import Sample, lay_out
+from jaxqd.estimation._structure import Structure
+from jaxqd.model._expansions import log_probabilities, log_weights
+from jaxqd.model._jet import Chart
+from jaxqd.model._kernel import ROW
+from jaxqd.model._logspace import log_sum
+from jaxqd.model._transforms import truncated
+
+# A fit under which the observed range has a smaller chance is reported.
+IMPLAUSIBLE = 0.01
+_NEAR_CELLS = 4 * ROW
+
+
+def takes_range_from_data(estimator: Estimator) -> bool:
+    """Whether this is the default QDE, with an end that the user did not state."""
+    if not isinstance(estimator, QDE) or estimator._stops_at_gap or None not in estimator._ends:
+        return False
+    return replace(estimator, lower=None, upper=None) == QDE()
+
+
+@direct(static=3)
+def log_chance_of_range(
+    structure: Structure, estimator: QDE, width: int, sample: Sample, found: Estimate
+) -> Any:
+    """The log probability, under the fit, that a sample like this has nothing outside its range.
+
+    It is conditional on any end that was stated, or that an open cell sets. It is NaN if the
+    family has no distribution at the estimate, and only roughly right if it is not implausible.
+    """
+    family, (lower, upper) = structure.family, estimator._ends
+    upper = min(np.inf if upper is None else upper, sample.counts._open_from - 1, family._stop)
+    if structure.is_plain and _is_clearly_plausible(structure, sample, found):
+        return 0.0
+    stated = truncated(family, lower, None if np.isinf(upper) else int(upper))
+    point, frame = framed(structure, found.coefficients, found.basis)
+    window = lay_out(family, estimator, width, sample)
+    problem = distance_problem(structure, estimator, window, sample, frame)[1]
+    return summed(_of_classes, Conditional(replace(structure, family=stated)), point, problem)
+
+
+def _is_clearly_plausible(structure: Structure, sample: Sample, found: Estimate) -> bool:
+    """A light tail shows in the next few weights, which spares most fits a normalising constant."""
+    family, lower, upper = structure.family, int(found.lower), int(found.upper)
+    if upper - family.start > _NEAR_CELLS:
+        return False
+    cells = np.arange(family.start, min(upper + ROW // 2, family._stop) + 1.0)
+    logs = log_weights(family, Chart(found.values[:, None]), cells).value[0]
+    weights = np.exp(logs - logs.max())
+    inside = weights[lower - family.start : upper - family.start + 1].sum()
+    rest = 0.0 if cells[-1] == family._stop else 100 * cells.size * weights[-2:].sum()
+    return sample.counts.n * np.log(inside / (weights.sum() + rest)) > np.log(IMPLAUSIBLE)
+
+
+def _of_classes(objective: Conditional, point: Any, problem: Problem) -> Any:
+    """The range's probability is that of its likeliest cell, over that cell's share of it."""
+    ranges, chart = problem.classes, problem.chart(objective.structure, point)
+    logs, xp = objective.log_weights(chart, problem).value, namespace(point, problem)
+    cells = xp.asarray(problem.cells)[logs.argmax(axis=1), None]
+    own = log_probabilities(objective.structure.family, chart, cells).value[:, 0]
+    chances = xp.minimum(own + log_sum(logs) - logs.max(axis=1), 0.0)
+    return xp.where(ranges.kept > 0, ranges.n * ranges.kept * chances, 0.0)
