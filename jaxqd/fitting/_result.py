@@ -14,7 +14,7 @@ from jax import Array
 from jaxqd._display import Rows, Text, report
 from jaxqd._runtime import compiled, is_traced, namespace, on_device, on_host
 from jaxqd.estimation import _status
-from jaxqd.estimation._estimate import Estimate, estimate, log_likelihood
+from jaxqd.estimation._estimate import Estimate, estimate, log_likelihood, restart_from
 from jaxqd.estimation._estimators import MLE, Estimator
 from jaxqd.estimation._sample import Sample, table_width
 from jaxqd.estimation._structure import Structure
@@ -179,7 +179,13 @@ class Result(ABC):
 
     def _report(self, stacklevel: int = 3) -> None:
         if self.status != "not_finite":
-            check_closed_form(self._typical())
+            # Far out on an edge, a sound closed form may have lost its digits.
+            plain, theta = self._structure.pooled, self._typical()._theta[:, 0]
+            if self.status != "converged":
+                with np.errstate(all="ignore"):
+                    point = restart_from(plain, plain.link(theta), self._estimate.status)
+                theta = plain.chart(point[:, None], theta).theta[:, 0]
+            check_closed_form(Distribution(self.family, tuple(theta)))
         if self._needs_attention:
             warnings.warn(self.message, RuntimeWarning, stacklevel=stacklevel)
 
