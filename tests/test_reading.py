@@ -156,7 +156,7 @@ def test_choosing(saved):
         (CLEAN + "3,1.200\n", "line 5: '1.200' could be a decimal or have a thousands separator"),
         (CLEAN + "-3,1\n", "line 5: the count is negative"),
         (CLEAN + "3.5,1\n", "line 5: the count is fractional"),
-        (CLEAN + "3-5,1\n", "line 5: the count is not a number"),
+        (CLEAN + "3-x,1\n", "line 5: the count is not a number"),
         (CLEAN + "2+,1\n", "overlaps"),
         ("1,200\n3,400\n", "one number or two cells"),
         ("NA\n1\n2\n", "line 1: the count is not a number"),

@@ -1,7 +1,7 @@
 """A table of values and their frequencies."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -10,14 +10,14 @@ import numpy as np
 
 from jaxqd._display import frame_html
 from jaxqd._runtime import Values, bucket, is_traced, namespace
-from jaxqd.data._numbers import split_open
+from jaxqd.data._checks import as_vector, check_frequencies, check_values
+from jaxqd.data._classes import check_table, class_bounds, class_label, has_labels
 from jaxqd.data._pandas import values_and_frequencies
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-LARGEST_VALUE = 2**53
 _TRACED_SPAN = 256
 
 
@@ -35,11 +35,14 @@ class Counts:
     _length: Any
     # Values from here on mean "this or more". It is inf for a closed table.
     _open_from: Any
-    # A bound on the number of cells from the smallest value to the largest.
+    # A bound on the number of cells from the smallest value to the largest finite one.
     _span: int = field(metadata={"static": True})
     open_last: bool = field(metadata={"static": True})
     # The values are known to be consecutive, and there are `_span` of them.
     _dense: bool = field(default=False, metadata={"static": True})
+    # The last value of each class, whose first is in `_values`. It is inf for an open class, and
+    # None if all the others are single values.
+    _lasts: Any = None
 
     @classmethod
     def from_table(cls, values: Values, frequencies: Values, open_last: bool = False) -> "Counts":
@@ -48,10 +51,13 @@ class Counts:
         Values may be unsorted or repeated. Frequencies may be fractional, and may be traced.
         Traced values must span at most 256 cells, or as many as there are values.
         With `open_last`, the largest value means "this value or more".
+        Values may also be classes that do not overlap, such as "<=2", "3-4" and "10+".
 
         >>> Counts.from_table([2, 0, 1], [4, 10, 7])
         Counts({0: 10, 1: 7, 2: 4}, n=21)
         """
+        if has_labels(values):
+            return cls._from_classes(*class_bounds(values), frequencies, open_last)
         values, frequencies = as_vector("values", values), as_vector("frequencies", frequencies)
         if values.shape != frequencies.shape:
             raise ValueError(
@@ -85,11 +91,32 @@ class Counts:
         >>> Counts.from_observations([0, 2, 0, 1])
         Counts({0: 2, 1: 1, 2: 1}, n=4)
         """
+        if has_labels(x):
+            firsts, lasts = class_bounds(x)
+            return cls._from_classes(firsts, lasts, np.ones(firsts.size))
         x = as_vector("observations", x)
         if is_traced(x):
             return cls.from_table(x, np.ones(x.size))
         check_values(x)
         return cls.from_table(*np.unique(x, return_counts=True))
+
+    @classmethod
+    def _from_classes(
+        cls, firsts: np.ndarray, lasts: np.ndarray, frequencies: Any, open_last: bool = False
+    ) -> "Counts":
+        check_table(firsts, lasts)
+        top = np.argmax(firsts)
+        if open_last and firsts[top] < lasts[top] < np.inf:
+            label = class_label(firsts[top], lasts[top])
+            raise ValueError(f"open_last is set, but the last class, {label}, has an end.")
+        table = cls.from_table(firsts, frequencies, open_last or lasts[top] == np.inf)
+        if np.all((firsts == lasts) | (lasts == np.inf)):
+            return table
+        distinct, rows = np.unique(firsts, return_index=True)
+        ends = lasts[rows][np.searchsorted(distinct, table._values)]
+        ends[table._values == table._open_from] = np.inf
+        largest = firsts[top] if table.open_last else lasts[top]
+        return replace(table, _lasts=ends, _span=bucket(largest - distinct[0] + 1))
 
     @classmethod
     def _on_cells(cls, cells: Any, frequencies: Any, open_last: bool) -> "Counts":
@@ -99,7 +126,10 @@ class Counts:
 
     @property
     def values(self) -> Any:
-        """The distinct values in order. In a traced or stacked table the last one repeats."""
+        """The distinct values in order, or the first value of each class.
+
+        In a traced or stacked table the last one repeats.
+        """
         return self._unpadded(self._values).astype(int)
 
     @property
@@ -113,14 +143,18 @@ class Counts:
         return self._frequencies.sum(axis=-1)
 
     def to_frame(self) -> "pd.DataFrame":
-        """The columns `count` and `frequency`. With `open_last`, the last count is text: `10+`."""
+        """The columns `count` and `frequency`. A class is text, such as `3-4` or `10+`."""
         import pandas as pd
 
         if not self._is_single:
             raise ValueError("to_frame() needs one concrete table, not a traced or stacked one.")
-        counts = self.values.tolist()
-        counts[-1] = f"{counts[-1]}+" if self.open_last else counts[-1]
-        return pd.DataFrame({"count": counts, "frequency": self.frequencies})
+        return pd.DataFrame({"count": self._labels(), "frequency": self.frequencies})
+
+    def _labels(self) -> list[int | str]:
+        firsts = self.values.tolist()
+        lasts = list(firsts if self._lasts is None else self._unpadded(self._lasts))
+        lasts[-1] = np.inf if self.open_last else lasts[-1]
+        return [a if a == b else class_label(a, b) for a, b in zip(firsts, lasts, strict=True)]
 
     def _repr_html_(self) -> str | None:
         if not self._is_single:
@@ -134,9 +168,7 @@ class Counts:
     def __repr__(self) -> str:
         if not self._is_single:
             return "Counts(...)"
-        cells = [f"{v}: {f:.10g}" for v, f in zip(self.values, self.frequencies, strict=True)]
-        if self.open_last:
-            cells[-1] = cells[-1].replace(":", "+:")
+        cells = [f"{v}: {f:.10g}" for v, f in zip(self._labels(), self.frequencies, strict=True)]
         shown = cells if len(cells) <= 14 else [*cells[:10], "...", *cells[-2:]]
         return f"Counts({{{', '.join(shown)}}}, n={self.n:.10g})"
 
@@ -151,11 +183,11 @@ def as_counts(data: Any) -> Counts:
     if isinstance(data, Counts):
         return data
     if isinstance(data, Mapping):
-        return _labelled_table(list(data), list(data.values()))
+        return Counts.from_table(list(data), list(data.values()))
     if type(data).__module__.startswith("pandas") and hasattr(data, "iloc"):
         values, frequencies = values_and_frequencies(data)
         if frequencies is not None:
-            return _labelled_table(values, frequencies)
+            return Counts.from_table(values, frequencies)
         return Counts.from_observations(values)
     if isinstance(data, list | tuple | range | jax.Array) or hasattr(data, "__array__"):
         return Counts.from_observations(data)
@@ -166,63 +198,8 @@ def as_counts(data: Any) -> Counts:
     )
 
 
-def _labelled_table(values: Any, frequencies: Any) -> Counts:
-    """The largest value may be a label such as `10+`."""
-    cells = [split_open(v) if isinstance(v, str) else (v, None) for v in values]
-    if all(shift is None for _, shift in cells):
-        return Counts.from_table(values, frequencies)
-    numbers = as_vector("values", [v for v, _ in cells]) + [shift or 0 for _, shift in cells]
-    is_open = np.array([shift is not None for _, shift in cells])
-    if np.any(is_open != (numbers == numbers.max())):
-        raise ValueError(f"The open cell {numbers[is_open].min():.0f}+ overlaps another value.")
-    return Counts.from_table(numbers, frequencies, open_last=True)
-
-
 def _is_plain_vector(leaf: Any) -> bool:
     return not is_traced(leaf) and np.ndim(leaf) == 1
-
-
-def as_vector(name: str, items: Any) -> Any:
-    if np.ma.is_masked(items):
-        raise ValueError(f"The {name} have masked entries. Remove or fill them first.")
-    if getattr(getattr(items, "dtype", None), "kind", "") in ("m", "M"):
-        raise ValueError(f"The {name} must be numbers, not dates or durations.")
-    try:
-        vector = namespace(items).asarray(items, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"The {name} must be numbers: {error}") from None
-    if vector.ndim != 1:
-        raise ValueError(f"The {name} must be one-dimensional, but have shape {vector.shape}.")
-    return vector
-
-
-def _refuse(name: str, items: np.ndarray, problems: Mapping[str, np.ndarray]) -> None:
-    for problem, found in problems.items():
-        if found.any():
-            position = int(np.argmax(found))
-            raise ValueError(f"The {name} at position {position} is {problem}: {items[position]}.")
-
-
-def check_values(values: np.ndarray) -> None:
-    problems = {
-        "missing (NaN)": np.isnan(values),
-        "infinite": np.isinf(values),
-        "negative": values < 0,
-        "fractional, not a whole number (integer)": values != np.floor(values),
-        "too large to hold exactly (2^53 or more)": values >= LARGEST_VALUE,
-    }
-    _refuse("count", values, problems)
-
-
-def check_frequencies(frequencies: np.ndarray, label: str = "frequency") -> None:
-    problems = {
-        "missing (NaN)": np.isnan(frequencies),
-        "infinite": np.isinf(frequencies),
-        "negative": frequencies < 0,
-    }
-    _refuse(label, frequencies, problems)
-    if not frequencies.any():
-        raise ValueError("The data are empty: every frequency is zero.")
 
 
 def _merge_repeats(values: np.ndarray, frequencies: Any) -> tuple[np.ndarray, Any]:

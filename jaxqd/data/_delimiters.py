@@ -5,12 +5,13 @@ import re
 from collections import Counter
 from itertools import pairwise
 
-from jaxqd.data._numbers import OPEN_WORDS, is_number
+from jaxqd.data._classes import PHRASES, is_count
 from jaxqd.data._words import FREQUENCY, normalised
 
 SAMPLE_LINES = 200
 # Runs of two spaces or more, which leave room for names of several words, and of any length.
 SPACES = ("  ", " ")
+_SPACED_CLASS = re.compile(r"\d+ +[-–—] +\d+")
 # One number that a delimiter would cut in two.
 _GROUPED = {
     ",": re.compile(r"[1-9]\d{0,2}(,\d{3})+(\.0*)?|\d+,0+"),
@@ -20,10 +21,10 @@ _GROUPED = {
 
 def with_tabs(text: str, spaces: str) -> str:
     text = re.sub(r"(?m)^[ \t]*(# (?=\D))?[ \t]*|[ \t]+$", "", text)
-    text = re.sub(rf"(?i)(?<=\d) (?=\+|{OPEN_WORDS})|(?<=[≥=>]) ", "", text)
+    text = re.sub(r"(?<=\d) (?=\+(?!\d))|(?<=[≥=><≤]) ", "", text)
     if len(spaces) > 1:
         return re.sub(r"[ \t]{2,}|\t", "\t", text)
-    kept = rf'(?i)("[^"\n]*"|{OPEN_WORDS})|[ \t]+'
+    kept = rf'(?i)("[^"\n]*"|{PHRASES})|[ \t]+'
     return re.sub(kept, lambda match: match[1] or "\t", text)
 
 
@@ -45,18 +46,21 @@ def _has_header(lines: list[str], delimiter: str) -> bool:
         len(names) > 1
         and (delimiter not in SPACES or len(names) == len(below))
         and set(map(normalised, names)) & FREQUENCY
-        and (any(map(is_number, below)) or "count" in map(normalised, names))
+        and (any(map(is_count, below)) or "count" in map(normalised, names))
         for names, below in pairwise([*rows, rows[-1]])
     )
 
 
 def _splits_data(lines: list[str], delimiter: str) -> bool:
     rows = _split(lines, delimiter)
-    data = [row for row in rows if any(map(is_number, row)) or _starts_as_data(row)]
-    widths = Counter(len(row) if any(map(is_number, row)) else 1 for row in data).most_common()
+    data = [row for row in rows if any(map(is_count, row)) or _starts_as_data(row)]
+    widths = Counter(len(row) if any(map(is_count, row)) else 1 for row in data).most_common()
     if not widths or widths[0][0] == 1 or (delimiter == SPACES[0] and len(widths) > 1):
         return False
-    return not _cuts_numbers(lines, rows, delimiter)
+    split = [line.strip() for line, row in zip(lines, rows, strict=True) if row[1:] and row in data]
+    return not all(map(_SPACED_CLASS.fullmatch, split)) and not _cuts_numbers(
+        lines, rows, delimiter
+    )
 
 
 def _split(lines: list[str], delimiter: str) -> list[list[str]]:
@@ -76,7 +80,7 @@ def _starts_as_data(row: list[str]) -> bool:
 def _cuts_numbers(lines: list[str], rows: list[list[str]], delimiter: str) -> bool:
     """Whether the lines are single numbers, such as 1,200, that only look like two cells."""
     grouped = _GROUPED.get(delimiter)
-    start = next((j for j, row in enumerate(rows) if row and is_number(row[0])), None)
+    start = next((j for j, row in enumerate(rows) if row and is_count(row[0])), None)
     if grouped is None or start is None:
         return False
     split = [line.strip() for line, row in zip(lines[start:], rows[start:], strict=True) if row[1:]]

@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxqd.data._counts import LARGEST_VALUE
+from jaxqd.data._checks import LARGEST_VALUE
+from jaxqd.data._classes import class_bounds, class_label, is_count
+from jaxqd.data._dates import is_date
 from jaxqd.data._layout import Decimal, Layout, opened
 from jaxqd.data._numbers import is_number
 from jaxqd.data._totals import without_frame_total
@@ -18,6 +20,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _UNITS = "$€£¥% \xa0"
+# With more values than this, a few classes among numbers are worth a warning.
+_FEW_CLASSES = 30
 
 
 def read_frame(
@@ -30,7 +34,7 @@ def read_frame(
     """Read a file with named columns, for `regress`. Files and options are as in `read_counts`.
 
     Empty cells and `NA` are missing values. A column of numbers that also holds other text is
-    kept as text, with a warning.
+    kept as text, with a warning. Classes of counts, such as `3-4` and `10+`, are text too.
     """
     return read_variables(path, None, (), sheet=sheet, decimal=decimal, encoding=encoding)
 
@@ -43,7 +47,7 @@ def read_variables(
 ) -> "pd.DataFrame":
     """Only the columns named in `variables`, in any case, are checked, and take those names.
 
-    `factors` may mix numbers and text.
+    `factors` may mix numbers and text. The first variable is the response, which may hold classes.
     """
     import pandas as pd
 
@@ -53,15 +57,18 @@ def read_variables(
         names, layout = list(layout.names), without_frame_total(layout)
         renamed = {j: name for name in variables or () for j in layout.find(name)}
         names = [renamed.get(j, name) for j, name in enumerate(names)]
-        columns = []
+        response, columns = next(iter(variables or ()), None), []
         for j, name in enumerate(names):
+            if name == response and _has_classes(layout, j):
+                columns.append(_classes(layout, j))
+                continue
             try:
                 is_used = variables is None or name in variables
                 columns.append(_variable(layout, j) if is_used else _labels(layout, j))
             except _MixedColumnError as error:
-                if variables is None:
+                if variables is None and not _are_few_classes(layout, j):
                     warnings.warn(f"{path}: {error} It is kept as text.", RuntimeWarning, 3)
-                elif name not in factors:
+                elif variables is not None and name not in factors:
                     raise
                 columns.append(_labels(layout, j))
         return pd.DataFrame(dict(enumerate(columns))).set_axis(names, axis=1)
@@ -78,6 +85,29 @@ def _is_missing(texts: np.ndarray) -> np.ndarray:
 def _labels(layout: Layout, column: int) -> np.ndarray:
     codes, texts = layout.body.columns[column]
     return np.where(_is_missing(texts), None, texts)[codes]  # type: ignore[call-overload]
+
+
+def _has_classes(layout: Layout, column: int) -> bool:
+    texts = layout.body.columns[column].texts
+    return any(not is_number(text) and (is_count(text) or is_date(text)) for text in texts)
+
+
+def _are_few_classes(layout: Layout, column: int) -> bool:
+    texts = layout.body.columns[column].texts
+    return texts.size <= _FEW_CLASSES and all(map(is_count, texts[~_is_missing(texts)]))
+
+
+def _classes(layout: Layout, column: int) -> np.ndarray:
+    """Checked labels. Those that depend on the file's decimal mark are written without it."""
+    codes, texts = layout.body.columns[column]
+    missing = _is_missing(texts)
+    with layout.naming_lines(column):
+        bounds = class_bounds(np.where(missing, "0", texts), layout.mark_of_counts(column))
+    labels = [
+        class_label(first, last) if {".", ","} & set(text) else text
+        for text, first, last in zip(texts, *bounds, strict=True)
+    ]
+    return np.where(missing, None, np.array(labels, object))[codes]  # type: ignore[call-overload]
 
 
 def _warn_of_twins(column: str, labels: np.ndarray) -> None:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxqd.data._classes import is_count
 from jaxqd.data._numbers import is_number
 from jaxqd.data._sheet import Sheet
 from jaxqd.data._words import FREQUENCY, MISSING, NO_NUMBER, TALLY, VALUE, normalised
@@ -76,14 +77,14 @@ def _is_note(row: list[str], delimiter: str | None) -> bool:
 
 def _numeric_columns(rows: list[list[str]]) -> list[int]:
     """Those with numbers in most of the rows that have any, not counting missing values."""
-    data = [row for row in rows if any(map(is_number, row))]
+    data = [row for row in rows if any(map(is_count, row))]
     columns = (
         [c for c in cells if c.casefold() not in MISSING] for cells in zip(*data, strict=True)
     )
     return [
         j
         for j, cells in enumerate(columns)
-        if 2 * sum(map(is_number, cells)) > max(len(cells) - 1, len(data) / 2)
+        if 2 * sum(map(is_count, cells)) > max(len(cells) - 1, len(data) / 2)
     ]
 
 
@@ -91,7 +92,7 @@ def _header_and_start(rows: list[list[str]], numeric: list[int]) -> tuple[int | 
     """The row of names, if there is one, and the first row of data."""
 
     def is_whole(row: list[str]) -> bool:
-        return all(is_number(row[j]) for j in numeric)
+        return all(is_count(row[j]) for j in numeric)
 
     def is_data(row: list[str]) -> bool:
         """Even damaged data, which must be reported and not skipped."""
@@ -99,7 +100,7 @@ def _header_and_start(rows: list[list[str]], numeric: list[int]) -> tuple[int | 
         unknown = all(cell.casefold() in MISSING | NO_NUMBER for cell in cells)
         broken = any(cell[:1] in "=#" and cell[1:2].isalpha() for cell in cells)
         single_word = any(cell[:1].isdigit() and " " not in cell for cell in cells)
-        return any(map(is_number, cells)) or (unknown and any(cells)) or broken or single_word
+        return any(map(is_count, cells)) or (unknown and any(cells)) or broken or single_word
 
     for index, row in enumerate(rows):
         if {"count", "frequency"} <= set(map(normalised, row)):
@@ -124,4 +125,4 @@ def _is_full_header(above: list[str], row: list[str]) -> bool:
     """Whether `row` is more likely data that lacks its numbers, below the real names."""
     alike = sum(map(bool, row)) > 1 and list(map(bool, above)) == list(map(bool, row))
     has_known_name = set(map(normalised, row)) & (FREQUENCY | TALLY | VALUE)
-    return alike and not has_known_name and not any(map(is_number, above))
+    return alike and not has_known_name and not any(map(is_count, above))

@@ -10,8 +10,10 @@ from typing import Literal
 import numpy as np
 
 from jaxqd._runtime import check_choice
+from jaxqd.data._checks import EntryError
+from jaxqd.data._classes import bounds_of, numbers_in
 from jaxqd.data._header import split_header
-from jaxqd.data._numbers import evident_marks, readings, split_open, usual_mark
+from jaxqd.data._numbers import evident_marks, readings, usual_mark
 from jaxqd.data._sheet import Sheet, read_sheet
 from jaxqd.data._words import normalised
 
@@ -45,20 +47,53 @@ class Layout:
             problem = problem.replace("{cell}", repr(texts[codes[row]][:60]))
             raise ValueError(f"line {self.body.lines[row]}: {problem}")
 
+    @contextmanager
+    def naming_lines(self, column: int) -> Iterator[None]:
+        """For checks of the column's distinct texts."""
+        try:
+            yield
+        except EntryError as error:
+            wrong = np.arange(self.body.columns[column].texts.size) == error.position
+            self.refuse(column, wrong, error.about("{cell}"))
+
     def numbers(self, column: int, whole: bool) -> np.ndarray:
-        """The value of each distinct text, or NaN. `whole` numbers may be open, as in 10+."""
+        """The value of each distinct text, or NaN. `whole` takes the first value of a class too."""
         texts = self.body.columns[column].texts
         if all(map(str.isdecimal, texts)):
             return texts.astype(float)
-        cells = [readings(split_open(text)[0] if whole else text) for text in texts]
+        if whole:
+            return self.bounds(column)[0]
+        cells = [readings(text) for text in texts]
+        mark = self._mark(column, cells, np.arange(texts.size), None)
+        return np.array([cell.get(mark, np.nan) for cell in cells])
+
+    def bounds(self, column: int) -> np.ndarray:
+        """The first and the last value of each distinct text, or NaN."""
+        mark = self.mark_of_counts(column)
+        return np.array([bounds_of(text, mark) for text in self.body.columns[column].texts]).T
+
+    def mark_of_counts(self, column: int) -> str:
+        texts = self.body.columns[column].texts
+        parts = [(code, part) for code, text in enumerate(texts) for part in numbers_in(text)]
+        codes, cells = np.array([code for code, _ in parts]), [readings(p) for _, p in parts]
+        return self._mark(column, cells, codes, any(part.isdecimal() for _, part in parts))
+
+    def _mark(
+        self, column: int, cells: list[dict[str, float]], codes: np.ndarray, whole: bool | None
+    ) -> str:
+        """The decimal mark of numbers from the texts `codes`. `whole` is as in `usual_mark`."""
+        texts = self.body.columns[column].texts
+
+        def having(found: list[bool]) -> np.ndarray:
+            return np.bincount(codes, found, texts.size) > 0
+
         marks = {self.decimal} if self.decimal else evident_marks(cells)
         if len(marks) > 1:
             problem = f"{{cell}} has a decimal comma, but others in {self.name(column)} a point."
-            self.refuse(column, np.array([list(cell) == [","] for cell in cells]), problem)
-        doubtful = np.array([len(set(cell.values())) > 1 for cell in cells])
+            self.refuse(column, having([list(cell) == [","] for cell in cells]), problem)
+        doubtful = having([len(set(cell.values())) > 1 for cell in cells])
         if doubtful.any() and not marks:
-            among_whole = any(map(str.isdecimal, texts)) if whole else None
-            usual = {usual_mark(text, self.body.delimiter, among_whole) for text in texts[doubtful]}
+            usual = {usual_mark(text, self.body.delimiter, whole) for text in texts[doubtful]}
             marks = {mark for mark in usual if mark} if None not in usual else set()
             marks = marks or self._marks_elsewhere()
             if len(marks) != 1:
@@ -67,8 +102,7 @@ class Layout:
                     "mark, '.' or ',', as the option decimal."
                 )
                 self.refuse(column, doubtful, problem)
-        mark = next(iter(marks), ".")
-        return np.array([cell.get(mark, np.nan) for cell in cells])
+        return next(iter(marks), ".")
 
     def by_row(self, column: int, whole: bool) -> np.ndarray:
         return self.numbers(column, whole)[self.body.columns[column].codes]

@@ -3,9 +3,6 @@
 import re
 from collections.abc import Iterable
 
-OPEN_WORDS = "or more|and more|or above|and above|or over|and over"
-
-_OPEN = re.compile(rf"(?:≥|⩾|>=|=>)\s*(.+)|(.+?)\s*(?:\+|{OPEN_WORDS})|>\s*(.+)", re.IGNORECASE)
 _WRAPPED = re.compile(r"""=?"(.*)"|'(.*)""")
 _SPACED = re.compile(r"[+-]?[1-9]\d{0,2}([ \xa0\u2009\u202f'’_]\d{3})+(?=$|[.,]\d)")
 _FORMS = {
@@ -15,14 +12,6 @@ _FORMS = {
     )
     for point, group in (".,", ",.")
 }
-
-
-def split_open(cell: str) -> tuple[str, int | None]:
-    """The number in a cell such as `10+`, and how far above it the open class begins."""
-    match = _OPEN.fullmatch(cell)
-    return (
-        (cell, None) if match is None else (match[1] or match[2] or match[3], int(bool(match[3])))
-    )
 
 
 def readings(cell: str) -> dict[str, float]:
@@ -42,7 +31,7 @@ def readings(cell: str) -> dict[str, float]:
 
 
 def is_number(cell: str) -> bool:
-    return bool(readings(split_open(cell)[0]))
+    return bool(readings(cell))
 
 
 def evident_marks(cells: Iterable[dict[str, float]]) -> set[str]:

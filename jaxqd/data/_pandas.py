@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxqd.data._numbers import readings, split_open
+from jaxqd.data._classes import bounds_of
 from jaxqd.data._shapes import could_be_frequencies, is_numbering, is_rough, is_smooth
 from jaxqd.data._words import FREQUENCY, labels_rows, normalised
 
@@ -45,23 +45,26 @@ def _is_table(series: Any) -> bool:
     # value_counts() has no zeros, and is sorted by frequency unless it is sorted again.
     is_counted = bool(np.all(numbers > 0))
     is_ranked = is_counted and bool(np.all(np.diff(numbers) <= 0))
+    labels, lasts = _bounds(index)
+    has_classes = bool(np.any(labels < lasts))
 
     if isinstance(index, pd.RangeIndex) and index.name is None:
         is_doubtful = name in FREQUENCY or could_be_frequencies(numbers)
-    elif np.isnan(labels := _as_numbers(index)).any():
-        is_doubtful = (is_tally and is_counted) or could_be_frequencies(numbers)
+    elif np.isnan(labels).any():
+        is_doubtful = has_classes or (is_tally and is_counted) or could_be_frequencies(numbers)
     else:
         names_values = index.name is not None and not labels_rows(index.name)
         smooth = is_smooth(labels, numbers)
         like_rows = is_numbering(labels) and is_rough(labels, numbers)
         if is_tally and (names_values or index.name is None) and not like_rows:
             from_zero = labels.min() == 0 and is_numbering(labels)
+            is_plain = names_values or from_zero or has_classes
             is_category = isinstance(index.dtype, pd.CategoricalDtype)
-            if smooth or is_category or (is_counted and (is_ranked or names_values or from_zero)):
+            if smooth or is_category or (is_counted and (is_ranked or is_plain)):
                 return True
         is_unnamed = series.name is None and index.name is None
         could_tally = is_tally or is_ranked or names_values or is_unnamed
-        is_doubtful = smooth or name in FREQUENCY or (is_counted and could_tally)
+        is_doubtful = smooth or has_classes or name in FREQUENCY or (is_counted and could_tally)
     if is_doubtful:
         raise ValueError(
             "This Series could hold observations, or the frequencies of its index. Use "
@@ -70,8 +73,8 @@ def _is_table(series: Any) -> bool:
     return False
 
 
-def _as_numbers(index: Any) -> np.ndarray:
-    """NaN for a label that is not a number, or a class such as 10+."""
+def _bounds(index: Any) -> np.ndarray:
+    """NaN for a label that is neither a number nor a class."""
     if index.dtype.kind in "biuf":
-        return index.to_numpy(float, na_value=np.nan)
-    return np.array([readings(split_open(str(label))[0]).get(".", np.nan) for label in index])
+        return np.stack([index.to_numpy(float, na_value=np.nan)] * 2)
+    return np.array([bounds_of(label) for label in index]).T

@@ -5,9 +5,11 @@ from typing import Literal
 
 import numpy as np
 
-from jaxqd.data._counts import LARGEST_VALUE, Counts
+from jaxqd.data._checks import check_frequencies
+from jaxqd.data._classes import class_bounds
+from jaxqd.data._counts import Counts
 from jaxqd.data._layout import Decimal, Layout, opened
-from jaxqd.data._numbers import split_open
+from jaxqd.data._numbers import is_number
 from jaxqd.data._roles import choose_columns
 from jaxqd.data._sheet import Column, Sheet
 from jaxqd.data._totals import without_raw_total, without_table_total
@@ -51,28 +53,19 @@ def _counts(layout: Layout, values: int, weights: int | None, is_chosen: bool) -
     else:
         layout = without_table_total(layout, values, weights)
     codes, texts = layout.body.columns[values]
-    numbers = _checked(layout, values, "count")
-    layout.refuse(values, numbers % 1 != 0, "the count is fractional, not a whole number: {cell}.")
-    layout.refuse(values, numbers >= LARGEST_VALUE, "the count is too large to hold: {cell}.")
-    shifts = [split_open(text)[1] for text in texts]
-    is_open = np.array([shift is not None for shift in shifts])
-    numbers += [shift or 0 for shift in shifts]
-    if is_open.any():
-        first = numbers[is_open].min()
-        overlaps = (numbers > first) | ((numbers == first) & ~is_open)
-        layout.refuse(values, overlaps, f"the open cell {first:.0f}+ overlaps the count {{cell}}.")
-    if weights is None:
-        return Counts.from_table(numbers, np.bincount(codes), bool(is_open.any()))
-    column = layout.body.columns[weights]
-    unknown = np.array([split_open(text)[1] is not None for text in column.texts])
-    layout.refuse(weights, unknown, "the frequency is not a number: {cell}.")
-    frequencies = _checked(layout, weights, "frequency")[column.codes]
-    return Counts.from_table(numbers, np.bincount(codes, frequencies), bool(is_open.any()))
+    layout.refuse(values, texts == "", "the count is missing.")
+    with layout.naming_lines(values):
+        firsts, lasts = class_bounds(texts, layout.mark_of_counts(values))
+        frequencies = None if weights is None else _frequencies(layout, weights)
+        return Counts._from_classes(firsts, lasts, np.bincount(codes, frequencies))
 
 
-def _checked(layout: Layout, column: int, role: str) -> np.ndarray:
+def _frequencies(layout: Layout, column: int) -> np.ndarray:
+    codes, texts = layout.body.columns[column]
     numbers = layout.numbers(column, whole=True)
-    layout.refuse(column, layout.body.columns[column].texts == "", f"the {role} is missing.")
-    layout.refuse(column, ~np.isfinite(numbers), f"the {role} is not a number: {{cell}}.")
-    layout.refuse(column, numbers < 0, f"the {role} is negative: {{cell}}.")
-    return numbers
+    layout.refuse(column, texts == "", "the frequency is missing.")
+    wrong = ~np.isfinite(numbers) | [not is_number(text) for text in texts]
+    layout.refuse(column, wrong, "the frequency is not a number: {cell}.")
+    with layout.naming_lines(column):
+        check_frequencies(numbers)
+    return numbers[codes]

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxqd.data._layout import Layout
+from jaxqd.data._numbers import is_number
 from jaxqd.data._shapes import (
     LONG,
     could_be_frequencies,
@@ -13,7 +14,7 @@ from jaxqd.data._shapes import (
     is_smooth,
     is_unimodal,
 )
-from jaxqd.data._words import FREQUENCY, SHARE, TALLY, VALUE, labels_rows, normalised
+from jaxqd.data._words import AGE, FREQUENCY, SHARE, TALLY, VALUE, labels_rows, normalised
 
 Choice = str | int | None
 
@@ -108,6 +109,7 @@ def _values_beside(layout: Layout, weights: int, others: list[int], is_chosen: b
     for words in ({"count"}, VALUE):
         if len(named := _named(layout, words)) == 1 and named != [weights]:
             return named[0]
+    others = [j for j in others if not _are_bands(layout, j)] or others
     if len(others) == 2 and _numbers_rows(layout, others[0]):
         others = others[1:]
     if len(others) == 1:
@@ -117,6 +119,17 @@ def _values_beside(layout: Layout, weights: int, others: list[int], is_chosen: b
         ):
             return others[0]
     raise _doubt(layout, f"it is not clear what {layout.name(weights)} is the frequency of")
+
+
+def _lacks_single_values(layout: Layout, column: int) -> bool:
+    return not any(map(is_number, layout.body.columns[column].texts))
+
+
+def _are_bands(layout: Layout, column: int) -> bool:
+    """Whether the column has only classes, which group the rows as ages do."""
+    if not _lacks_single_values(layout, column):
+        return False
+    return bool(AGE.search(_name(layout, column))) or np.nanmin(layout.bounds(column)[1]) >= 12
 
 
 def _may_tally(layout: Layout, values: int, other: int) -> bool:
@@ -166,7 +179,10 @@ def _is_swapped(layout: Layout, first: int, second: int) -> bool:
 
 def _is_table(layout: Layout, first: int, second: int) -> bool:
     name, tally = _name(layout, first), _name(layout, second)
-    if name == "age" or (name and labels_rows(name)):
+    if name == "age" or (name and labels_rows(name)) or _lacks_single_values(layout, second):
+        return False
+    # Beside bands, such as those of age, the numbers may be one observation each.
+    if name and _lacks_single_values(layout, first) and (tally not in TALLY or AGE.search(name)):
         return False
     if tally in TALLY and name in VALUE - {"x", "i"}:
         return True

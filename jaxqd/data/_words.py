@@ -13,6 +13,7 @@ _ROW_LABEL = re.compile(
     r"|(.*[ _.])?(id|no|nr)|index|row|unnamed: 0|obs|observation|#"
     r"|year|quarter|month|week|day|date|time|hour"
 )
+AGE = re.compile(r"(\b|_)age")
 SHARE = re.compile(r"percent|pct|%|proportion|\bshare|\bcum(\b|_|ul)")
 
 

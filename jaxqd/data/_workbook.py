@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from jaxqd.data._classes import is_count
 from jaxqd.data._limits import TooLargeError, check_bytes, check_cells
-from jaxqd.data._numbers import is_number
 
 
 def read_workbook(raw: bytes, sheet: str | None) -> Any:
@@ -63,7 +63,7 @@ def _has_data(page: Any) -> bool:
 def _has_numbers(page: Any) -> bool:
     """A sheet of notes has none."""
     cells = (_as_text(cell) for row in page.values for cell in row)
-    return any(is_number(cell) or cell.startswith("=") for cell in cells)
+    return any(is_count(cell) or cell.startswith("=") for cell in cells)
 
 
 def _chosen(names: list[str], sheet: str | None) -> str:
