@@ -61,7 +61,8 @@ def class_bounds(labels: Any, mark: str | None = None) -> tuple[np.ndarray, np.n
     for position, label in enumerate(items):
         if label not in seen:
             seen[label] = _checked(label, position, mark)
-    firsts, lasts = np.array([seen[label] for label in items]).reshape(-1, 2).T
+    bounds = np.array([seen[label] for label in items])
+    firsts, lasts = bounds[:, 0], bounds[:, 1]
     check_values(firsts)
     check_values(np.where(lasts == np.inf, firsts, lasts))
     return firsts, lasts
@@ -84,7 +85,7 @@ def bounds_of(label: Any, mark: str | None = None) -> tuple[float, float]:
     """Those of one label, unchecked. They are NaN if it cannot be read."""
     if isinstance(label, numbers.Number | np.bool_):
         return float(label), float(label)  # type: ignore[arg-type]
-    if hasattr(label, "closed") and isinstance(label.left, numbers.Real):
+    if hasattr(label, "closed") and np.asarray(label.left).dtype.kind in "iuf":
         return _within(label.left, label.right, label.closed_left, label.closed_right)
     if not isinstance(label, str):
         return _UNREAD
