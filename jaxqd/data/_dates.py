@@ -1,0 +1,40 @@
+"""Dates, which label the rows of a file, or are classes that a spreadsheet has spoilt."""
+
+import datetime
+import re
+from collections.abc import Iterable
+
+import numpy as np
+
+ADVICE = "A spreadsheet may have made it from a class such as 3-4. Type the classes again as text."
+
+_MONTH = (
+    r"(jan|ene|gen|f[eé][bv]|m[aä]r|mrz|mrt|a[pbv]r|ma[yig]|mei|ju[nli]|giu|lug|aug|ago|ao[uû]"
+    r"|se[pt]|o[ckut]t|nov|d[eéi][cz])[^\W\d]{0,6}\.?"
+)
+_CLOCK = r"\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?( ?(z|utc|[+-]\d\d:?\d\d))?"
+_DATE = re.compile(
+    rf"(\d{{4}}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3(\d\d){{1,2}}|(\d{{4}}年)?\d\d?月\d\d?日"
+    rf"|\d\d?\.?[-/ ]?{_MONTH}([-/ ]?(\d\d){{1,2}})?|{_MONTH}[-/ ](\d\d?,? )?\d{{1,4}})"
+    rf"([ T]{_CLOCK})?",
+    re.IGNORECASE,
+)
+_PERIOD = re.compile(rf"(19|20)\d\d([-/ ]?[qwm]\d\d?|[-/]\d\d)|{_CLOCK}", re.IGNORECASE)
+
+
+def is_time(text: str) -> bool:
+    """Whether it is a date, a time of day, or a period such as 2024-03."""
+    return is_date(text) or bool(_PERIOD.fullmatch(text))
+
+
+def could_be_classes(times: Iterable[str]) -> bool:
+    """Whether distinct dates could have been classes, of which no two share a day or a month."""
+    parts = (re.findall(r"\d+|[^\W\d]+", re.sub(r"\d{4}|[年月]", " ", text)) for text in times)
+    ends = [end.lstrip("0") for own in parts for end in own[:2]]
+    return len(set(ends)) == len(ends)
+
+
+def is_date(label: object) -> bool:
+    if isinstance(label, str):
+        return bool(_DATE.fullmatch(label.strip()))
+    return isinstance(label, datetime.date | np.datetime64)
