@@ -81,7 +81,7 @@ def test_a_boundary_that_the_mle_does_not_reach():
     with pytest.warns(RuntimeWarning, match=f"does not reach that boundary.*{ADVICE}"):
         qd.regress(poisson, "y ~ g", groups)
     with pytest.warns(RuntimeWarning, match="Consider a simpler model.$"):
-        qd.fit(negative_binomial, qd.datasets.load("horse_kicks"))
+        qd.fit(negative_binomial, table([12, 27, 29, 19, 9, 3, 1]))
 
 
 def test_a_regression_that_expects_counts_far_outside():

@@ -34,7 +34,7 @@ def _fit(options: Namespace) -> Any:
     _draw(options, _panel("frequencies", result))
     if not options.json:
         return result.summary()
-    test = result.gof()
+    test = result.gof(method="distance" if data._lasts is None else "pearson")
     return _fit_record(result) | {
         "range": [int(cell) if cell == cell else None for cell in map(float, result.range)],
         "gof": {name: getattr(test, name) for name in ("statistic", "df", "pvalue", "cells")},

@@ -43,6 +43,8 @@ class Counts:
     # The last value of each class, whose first is in `_values`. It is inf for an open class, and
     # None if all the others are single values.
     _lasts: Any = None
+    # The most values that a class with an end holds.
+    _widest: int = field(default=1, metadata={"static": True})
 
     @classmethod
     def from_table(cls, values: Values, frequencies: Values, open_last: bool = False) -> "Counts":
@@ -116,7 +118,12 @@ class Counts:
         ends = lasts[rows][np.searchsorted(distinct, table._values)]
         ends[table._values == table._open_from] = np.inf
         largest = firsts[top] if table.open_last else lasts[top]
-        return replace(table, _lasts=ends, _span=bucket(largest - distinct[0] + 1))
+        return replace(
+            table,
+            _lasts=ends,
+            _span=bucket(largest - distinct[0] + 1),
+            _widest=widest(firsts, lasts),
+        )
 
     @classmethod
     def _on_cells(cls, cells: Any, frequencies: Any, open_last: bool) -> "Counts":
@@ -150,6 +157,13 @@ class Counts:
             raise ValueError("to_frame() needs one concrete table, not a traced or stacked one.")
         return pd.DataFrame({"count": self._labels(), "frequency": self.frequencies})
 
+    @property
+    def _tops(self) -> Any:
+        """The last value of each entry, whether or not it is a class."""
+        if self._lasts is not None:
+            return self._lasts
+        return namespace(self).where(self._values >= self._open_from, np.inf, self._values)
+
     def _labels(self) -> list[int | str]:
         firsts = self.values.tolist()
         lasts = list(firsts if self._lasts is None else self._unpadded(self._lasts))
@@ -176,6 +190,10 @@ class Counts:
         if is_traced(self._length) or leaf.ndim != 1:
             return leaf
         return (leaf if is_traced(leaf) else np.array(leaf))[: int(self._length)]
+
+
+def widest(firsts: np.ndarray, lasts: np.ndarray) -> int:
+    return int(np.max(lasts - firsts, initial=0, where=lasts < np.inf)) + 1
 
 
 def as_counts(data: Any) -> Counts:

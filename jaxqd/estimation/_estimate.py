@@ -66,7 +66,8 @@ def estimate(
     solution, covariance = maximum(likelihood, starts, problem)
     xp, data = namespace(sample), sample.pooled
     seen = data._frequencies > 0
-    ends = xp.where(seen, data._values, np.inf).min(), xp.where(seen, data._values, 0.0).max()
+    lasts = xp.where(data._tops < np.inf, data._tops, data._values)
+    ends = xp.where(seen, data._values, np.inf).min(), xp.where(seen, lasts, 0.0).max()
     solution = solution._replace(iterations=xp.maximum(steps, solution.iterations))
     return conclude(structure, sample, init, problem, solution, covariance, ends)
 
@@ -128,12 +129,13 @@ def _starts(
     elif structure.is_plain and window is not None:
         points = conditional_start(plain, window, sample.known, init)[None]
     elif structure.is_plain or (width > _POOLED_CELLS and not sample.counts._dense):
+        pooled = pooled if structure.is_plain else pooled.at_midpoints(structure.family)
         point, steps = likelihood_start(
             plain, width if plain is structure else _POOLED_CELLS, pooled, init
         )
         points = point[None]
     else:
-        window = lay_out(structure.family, MLE(), width, pooled)
+        window = lay_out(structure.family, MLE(), width, pooled.at_midpoints(structure.family))
         points = conditional_start(plain, window, sample.known, init)[None]
     xp = namespace(sample, chosen)
     if structure.is_plain or sample.covariates is None:

@@ -48,12 +48,15 @@ class Objective:
 
 @dataclass(frozen=True)
 class Likelihood(Objective):
-    """`classes` is each class's frequencies and, unless they are the `cells`, its values.
+    """`classes` has each class's frequencies, and the first and last value of each entry.
 
-    `extra` is where an open last cell begins. In a `dense` table, all the mass below that cell is
-    on the others. With `scoring`, the curvature is the outer product of the scores.
+    Where all classes have the same entries, those values are `cells` and `extra` instead. An
+    entry spans at most `widest` values, or is open. In a `dense` table, all the mass below the
+    open cell is on the others. With `scoring`, the curvature is the outer product of the scores.
     """
 
+    widest: int = 1
+    has_open: bool = False
     dense: bool = False
     scoring: bool = False
 
@@ -61,31 +64,43 @@ class Likelihood(Objective):
     def of(
         cls, structure: Structure, sample: Sample, frame: Frame | None = None
     ) -> tuple["Likelihood", Problem]:
-        counts, covariates = sample.counts, sample.covariates
-        cells, classes = (
-            counts._values,
-            (counts._frequencies.reshape(-1, counts._values.size), None),
-        )
+        counts, covariates, cells = sample.counts, sample.covariates, sample.counts._values
+        lasts = counts._tops if counts.open_last or counts._lasts is not None else None
+        classes: Any = counts._frequencies.reshape(-1, cells.size), None, None
         if covariates is not None and sample.classes is not None:
-            classes = counts._frequencies[:, None], counts._values[:, None]
-            cells, covariates = cells[:1], covariates.take(sample.classes)
-        open_from = namespace(cells).asarray(counts._open_from) if counts.open_last else None
+            classes = jax.tree.map(lambda x: x[:, None], (counts._frequencies, cells, lasts))
+            cells, lasts, covariates = (
+                np.zeros(counts._widest),
+                None,
+                covariates.take(sample.classes),
+            )
         n = sample.total(structure.family)
-        problem = Problem(classes, cells, n, sample.known, covariates, frame, open_from)
-        return cls(structure, counts._dense), problem
+        problem = Problem(classes, cells, n, sample.known, covariates, frame, lasts)
+        return cls(structure, counts._widest, counts.open_last, counts._dense), problem
 
     def log_terms(self, chart: Chart, problem: Problem) -> Jet:
-        """An open last cell counts with the probability of its value or more."""
-        family, values = self.structure.family, problem.classes[1]
-        values = problem.cells[None] if values is None else values
-        terms = log_probabilities(family, chart, values)
-        if problem.extra is None:
+        """An entry counts with the probability of all its values."""
+        family, (_, values, lasts) = self.structure.family, problem.classes
+        if values is None:
+            values, lasts = jax.tree.map(lambda row: row[None], (problem.cells, problem.extra))
+        if self.widest == 1:
+            terms = log_probabilities(family, chart, values)
+        else:
+            xp, cells = namespace(values), values[..., None] + np.arange(self.widest)[None, None]
+            ends = xp.where(lasts < np.inf, lasts, values)[..., None]
+            terms = log_probabilities(
+                family, chart, xp.minimum(cells, ends).reshape(len(cells), -1)
+            )
+            terms = terms.map(lambda part: part.reshape(*part.shape[:-1], -1, self.widest))
+            terms = terms.where(cells <= ends).log_sum()[0,]
+        if not self.has_open:
             return terms
         if self.dense:
             above = terms[:-1,].log_sum().complement()
         else:
-            above = log_above(family, chart, problem.extra.reshape(1, 1) - 1)
-        return terms.where(values < problem.extra, above)
+            open_from = namespace(values).where(lasts < np.inf, 0.0, values).max(axis=1)
+            above = log_above(family, chart, open_from[:, None] - 1)
+        return terms.where(lasts < np.inf, above)
 
     def losses(self, chart: Chart, problem: Problem) -> LocalModel:
         frequencies, terms = problem.classes[0], self.log_terms(chart, problem)

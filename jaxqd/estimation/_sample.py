@@ -15,6 +15,8 @@ from jaxqd.model._family import Family
 MAX_TABLE_ENTRIES = 2**27
 # Up to this size, sharing compiled code matters more than the work that padding costs.
 _COARSE_ENTRIES = 2**20
+# The probability of a class of counts is summed cell by cell.
+_WIDEST_CLASS, _CLASS_CELLS = 2**14, 2**26
 
 
 class Sample(NamedTuple):
@@ -42,12 +44,24 @@ class Sample(NamedTuple):
             return self.counts.n.reshape(-1)
         return sum_by(self.classes, self.counts._frequencies, len(self.covariates.exposure))
 
+    def at_midpoints(self, family: Family) -> "Sample":
+        """Single values in place of classes, which will do for a start."""
+        data, xp = self.counts, namespace(self)
+        if data._lasts is None:
+            return self
+        first = xp.maximum(data._values, family.start)
+        last = xp.minimum(xp.where(data._lasts < np.inf, data._lasts, first), family._stop)
+        values = xp.floor((first + last) / 2)
+        return self._replace(
+            counts=Counts(values, data._frequencies, data._length, np.inf, data._span, False)
+        )
+
     def total(self, family: Family) -> Any:
         """The number of observations, or NaN if they would fail the checks of concrete data."""
         data = self.pooled
         values, frequencies, xp = data._values, data._frequencies, namespace(data)
-        possible = (values >= family.start) | (values >= data._open_from)
-        possible &= (values <= family._stop) & (values == xp.floor(values))
+        possible = (data._tops >= family.start) & (values <= family._stop)
+        possible &= values == xp.floor(values)
         valid = ((frequencies == 0) | ((frequencies > 0) & possible)).all() & (data.n > 0)
         return xp.where(valid, data.n, np.nan)
 
@@ -91,6 +105,8 @@ class Window(NamedTuple):
 def table_width(family: Family, estimator: Estimator, sample: Sample) -> int:
     """The static number of cells to lay each class out on. The MLE needs them for D² alone."""
     data, (lower, upper), classes = sample.counts, estimator._ends, len(sample.sizes)
+    if data._lasts is not None:
+        _check_classes(estimator, data)
     if is_traced(data._values):
         cells: float = data._span * (1 if lower is None else 4)
         cells = cells if upper is None else upper - (lower or family.start) + 1
@@ -104,7 +120,9 @@ def table_width(family: Family, estimator: Estimator, sample: Sample) -> int:
         entries = data._values.size if sample.classes is None else np.bincount(sample.classes).max()
         cells = min(cells, entries + 1)
     if isinstance(estimator, MLE):
-        cells = min(data._span if sample.classes is None else cells, MAX_WINDOW)
+        cells = min(
+            data._span if sample.classes is None or data._lasts is not None else cells, MAX_WINDOW
+        )
     elif sample.classes is None and cells > MAX_RANGE:
         raise ValueError(
             f"The range has {cells:,.0f} cells, and the QDE takes at most {MAX_RANGE:,}. "
@@ -117,6 +135,19 @@ def table_width(family: Family, estimator: Estimator, sample: Sample) -> int:
         )
     is_small = sample.classes is None or bucket(cells) * classes <= _COARSE_ENTRIES
     return bucket(cells) if is_small else fine_bucket(cells)
+
+
+def _check_classes(estimator: Estimator, data: Counts) -> None:
+    if not isinstance(estimator, MLE):
+        raise ValueError(
+            "The QDE needs the frequency of each single value, but these counts were seen as "
+            "classes. Use qd.MLE()."
+        )
+    if data._widest > _WIDEST_CLASS or data._widest * data._values.size > _CLASS_CELLS:
+        raise ValueError(
+            f"The widest class holds {data._widest:,} values. The limit is {_WIDEST_CLASS:,}, and "
+            f"{_CLASS_CELLS:,} over the number of rows."
+        )
 
 
 def lay_out(family: Family, estimator: Estimator, width: int, sample: Sample) -> Window:

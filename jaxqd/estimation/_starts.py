@@ -59,8 +59,8 @@ def likelihood_start(
     structure: Structure, width: int, sample: Sample, init: Any
 ) -> tuple[Any, Any]:
     """The point, and the steps that its QDE took."""
-    family = structure.family
-    window = lay_out(family, MLE(), width, sample)
+    family, single = structure.family, sample.at_midpoints(structure.family)
+    window = lay_out(family, MLE(), width, single)
     rough = conditional_start(structure, window, sample.known, init)
     problem = on_ranges(Problem(None, window.cells, None, sample.known), window.ranges)
     first = Conditional(structure).solve(rough, problem, point_only=True)
@@ -77,7 +77,7 @@ def likelihood_start(
     def losses(chart: Chart) -> Any:
         return likelihood.losses(chart, problem).value / problem.n
 
-    table = sample.counts._values, sample.counts._frequencies / problem.n
+    table = single.counts._values, single.counts._frequencies / problem.n
     has_sums = family._kernels.closed is None or family._is_cut or family._rest is not None
     start = _best(
         structure,

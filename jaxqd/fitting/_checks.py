@@ -7,6 +7,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxqd._runtime import is_traced, namespace
+from jaxqd.data._classes import class_label
 from jaxqd.data._counts import Counts
 from jaxqd.estimation._estimators import Estimator
 from jaxqd.estimation._structure import Structure
@@ -49,13 +50,13 @@ def check_support(family: Family, data: Counts) -> None:
         raise ValueError("The data are a stack of tables. Use jax.vmap to take them one by one.")
     if is_traced(data):
         return
-    values = np.asarray(data._values)[np.asarray(data._frequencies) > 0]
-    outside = values[
-        ((values < family.start) & (values < data._open_from)) | (values > family._stop)
-    ]
-    if outside.size:
+    values, lasts = np.asarray(data._values), np.asarray(data._tops)
+    is_outside = (np.asarray(data._frequencies) > 0) & (
+        (lasts < family.start) | (values > family._stop)
+    )
+    for row in np.flatnonzero(is_outside)[:1]:
         end = "and above" if family.stop is None else f"to {family.stop}"
         raise ValueError(
-            f"The value {outside[0]:.0f} is outside the support of {family.name}, which is "
-            f"{family.start} {end}."
+            f"The value {class_label(values[row], lasts[row])} is outside the support of "
+            f"{family.name}, which is {family.start} {end}."
         )

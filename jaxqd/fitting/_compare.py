@@ -79,7 +79,7 @@ def _row(family: Family, data: Counts, estimator: Estimator) -> dict[str, Any]:
         "status": result.status,
         "message": result.message if result._needs_attention else "",
     }
-    for method in ("distance", "pearson"):
+    for method in ("distance", "pearson") if data._lasts is None else ("pearson",):
         test = result._test(FitTest(method))
         row[method] = float(test.statistic)
         row |= {f"{method}_df": int(test.df), f"{method}_pvalue": float(test.pvalue)}

@@ -11,6 +11,7 @@ from jaxqd._display import Rows
 from jaxqd._runtime import on_device
 from jaxqd.data._counts import Counts
 from jaxqd.estimation._estimators import QDE
+from jaxqd.fitting._frequencies import CountRows
 from jaxqd.fitting._result import Result, on_device_by_name
 from jaxqd.inference._equations import Equations, equations
 from jaxqd.inference._gof import Cells, FitTest, Method, explained
@@ -101,20 +102,15 @@ class Fit(Result):
         return equations(self._structure, self.estimator, self._width, self._sample, point)
 
     def frequencies(self) -> "pd.DataFrame":
-        """Observed and expected frequencies of each count. The last count means "or more"."""
-        import pandas as pd
-
+        """Observed and expected frequencies of each count or class. The last means "or more"."""
         self._require_single("frequencies()")
-        last = min(self.data.values[-1] + (not self.data.open_last), self.family._stop)
-        if last - self.family.start >= _MAX_ROWS:
-            raise ValueError(f"{last:,.0f} counts are above the limit of {_MAX_ROWS:,} rows.")
-        counts = np.arange(self.family.start, max(last, self.family.start) + 1, dtype=int)
-        rows = np.clip(self.data.values - counts[0], 0, counts.size - 1)
+        rows = CountRows.of(self.family, self.data, _MAX_ROWS)
         law = self.distribution
-        shares = np.append(law.pmf(counts[:-1]), law.sf(counts[-1] - 1))
-        observed = np.bincount(rows, self.data.frequencies, counts.size)
-        columns = {"observed": observed, "expected": float(self._n) * shares}
-        return pd.DataFrame(columns, pd.Index(counts, name="count"))
+        if rows.labels is None:
+            shares = np.append(law.pmf(rows.firsts[:-1]), law.sf(rows.firsts[-1] - 1))
+        else:
+            shares = -np.diff(law.sf(rows.firsts - 1), append=0.0)
+        return rows.frame(rows.observed(self.data), float(self._n) * shares)
 
     def __repr__(self) -> str:
         if not self._is_single:
@@ -157,10 +153,12 @@ class Fit(Result):
         (lower, upper), values = map(int, self.range), self.data.values
         unused = self.data.frequencies[(values < lower) | (values > upper)].sum()
         left_out = f" ({unused:,.10g} observations outside)" if unused else ""
-        return f"range {lower} to {upper}{left_out}", self._test(FitTest())
+        return f"range {lower} to {upper}{left_out}", self._test(FitTest.usual(self.data))
 
     def _bootstrap(self, replicates: Any, key: Any) -> Bootstrap:
         self._require_single("The bootstrap")
+        if self.data._lasts is not None:
+            raise ValueError("The bootstrap does not take counts that were seen as classes.")
         if replicates is None or key is None:
             raise ValueError("The bootstrap needs both bootstrap=B and key=jax.random.key(seed).")
         return Bootstrap(

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxqd import families
-from jaxqd._runtime import bucket, direct, namespace, on_device, warn_if_float32
+from jaxqd._runtime import bucket, direct, namespace, on_device, on_host, warn_if_float32
 from jaxqd.data._counts import Counts, as_counts
 from jaxqd.estimation import _status
 from jaxqd.estimation._estimate import estimate, log_likelihood, restart_from
@@ -20,7 +20,6 @@ from jaxqd.estimation._structure import Structure
 from jaxqd.fitting._checks import check_support
 from jaxqd.fitting._fit_result import Fit
 from jaxqd.fitting._regression_result import Regression
-from jaxqd.fitting._regression_tables import entries
 from jaxqd.inference._test_result import TestResult, chi_square_test
 from jaxqd.model._logspace import log_sum
 
@@ -144,7 +143,9 @@ def locate(full: Fitted, null: Fitted) -> tuple[bool, bool]:
     ):
         return False, False
     values, theta = observations(null)[0], full._typical()._theta[:, 0]
-    cells = values.min() + np.arange(float(bucket(min(np.ptp(values) + 1, MAX_WINDOW))))
+    cells = values.min() + np.arange(
+        float(bucket(min(np.ptp(values) + null._sample.counts._widest, MAX_WINDOW)))
+    )
     structure, logs = full._structure.pooled, np.asarray(null._typical().logpmf(cells[None]))
     with np.errstate(all="ignore"):
         logs = logs - log_sum(logs)
@@ -206,10 +207,11 @@ def _fixed_values(fit: Fitted) -> dict[str, float]:
 
 @singledispatch
 def observations(fit: Fitted) -> tuple[Any, ...]:
-    """The observed values, their frequencies, and where an open cell begins."""
-    data = fit.data if isinstance(fit, Fit) else Counts.from_table(*entries(fit._sample)[1:])
-    seen = data.frequencies > 0
-    return data.values[seen], data.frequencies[seen], data._open_from
+    """The first values of the distinct entries, their last values, and their frequencies."""
+    data = on_host(fit._sample.counts)
+    seen = data._frequencies > 0
+    pairs, index = np.unique(np.c_[data._values, data._tops][seen], axis=0, return_inverse=True)
+    return *pairs.T, np.bincount(index.ravel(), data._frequencies[seen])
 
 
 def _check_same_data(first: Fitted, second: Fitted) -> None:

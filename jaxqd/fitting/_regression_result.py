@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxqd._arrays import special
 from jaxqd._display import Rows
-from jaxqd.data._counts import Counts
 from jaxqd.estimation._estimators import QDE
 from jaxqd.estimation._links import DOMAIN_LINK, default_link
 from jaxqd.estimation._sample import lay_out
@@ -93,7 +92,7 @@ class Regression(Result):
         return f"<Regression of {self.family.name} by {self.estimator!r}: {ending}>"
 
     def _checked(self, cells: Cells, method: str) -> FitTest:
-        return FitTest.checked(method, cells, self.family, Counts.from_table([0], [1]))
+        return FitTest.checked(method, cells, self.family, self._sample.counts)
 
     def _rows(self) -> np.ndarray:
         """The rows that each class gives to the distance."""

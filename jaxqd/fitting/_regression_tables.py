@@ -10,6 +10,7 @@ from jaxqd.estimation._estimators import DEFAULT_ESTIMATOR
 from jaxqd.estimation._sample import Sample
 from jaxqd.estimation._structure import Structure
 from jaxqd.fitting._design import Design
+from jaxqd.fitting._frequencies import CountRows
 from jaxqd.inference._gof import FitTest, run_test
 from jaxqd.inference._test_result import MIN_EXPECTED
 
@@ -30,36 +31,44 @@ def beside(left: "pd.DataFrame", columns: dict[str, Any]) -> "pd.DataFrame":
 
 
 def frequencies(design: Design, sample: Sample, by_class: bool) -> "pd.DataFrame":
-    import pandas as pd
-
-    start, (classes, values, weights) = design.family.start, entries(sample)
-    count, seen = design._labels.count, weights > 0
-    width = int(min(values[seen].max() + 1, design.family._stop)) - start + 1
+    start, count, (classes, values, weights) = (
+        design.family.start,
+        design._labels.count,
+        entries(sample),
+    )
+    rows = CountRows.of(design.family, sample.counts, MAX_FREQUENCIES)
+    width, size = int(rows.firsts[-1]) - start + 1, rows.firsts.size
     if count * width > MAX_FREQUENCIES:
         raise ValueError(
             f"{count:,} classes of {width:,} counts are above the limit of {MAX_FREQUENCIES:,}."
         )
-    observed = np.zeros((count, width))
-    np.add.at(observed, (classes[seen], values[seen].astype(int) - start), weights[seen])
+    observed = np.bincount(classes * size + rows.place(values), weights, count * size)
     shares = np.array(design._truth.pmf(start + np.arange(float(width))))[:count]
     shares[:, -1] = np.maximum(1 - shares[:, :-1].sum(axis=1), shares[:, -1])
+    shares = np.add.reduceat(shares, rows.firsts - start, axis=1)
     expected = np.asarray(design._sizes)[:count, None] * shares
-    counts = start + np.arange(width)
     if not by_class:
-        totals = {"observed": observed.sum(axis=0), "expected": expected.sum(axis=0)}
-        return pd.DataFrame(totals, pd.Index(counts, name="count"))
-    rows = design._class_frame().iloc[np.repeat(np.arange(count), width)]
+        return rows.frame(observed.reshape(count, size).sum(axis=0), expected.sum(axis=0))
     columns = {
-        "count": np.tile(counts, count),
-        "observed": observed.ravel(),
+        "count": np.tile(rows.names, count),
+        "observed": observed,
         "expected": expected.ravel(),
     }
-    return beside(rows, columns)
+    return beside(design._class_frame().iloc[np.repeat(np.arange(count), size)], columns)
 
 
 def pooled_by_class(design: Design, sample: Sample, test: FitTest) -> tuple[np.ndarray, np.ndarray]:
     """Each class's statistic and degrees of freedom."""
     (classes, values, weights), count = entries(sample), design._labels.count
+    lasts = np.asarray(sample.counts._tops)
+    if sample.counts._lasts is not None:
+        # Classes of counts that overlap are joined.
+        joined = CountRows.of(design.family, sample.counts, MAX_FREQUENCIES)
+        places = joined.place(values)
+        values, lasts = (
+            joined.firsts[places] * 1.0,
+            np.append(joined.firsts[1:] - 1, np.inf)[places],
+        )
     order = np.argsort(classes, kind="stable")
     bounds = np.searchsorted(classes[order], np.arange(count + 1))
     statistics, dfs = np.zeros(count), np.zeros(count, int)
@@ -71,7 +80,9 @@ def pooled_by_class(design: Design, sample: Sample, test: FitTest) -> tuple[np.n
     smallest = 2 * MIN_EXPECTED if test.cells == "expected" else 1e-300
     for index in np.flatnonzero(np.asarray(design._sizes)[:count] >= smallest).tolist():
         rows = order[bounds[index] : bounds[index + 1]]
-        own = Sample(Counts.from_table(values[rows], weights[rows]), theta[:, index])
+        own = Sample(
+            Counts._from_classes(values[rows], lasts[rows], weights[rows]), theta[:, index]
+        )
         outcome = run_test(test, known, DEFAULT_ESTIMATOR, 0, own, None)
         if outcome.df > 0:
             statistics[index], dfs[index] = outcome.statistic, outcome.df

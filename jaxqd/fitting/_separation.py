@@ -15,7 +15,12 @@ def is_separated(structure: Structure, sample: Sample) -> bool:
     from scipy.optimize import linprog
 
     family, sample = structure.family, on_host(sample)
-    if family.stop is None or structure.columns[0] is None or sample.covariates is None:
+    if (
+        family.stop is None
+        or structure.columns[0] is None
+        or sample.covariates is None
+        or sample.counts._lasts is not None
+    ):
         return False
     (matrix, _), sizes, counts = sample.covariates, sample.sizes, sample.counts
     columns = (matrix @ structure.whitening(matrix, sizes))[sizes > 0, structure.spans[0]]

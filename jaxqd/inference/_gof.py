@@ -31,8 +31,18 @@ class FitTest:
     cells: str | tuple[int, ...] = "expected"
 
     @classmethod
+    def usual(cls, data: Counts) -> "FitTest":
+        """D², unless the counts were seen as classes."""
+        return cls("distance" if data._lasts is None else "pearson")
+
+    @classmethod
     def checked(cls, method: str, cells: Cells, family: Family, data: Counts) -> "FitTest":
         check_choice("method", method, ("distance", *_pooled.NAMES))
+        if method == "distance" and data._lasts is not None:
+            raise ValueError(
+                "D² needs the frequency of each single value, but these counts were seen as "
+                "classes. Use method='pearson' or 'likelihood_ratio'."
+            )
         if isinstance(cells, str):
             rules = ("expected", "fit") if method == "distance" else ("expected",)
             check_choice(f"With method={method!r}, a rule for cells", cells, rules)

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxqd._arrays import choose, scan, special, sum_by
 from jaxqd._runtime import is_traced, namespace, whole_number
+from jaxqd.data._classes import class_label
 from jaxqd.data._counts import Counts
 from jaxqd.estimation._sample import Sample
 from jaxqd.inference._test_result import MIN_EXPECTED, TestResult, chi_square_test
@@ -34,6 +35,11 @@ def checked_edges(family: Family, data: Counts, cells: Sequence[int]) -> tuple[i
         )
     if not is_traced(data) and np.any(edges[-1] > data._open_from):
         raise ValueError(f"No class can begin inside the open cell {np.min(data._open_from):.0f}+.")
+    if data._lasts is not None and not is_traced(data):
+        inner = np.array(edges[1:])[:, None]
+        for _, row in np.argwhere((data._values[None] < inner) & (inner <= data._lasts[None]))[:1]:
+            label = class_label(data._values[row], data._lasts[row])
+            raise ValueError(f"No class can begin inside the observed class {label}.")
     return edges
 
 
@@ -55,7 +61,9 @@ def pooled_test(
     begins = class_starts(data.n * shares, data.n * above) if edges is None else firsts >= 0
 
     group, size = xp.cumsum(begins) - 1, firsts.size
-    own_group = group[xp.searchsorted(firsts, data._values, side="right") - 1]
+    own_group = group[
+        xp.searchsorted(firsts, xp.maximum(data._values, firsts[0]), side="right") - 1
+    ]
     expected = sum_by(group, data.n * shares, size)
     observed = sum_by(own_group, data._frequencies, size)
     cells = sum_by(group, xp.where(begins, firsts + 1, 0.0), size) - 1
@@ -76,6 +84,12 @@ def discrepancy(method: str, observed: Any, expected: Any) -> Any:
 def _candidates(distribution: Distribution, data: Counts) -> Any:
     """Sorted values at which a class may begin, the first being the start of the support."""
     family, xp = distribution.family, namespace(distribution, data)
+    if data._lasts is not None:
+        firsts = xp.sort(xp.concatenate([xp.zeros(1), data._values, data._lasts + 1]))
+        # None begins inside a class that reaches the end of the support.
+        at_end = (data._lasts >= family._stop) & (data._values <= family._stop)
+        last = xp.where(at_end, data._values, family._stop).min()
+        return xp.maximum(xp.minimum(firsts, last), family.start)
     lowest = xp.where(data._frequencies > 0, data._values, np.inf).min()
     length = data._span if data._dense else min(data._span, _CANDIDATES)
     firsts = xp.concatenate([xp.zeros(1), lowest + xp.arange(length + 1)])

@@ -15,7 +15,6 @@ from jaxqd._runtime import bucket, compiled, is_traced, namespace, on_host
 from jaxqd.model._autodiff import reversible
 from jaxqd.model._jet import Chart, Jet
 from jaxqd.model._kernel import ROW
-from jaxqd.model._logspace import LOG_ZERO
 from jaxqd.model._recurrence import Products
 from jaxqd.model._smooth_law import SmoothLaw
 from jaxqd.model._sweep import MAX_SWEPT_CELLS
@@ -132,23 +131,24 @@ def _tabulated(
 
 
 def log_above(family: "Family", chart: Chart, cells: Any) -> Jet:
-    """log P(X > k), for one row of cells below the family's last."""
+    """log P(X > k) of cells below the family's last, in a row for each class or one for all."""
     xp = namespace(cells)
     inside, cells = cells >= family.start, xp.maximum(cells, family.start)
     if is_traced(chart.theta, cells):
         above = reversible(lambda theta, k: family._law.log_tails(theta, k)[1])
         return chart.expand(above, cells).where(inside, 0.0)
-    if cells.size == 1 and cells.item() - family.start < LONGEST:
-        below = np.arange(family.start, cells.item() + 1)[None]
-        found = log_probabilities(family, chart, below).log_sum().complement()
+    if cells.shape[1] == 1 and cells.max() - family.start < LONGEST:
+        below = np.arange(family.start, cells.max() + 1)[None]
+        logs = log_probabilities(family, chart, np.minimum(below, cells)).where(below <= cells)
+        found = logs.log_sum().complement().where(inside, 0.0)
         if not np.any(found.value < _SMALLEST_COMPLEMENT):
-            return found.where(inside, 0.0)
-        table = tabulate(family, chart, cells.item())
+            return found
+        table = tabulate(family, chart, cells[:, 0])
         if table.settled.all():
-            return table.logs.where(table.cells[None] > cells, LOG_ZERO).log_sum()
+            return table.logs.where(table.cells[None] > cells).log_sum().where(inside, 0.0)
         if chart.rough or not np.any(found.value < _SMALLEST_HEAVY_COMPLEMENT):
-            return found.where(inside, 0.0)
-    cells = np.broadcast_to(cells, (chart.theta.shape[1], cells.size))
+            return found
+    cells = np.broadcast_to(cells, (chart.theta.shape[1], cells.shape[1]))
     return family._own_kernels.log_above.at(chart, cells).where(inside, 0.0)
 
 

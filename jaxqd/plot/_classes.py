@@ -1,12 +1,13 @@
 """Observed and expected frequencies, in few enough classes to draw."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxqd.fitting._fit_result import Fit
 from jaxqd.fitting._regression_result import Regression
+from jaxqd.plot._axes import whole_ticks
 
 _MOST_CLASSES = 60
 # In a wide table, the last class takes this share of the observations.
@@ -22,10 +23,18 @@ class Classes(NamedTuple):
     expected: np.ndarray
     is_open: bool
     pools_below: bool
+    # Those of counts that were seen as classes, which are drawn evenly spaced.
+    names: list[str] | None = None
 
     @property
     def centres(self) -> np.ndarray:
         return self.firsts + (self.width - 1) / 2
+
+    def mark(self, axis: Any) -> None:
+        if self.names:
+            axis.set_ticks(self.centres, self.names, rotation=45 * (len(self.names) > 10))
+        else:
+            whole_ticks(axis)
 
     @property
     def label(self) -> str:
@@ -38,6 +47,12 @@ class Classes(NamedTuple):
 
 
 def classes_of(result: Fit | Regression, firsts: np.ndarray | None = None) -> Classes:
+    if result._sample.counts._lasts is not None:
+        table = result.frequencies()
+        observed, expected = table["observed"].to_numpy(), table["expected"].to_numpy()
+        return Classes(
+            np.arange(len(table)), 1, observed, expected, False, False, list(table.index)
+        )
     if isinstance(result, Fit):
         values, frequencies = result.data.values, result.data.frequencies
     else:

@@ -31,7 +31,10 @@ def frequencies(
         check_result(one, "frequencies", Fit, Regression)
     first = classes_of(fits[0])
     tables = [first, *(classes_of(one, first.firsts) for one in fits[1:])]
-    if not all(np.allclose(table.observed, first.observed) for table in tables):
+    if not all(
+        table.names == first.names and np.allclose(table.observed, first.observed)
+        for table in tables
+    ):
         raise ValueError("The fits are of different data.")
     ax = axes_for(ax, first.label, "frequency")
     ax.bar(first.centres, first.observed, 0.85 * first.width, color=GREY, label="observed")
@@ -39,7 +42,7 @@ def frequencies(
     for one, name, table in zip(fits, names, tables, strict=True):
         label = name if names.count(name) == 1 else f"{name}, {one.estimator!r}"
         ax.plot(table.centres, table.expected, "o-", markersize=4, label=literal(label))
-    whole_ticks(ax.xaxis)
+    first.mark(ax.xaxis)
     ax.legend(frameon=False)
     return ax
 
@@ -66,7 +69,7 @@ def rootogram(fit: Fit | Regression, ax: "Axes | None" = None) -> "Axes":
     ax.axhline(0, color=DARK, linewidth=0.8)
     for limit in (-1, 1):
         ax.axhline(limit, color=DARK, linewidth=0.6, linestyle=":")
-    whole_ticks(ax.xaxis)
+    table.mark(ax.xaxis)
     ax.legend(frameon=False)
     return ax
 
@@ -119,8 +122,9 @@ def log_ratios(fit: Fit | Regression, ax: "Axes | None" = None) -> "Axes":
 
 
 def _closed_cells(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
-    closed = slice(-1 if fit.data.open_last else None)
-    return fit.data.values[closed], fit.data.frequencies[closed]
+    values = fit.data.values
+    is_single = np.asarray(fit.data._tops)[: values.size] == values
+    return values[is_single], fit.data.frequencies[is_single]
 
 
 def _by_class(fit: Fit | Regression) -> Iterator[tuple[str, Distribution, np.ndarray, np.ndarray]]:
@@ -131,7 +135,9 @@ def _by_class(fit: Fit | Regression) -> Iterator[tuple[str, Distribution, np.nda
         raise ValueError(f"{count:,} classes are too many to tell apart. Regress with bins=.")
     classes, values, weights = entries(fit._sample)
     for index in range(count):
-        own = np.flatnonzero((classes == index) & (weights > 0))
+        own = np.flatnonzero(
+            (classes == index) & (weights > 0) & (fit._sample.counts._tops == values)
+        )
         own = own[np.argsort(values[own])]
         yield fit._describe_class(index), fit.design._of_class(index), values[own], weights[own]
 

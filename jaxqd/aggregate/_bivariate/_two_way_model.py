@@ -137,7 +137,7 @@ def _starts(structure: Structure, table: Any) -> Any:
 def _problem(sample: Sample, conditional: Any) -> Problem:
     table: Any = sample.counts
     n = choose((table >= 0).all(), table.sum(), np.nan)
-    return Problem((table.reshape(1, -1), None), table, n, sample.known, extra=conditional)
+    return Problem((table.reshape(1, -1), None, None), table, n, sample.known, extra=conditional)
 
 
 @direct(static=1)

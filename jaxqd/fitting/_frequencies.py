@@ -1,0 +1,56 @@
+"""The rows of a table of observed and expected frequencies."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from jaxqd._runtime import on_host
+from jaxqd.data._classes import class_label
+from jaxqd.data._counts import Counts
+from jaxqd.model._family import Family
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class CountRows(NamedTuple):
+    """They cover the support. Each begins at one of `firsts`, and is one count unless `labels`."""
+
+    firsts: np.ndarray
+    labels: list[str] | None = None
+
+    @classmethod
+    def of(cls, family: Family, data: Counts, limit: int) -> "CountRows":
+        data = on_host(data)
+        values, lasts = data._values, data._tops
+        if data._lasts is None:
+            last = min(values.max() + (not data.open_last), family._stop)
+            if last - family.start >= limit:
+                raise ValueError(f"{last:,.0f} counts are above the limit of {limit:,} rows.")
+            return cls(np.arange(family.start, max(last, family.start) + 1, dtype=int))
+        edges = np.unique(np.concatenate([values, lasts + 1, [family.start]]))
+        edges = edges[(edges >= family.start) & (edges <= family._stop) & (edges < np.inf)]
+        # Where a regression's classes overlap, they are joined.
+        inner = np.searchsorted(edges, [np.maximum(values, family.start), lasts], side="right")
+        covering = np.cumsum(
+            np.subtract(*(np.bincount(x, minlength=edges.size + 1) for x in inner))
+        )
+        firsts = edges[covering[:-1] == 0].astype(int)
+        ends = np.append(firsts[1:] - 1, family._stop)
+        return cls(firsts, list(map(class_label, firsts, ends)))
+
+    @property
+    def names(self) -> Any:
+        return self.firsts if self.labels is None else self.labels
+
+    def place(self, values: np.ndarray) -> np.ndarray:
+        return np.maximum(np.searchsorted(self.firsts, values, side="right") - 1, 0)
+
+    def observed(self, data: Counts) -> np.ndarray:
+        return np.bincount(self.place(data._values), data._frequencies, self.firsts.size)
+
+    def frame(self, observed: np.ndarray, expected: np.ndarray) -> "pd.DataFrame":
+        import pandas as pd
+
+        columns = {"observed": observed, "expected": expected}
+        return pd.DataFrame(columns, pd.Index(self.names, name="count"))
