@@ -78,7 +78,7 @@ def test_poor_starts_reach_the_same_fit(init):
 def test_boundary_names_the_parameter_and_the_limit(family, edge):
     with pytest.warns(RuntimeWarning, match=f"{edge}, the Poisson limit"):
         result = qd.fit(family, UNDERDISPERSED)
-    poisson = qd.fit(families.poisson, UNDERDISPERSED)
+    poisson = qd.fit(families.poisson, UNDERDISPERSED, qd.QDE(upper=4))
     assert result.status == "boundary"
     assert not result.converged
     first, second = result.params
