@@ -3,36 +3,46 @@
 Run `python benchmarks/regression_calibration.py`. It prints a table in Markdown.
 """
 
-import jax
+import warnings
+
 import numpy as np
 from scipy import stats
 
 import jaxqd as qd
 
-REPLICATES = {100: 4000, 1000: 2000}
-TRUTH = {"Intercept": 1.0, "x": 0.5}
-MODELS = {
-    "Poisson": (qd.families.poisson, {}),
-    "Negative binomial, size 3": (qd.families.negative_binomial, {"size": 3.0}),
-    "Negative binomial, size 0.7": (qd.families.negative_binomial, {"size": 0.7}),
-}
+REPLICATES, SLOPE = 1000, 0.5
+# The size of each negative binomial, which is infinite for the Poisson.
+SIZES = (np.inf, 3.0, 0.7)
 
 
-def slope(design, n, estimator):
-    study = qd.simulate(
-        design, replicates=REPLICATES[n], key=jax.random.key(0), estimator=estimator
+def samples(size, n):
+    rng, x = np.random.default_rng(0), stats.norm.ppf((np.arange(n) + 0.5) / n)
+    for _ in range(REPLICATES):
+        mixing = 1.0 if np.isinf(size) else rng.gamma(size, 1 / size, n)
+        yield rng.poisson(mixing * np.exp(1 + SLOPE * x)), np.column_stack([np.ones(n), x])
+
+
+def outcome(family, y, matrix, estimator):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        result = qd.regress(family, y, matrix, estimator=estimator)
+    low, high = map(float, result.confint()["x1"])
+    return float(result.params["x1"]) - SLOPE, low <= SLOPE <= high, bool(caught)
+
+
+def columns(size, n, estimator):
+    family = qd.families.poisson if np.isinf(size) else qd.families.negative_binomial
+    errors, covered, warned = np.transpose(
+        [outcome(family, *s, estimator) for s in samples(size, n)]
     )
-    row = study.summary().loc["x"]
-    cover, failed = 100 * row.coverage, 100 * row.failure_rate
-    return f"{row.bias:+.3f} | {row.rmse:.3f} | {cover:.1f} | {failed:.1f}"
+    accuracy = f"{errors.mean():+.3f} | {np.sqrt(np.mean(errors**2)):.3f}"
+    return f"{accuracy} | {100 * covered.mean():.1f} | {100 * warned.mean():.1f}"
 
 
 if __name__ == "__main__":
-    print("| Family | n | QDE: bias | RMSE | Cover | Failed | MLE: bias | RMSE | Cover | Failed |")
+    print("| Counts | n | QDE: bias | RMSE | Cover | Warns | MLE: bias | RMSE | Cover | Warns |")
     print("|---" * 10 + "|")
-    for name, (family, constants) in MODELS.items():
-        for n in REPLICATES:
-            rows = {"x": stats.norm.ppf((np.arange(n) + 0.5) / n)}
-            design = qd.design(family, "~ x", rows, TRUTH | constants)
-            results = [slope(design, n, estimator) for estimator in (qd.QDE(), qd.MLE())]
+    for size in SIZES:
+        name = "Poisson" if np.isinf(size) else f"Negative binomial, size {size:g}"
+        for n in (100, 1000):
+            results = [columns(size, n, estimator) for estimator in (qd.QDE(), qd.MLE())]
             print(f"| {name} | {n:,} | {' | '.join(results)} |", flush=True)
