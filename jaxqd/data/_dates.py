@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -18,6 +19,19 @@ _DATE = re.compile(
     rf"([ T]{_CLOCK})?",
     re.IGNORECASE,
 )
+_PERIOD = re.compile(rf"(19|20)\d\d([-/ ]?[qwm]\d\d?|[-/]\d\d)|{_CLOCK}", re.IGNORECASE)
+
+
+def is_time(text: str) -> bool:
+    """Whether it is a date, a time of day, or a period such as 2024-03."""
+    return is_date(text) or bool(_PERIOD.fullmatch(text))
+
+
+def could_be_classes(times: Iterable[str]) -> bool:
+    """Whether distinct dates could have been classes, of which no two share a day or a month."""
+    parts = [re.findall(r"\d+|[^\W\d]+", re.sub(r"\d{4}|[年月]", " ", text)) for text in times]
+    ends = [end.lstrip("0") for own in parts for end in own[:2]]
+    return len(set(ends)) == 2 * len(parts)
 
 
 def is_date(label: object) -> bool:

@@ -14,7 +14,7 @@ from jaxqd.data._dates import is_date
 from jaxqd.data._layout import Decimal, Layout, opened
 from jaxqd.data._numbers import is_number
 from jaxqd.data._totals import without_frame_total
-from jaxqd.data._words import MISSING, normalised
+from jaxqd.data._words import normalised
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -59,11 +59,12 @@ def read_variables(
         names = [renamed.get(j, name) for j, name in enumerate(names)]
         response, columns = next(iter(variables or ()), None), []
         for j, name in enumerate(names):
+            if is_used := variables is None or name in variables:
+                layout.require_calculated(j)
             if name == response and _has_classes(layout, j):
                 columns.append(_classes(layout, j))
                 continue
             try:
-                is_used = variables is None or name in variables
                 columns.append(_variable(layout, j) if is_used else _labels(layout, j))
             except _MixedColumnError as error:
                 if variables is None and not _are_few_classes(layout, j):
@@ -78,13 +79,9 @@ class _MixedColumnError(ValueError):
     """Text among numbers."""
 
 
-def _is_missing(texts: np.ndarray) -> np.ndarray:
-    return np.array([text.casefold() in MISSING for text in texts])
-
-
 def _labels(layout: Layout, column: int) -> np.ndarray:
     codes, texts = layout.body.columns[column]
-    return np.where(_is_missing(texts), None, texts)[codes]  # type: ignore[call-overload]
+    return np.where(layout.missing(column), None, texts)[codes]  # type: ignore[call-overload]
 
 
 def _has_classes(layout: Layout, column: int) -> bool:
@@ -94,13 +91,13 @@ def _has_classes(layout: Layout, column: int) -> bool:
 
 def _are_few_classes(layout: Layout, column: int) -> bool:
     texts = layout.body.columns[column].texts
-    return texts.size <= _FEW_CLASSES and all(map(is_count, texts[~_is_missing(texts)]))
+    return texts.size <= _FEW_CLASSES and all(map(is_count, texts[~layout.missing(column)]))
 
 
 def _classes(layout: Layout, column: int) -> np.ndarray:
     """Checked labels. Those that depend on the file's decimal mark are written without it."""
     codes, texts = layout.body.columns[column]
-    missing = _is_missing(texts)
+    missing = layout.missing(column)
     with layout.naming_lines(column):
         bounds = class_bounds(np.where(missing, "0", texts), layout.mark_of_counts(column))
     labels = [
@@ -124,7 +121,7 @@ def _warn_of_twins(column: str, labels: np.ndarray) -> None:
 def _variable(layout: Layout, column: int) -> np.ndarray:
     codes, texts = layout.body.columns[column]
     numbers = layout.numbers(column, whole=False)
-    wrong = np.isnan(numbers) & ~_is_missing(texts)
+    wrong = np.isnan(numbers) & ~layout.missing(column)
     has_unit = np.array(
         [bad and is_number(text.strip(_UNITS)) for bad, text in zip(wrong, texts, strict=True)]
     )

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxqd.data._calculation import UNCALCULATED
 from jaxqd.data._classes import is_count
 from jaxqd.data._numbers import is_number
 from jaxqd.data._sheet import Sheet
@@ -49,6 +50,10 @@ def split_header(sheet: Sheet) -> tuple[list[str] | None, Sheet, list[int]]:
     return names, replace(body, columns=body.columns[:named]), numeric
 
 
+def _is_value(cell: str) -> bool:
+    return cell == UNCALCULATED or is_count(cell)
+
+
 def _lacks_name_of_row_numbers(names: list[str], body: Sheet, width: int) -> bool:
     """R's write.table numbers the rows from 1, and leaves that column out of the header."""
     is_short = width > 1 and [bool(name) for name in names[:width]] == [True] * (width - 1) + [
@@ -77,14 +82,14 @@ def _is_note(row: list[str], delimiter: str | None) -> bool:
 
 def _numeric_columns(rows: list[list[str]]) -> list[int]:
     """Those with numbers in most of the rows that have any, not counting missing values."""
-    data = [row for row in rows if any(map(is_count, row))]
+    data = [row for row in rows if any(map(_is_value, row))]
     columns = (
         [c for c in cells if c.casefold() not in MISSING] for cells in zip(*data, strict=True)
     )
     return [
         j
         for j, cells in enumerate(columns)
-        if 2 * sum(map(is_count, cells)) > max(len(cells) - 1, len(data) / 2)
+        if 2 * sum(map(_is_value, cells)) > max(len(cells) - 1, len(data) / 2)
     ]
 
 
@@ -92,7 +97,7 @@ def _header_and_start(rows: list[list[str]], numeric: list[int]) -> tuple[int | 
     """The row of names, if there is one, and the first row of data."""
 
     def is_whole(row: list[str]) -> bool:
-        return all(is_count(row[j]) for j in numeric)
+        return all(_is_value(row[j]) for j in numeric)
 
     def is_data(row: list[str]) -> bool:
         """Even damaged data, which must be reported and not skipped."""
@@ -100,7 +105,7 @@ def _header_and_start(rows: list[list[str]], numeric: list[int]) -> tuple[int | 
         unknown = all(cell.casefold() in MISSING | NO_NUMBER for cell in cells)
         broken = any(cell[:1] in "=#" and cell[1:2].isalpha() for cell in cells)
         single_word = any(cell[:1].isdigit() and " " not in cell for cell in cells)
-        return any(map(is_count, cells)) or (unknown and any(cells)) or broken or single_word
+        return any(map(_is_value, cells)) or (unknown and any(cells)) or broken or single_word
 
     for index, row in enumerate(rows):
         if {"count", "frequency"} <= set(map(normalised, row)):
@@ -125,4 +130,4 @@ def _is_full_header(above: list[str], row: list[str]) -> bool:
     """Whether `row` is more likely data that lacks its numbers, below the real names."""
     alike = sum(map(bool, row)) > 1 and list(map(bool, above)) == list(map(bool, row))
     has_known_name = set(map(normalised, row)) & (FREQUENCY | TALLY | VALUE)
-    return alike and not has_known_name and not any(map(is_count, above))
+    return alike and not has_known_name and not any(map(_is_value, above))

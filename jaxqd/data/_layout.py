@@ -10,12 +10,13 @@ from typing import Literal
 import numpy as np
 
 from jaxqd._runtime import check_choice
+from jaxqd.data._calculation import ADVICE, UNCALCULATED
 from jaxqd.data._checks import EntryError
 from jaxqd.data._classes import bounds_of, numbers_in
 from jaxqd.data._header import split_header
 from jaxqd.data._numbers import evident_marks, readings, usual_mark
 from jaxqd.data._sheet import Sheet, read_sheet
-from jaxqd.data._words import normalised
+from jaxqd.data._words import MISSING, normalised
 
 Decimal = Literal[".", ","] | None
 
@@ -46,6 +47,14 @@ class Layout:
             row = np.argmax(wrong[codes])
             problem = problem.replace("{cell}", repr(texts[codes[row]][:60]))
             raise ValueError(f"line {self.body.lines[row]}: {problem}")
+
+    def missing(self, column: int) -> np.ndarray:
+        """Which distinct texts stand for a missing value."""
+        return np.array([text.casefold() in MISSING for text in self.body.columns[column].texts])
+
+    def require_calculated(self, column: int, what: str = "") -> None:
+        problem = f"{what or self.name(column)} is not a number, but a formula. {ADVICE}"
+        self.refuse(column, self.body.columns[column].texts == UNCALCULATED, problem)
 
     @contextmanager
     def naming_lines(self, column: int) -> Iterator[None]:
@@ -106,6 +115,14 @@ class Layout:
 
     def by_row(self, column: int, whole: bool) -> np.ndarray:
         return self.numbers(column, whole)[self.body.columns[column].codes]
+
+    def guessed_by_row(self, column: int) -> np.ndarray:
+        """For a column that may go unused: a doubtful mark is the one that gives whole numbers."""
+        try:
+            return self.by_row(column, whole=True)
+        except ValueError:
+            either = (replace(self, decimal=mark).by_row(column, True) for mark in ".,")
+            return max(either, key=lambda numbers: np.sum(numbers == np.floor(numbers)))
 
     def _marks_elsewhere(self) -> set[str]:
         columns = (self.body.columns[j].texts[:1000] for j in self.numeric)

@@ -53,6 +53,7 @@ def _counts(layout: Layout, values: int, weights: int | None, is_chosen: bool) -
     else:
         layout = without_table_total(layout, values, weights)
     codes, texts = layout.body.columns[values]
+    layout.require_calculated(values, "the count")
     layout.refuse(values, texts == "", "the count is missing.")
     with layout.naming_lines(values):
         firsts, lasts = class_bounds(texts, layout.mark_of_counts(values))
@@ -63,6 +64,7 @@ def _counts(layout: Layout, values: int, weights: int | None, is_chosen: bool) -
 def _frequencies(layout: Layout, column: int) -> np.ndarray:
     codes, texts = layout.body.columns[column]
     numbers = layout.numbers(column, whole=True)
+    layout.require_calculated(column, "the frequency")
     layout.refuse(column, texts == "", "the frequency is missing.")
     wrong = ~np.isfinite(numbers) | [not is_number(text) for text in texts]
     layout.refuse(column, wrong, "the frequency is not a number: {cell}.")

@@ -4,6 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxqd.data._calculation import UNCALCULATED
+from jaxqd.data._classes import is_count
+from jaxqd.data._dates import ADVICE, could_be_classes, is_date, is_time
 from jaxqd.data._layout import Layout
 from jaxqd.data._numbers import is_number
 from jaxqd.data._shapes import (
@@ -14,7 +17,18 @@ from jaxqd.data._shapes import (
     is_smooth,
     is_unimodal,
 )
-from jaxqd.data._words import AGE, FREQUENCY, SHARE, TALLY, VALUE, labels_rows, normalised
+from jaxqd.data._words import (
+    AGE,
+    FREQUENCY,
+    MISSING,
+    NUMBER_WORDS,
+    SHARE,
+    TALLY,
+    TIME,
+    VALUE,
+    labels_rows,
+    normalised,
+)
 
 Choice = str | int | None
 
@@ -72,6 +86,12 @@ def _without_names(layout: Layout, others: list[int], may_be_table: bool) -> tup
 
 
 def _doubt(layout: Layout, cause: str) -> ValueError:
+    for j, (_, texts) in enumerate(layout.body.columns):
+        layout.require_calculated(j)
+        dates = [text for text in texts[:100] if is_date(text)]
+        if dates and (any(map(is_count, texts[:100])) or not _are_times(layout, j)):
+            cause += f", and {dates[0]!r} in {layout.name(j)} is a date. {ADVICE[:-1]}"
+            break
     names = ", ".join(map(layout.name, range(min(len(layout.body.columns), 12))))
     return ValueError(
         f"line {layout.body.lines[0]} on: {cause}. From {names}, choose the column of counts, "
@@ -101,13 +121,15 @@ def _position(layout: Layout, choice: Any) -> int:
 
 def _numbers(layout: Layout, *columns: int) -> list[np.ndarray]:
     """In the rows where all of them are numbers."""
-    found = [layout.by_row(j, whole=True) for j in columns]
+    found = [layout.guessed_by_row(j) for j in columns]
     return [values[np.isfinite(sum(found))] for values in found]
 
 
 def _values_beside(layout: Layout, weights: int, others: list[int], is_chosen: bool) -> int:
     for words in ({"count"}, VALUE):
         if len(named := _named(layout, words)) == 1 and named != [weights]:
+            if _may_be_row_names(layout, named[0]) and any(0 < j < weights for j in others):
+                break
             return named[0]
     others = [j for j in others if not _are_bands(layout, j)] or others
     if len(others) == 2 and _numbers_rows(layout, others[0]):
@@ -119,6 +141,13 @@ def _values_beside(layout: Layout, weights: int, others: list[int], is_chosen: b
         ):
             return others[0]
     raise _doubt(layout, f"it is not clear what {layout.name(weights)} is the frequency of")
+
+
+def _may_be_row_names(layout: Layout, column: int) -> bool:
+    """R gives the name X to row numbers that it has written and read again."""
+    if column or layout.name(0) != "'X'":
+        return False
+    return np.array_equal(_numbers(layout, 0)[0], np.arange(1, len(layout.body) + 1))
 
 
 def _lacks_single_values(layout: Layout, column: int) -> bool:
@@ -139,6 +168,8 @@ def _may_tally(layout: Layout, values: int, other: int) -> bool:
         layout.body
     ):
         return False
+    if UNCALCULATED in layout.body.columns[other].texts:
+        return True
     cells, numbers = _numbers(layout, values, other)
     is_sorted = cells.size > 2 and bool(np.all(np.diff(cells) > 0))
     return bool(np.all(numbers % 1 == 0)) and (is_sorted or is_smooth(cells, numbers))
@@ -156,14 +187,31 @@ def _numbers_rows(layout: Layout, column: int) -> bool:
 
 def _only_labels(layout: Layout, column: int) -> bool:
     """Whether the column names the rows, and can hold neither values nor classes of them."""
-    texts = layout.body.columns[column].texts
-    if column not in layout.numeric and not any(text[:1].isdigit() for text in texts[:100]):
-        return True
-    return _numbers_rows(layout, column)
+    texts = layout.body.columns[column].texts[:100]
+    if not any(text[:1].isdigit() or is_date(text) for text in texts):
+        if column not in layout.numeric or (
+            any(map(is_count, texts)) and _are_bands(layout, column)
+        ):
+            return True
+    return _numbers_rows(layout, column) or _are_times(layout, column)
+
+
+def _are_times(layout: Layout, column: int) -> bool:
+    """Whether it holds true dates or times, and not classes that a spreadsheet has spoilt."""
+    # The last row may be a total.
+    first = layout.body.columns[column].take(slice(min(len(layout.body) - 1, 1000))).texts
+    texts = [text for text in first if text.casefold() not in MISSING]
+    if is_count(layout.body.row(-1)[column]) or not texts or not all(map(is_time, texts)):
+        return False
+    return bool(TIME.search(_name(layout, column))) or not could_be_classes(texts)
 
 
 def _tallies_labels(layout: Layout, column: int) -> bool:
     """Whether the only numbers could be the frequencies of the labels beside them."""
+    words = {text.casefold() for _, texts in layout.body.columns for text in texts[:100]}
+    has_times = any(_are_times(layout, j) for j in range(len(layout.body.columns)))
+    if has_times and not words & NUMBER_WORDS:
+        return False
     (numbers,) = _numbers(layout, column)
     is_named = _name(layout, column) in TALLY and bool(np.all(numbers > 0))
     return is_named or could_be_frequencies(numbers)

@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxqd.data._delimiters import SAMPLE_LINES, SPACES, choose_delimiter, with_tabs
 from jaxqd.data._limits import MAX_BYTES, check_bytes, check_cells
+from jaxqd.data._quotes import on_single_lines, refuse_swallowed_rows
 from jaxqd.data._workbook import read_workbook
 
 _BLANKS = " \t\r\n\xa0\u2009\u202f\u200b\u3000\ufeff"
@@ -107,9 +108,10 @@ def _read_text(text: str) -> tuple[Any, str]:
 
     if declared := re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE):
         text = text[declared.end() - 1 :]
-    sample = [line[0] for line in islice(re.finditer(r".*\S.*", text), SAMPLE_LINES)]
-    if not sample:
+    ends = [line.end() for line in islice(re.finditer(r".*\S.*", text), SAMPLE_LINES)]
+    if not ends:
         raise ValueError("the file is empty.")
+    sample = re.findall(r".*\S.*", on_single_lines(text[: ends[-1]]))
     delimiter = declared[1] if declared else choose_delimiter(sample)
     separator = delimiter if delimiter not in ("", *SPACES) else "\t"
     if delimiter in SPACES:
@@ -131,6 +133,8 @@ def _read_text(text: str) -> tuple[Any, str]:
         )
     except (pd.errors.ParserError, csv.Error) as error:
         raise ValueError(_reworded(str(error))) from None
+    if len(frame) - 1 < text.count("\n") + (not text.endswith("\n")):
+        refuse_swallowed_rows(text, separator)
     _name_the_unnamed(frame, sample[0], separator)
     return frame.iloc[1:], delimiter
 
@@ -152,15 +156,6 @@ def _reworded(message: str) -> str:
     return message.strip()
 
 
-def _refuse_swallowed_rows(column: Column, delimiter: str) -> None:
-    """Two stray quotation marks make one cell of all the rows between them."""
-    row = re.compile(rf"\n\d+ *{re.escape(delimiter or chr(10))}")
-    for code, text in enumerate(column.texts):
-        if "\n" in text and row.search(text):
-            line = np.argmax(column.codes == code) + 1
-            raise ValueError(f"line {line} opens a quotation that takes in later rows.")
-
-
 def _stripped(text: str) -> str:
     """A ruled line counts as empty."""
     return "" if "---" in text and not text.strip("-+=:| ") else text.strip(_BLANKS)
@@ -170,14 +165,15 @@ def _tidy(frame: Any, delimiter: str | None) -> Sheet:
     import pandas as pd
 
     columns, filled = [], np.zeros(len(frame), bool)
+    heights = np.ones(len(frame), int)
     for label in frame.columns:
         codes, texts = pd.factorize(frame[label].to_numpy())
         column = Column(codes, np.array([_stripped(text) for text in texts], object))
         if delimiter is not None:
-            _refuse_swallowed_rows(column, delimiter)
+            heights += np.array([text.count("\n") for text in texts], int)[codes]
         if any(column.texts):
             columns.append(column)
             filled |= column.filled()
     if not columns:
         raise ValueError("the file is empty.")
-    return Sheet(columns, np.arange(1, len(frame) + 1), delimiter).take(filled)
+    return Sheet(columns, np.cumsum(heights) - heights + 1, delimiter).take(filled)

@@ -1,6 +1,7 @@
 """A last row that sums up the others is checked against them, and left out."""
 
 import re
+from contextlib import suppress
 
 import numpy as np
 
@@ -40,7 +41,11 @@ def without_raw_total(layout: Layout, values: int, is_chosen: bool) -> Layout:
 def without_frame_total(layout: Layout) -> Layout:
     labelled = _labelled(layout, _TOTAL)
     is_total = labelled[-1] and not labelled[:-1].any()
-    columns = [layout.by_row(j, whole=False) for j in layout.numeric]
+    columns = []
+    for j in layout.numeric:
+        # A doubtful decimal mark is reported later, if the column is used.
+        with suppress(ValueError):
+            columns.append(layout.by_row(j, whole=False))
     totalled = [np.nan_to_num(values) for values in columns if np.isfinite(values[-1])]
     if not is_total:
         _refuse_other_summaries(layout, totalled, False)

@@ -10,9 +10,12 @@ MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "<na>"}
 NO_NUMBER = {"none", "missing", "unknown", "inf", "-inf", "infinity", "∞", "-", "–", "?", "."}
 
 _ROW_LABEL = re.compile(
-    r"|(.*[ _.])?(id|no|nr)|index|row|unnamed: 0|obs|observation|#"
+    r"|(.*[ _.])?(id|no|nr)|index|unnamed: 0(\.\d)?|obs|observation|#|\.\.\.1|_n_?"
+    r"|row([ _.]?(names?|id|num|number|index))?|level_0|__index_level_0__"
     r"|year|quarter|month|week|day|date|time|hour"
 )
+TIME = re.compile(r"date|datum|fecha|time|day|week|month")
+NUMBER_WORDS = {"none", "zero", "one", "two"}
 AGE = re.compile(r"(\b|_)age")
 SHARE = re.compile(r"percent|pct|%|proportion|\bshare|\bcum(\b|_|ul)")
 

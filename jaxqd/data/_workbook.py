@@ -3,35 +3,65 @@
 import io
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
+from jaxqd.data._calculation import UNCALCULATED, is_stale, uncalculated
 from jaxqd.data._classes import is_count
 from jaxqd.data._limits import TooLargeError, check_bytes, check_cells
 
 
 def read_workbook(raw: bytes, sheet: str | None) -> Any:
     import pandas as pd
+    from openpyxl.reader.excel import ExcelReader
 
     with _reading():
-        with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-            check_bytes(sum(entry.file_size for entry in archive.infolist()), "unpacked, the file")
-        pages = _pages(raw, results=False)
-        used = [name for name, page in pages.items() if _has_data(page)]
+        archive = zipfile.ZipFile(io.BytesIO(raw))
+        check_bytes(sum(entry.file_size for entry in archive.infolist()), "unpacked, the file")
+        reader = ExcelReader(io.BytesIO(raw), read_only=True, data_only=True)
+        reader.read()
+        stale = is_stale(archive.read(reader.parser.workbook_part_name))
+        pages = {page.title: _Page(page, archive, stale) for page in reader.wb.worksheets}
+        used = [name for name, page in pages.items() if page.has(bool)]
         if sheet is None:
-            used = [name for name in used if _has_numbers(pages[name])] or used
+            # A sheet of notes has no numbers.
+            used = [name for name in used if pages[name].has(is_count)] or used
+            used = [name for name in used if pages[name].state == "visible"] or used
     name = _chosen(used, sheet)
+    if sheet is None and pages[name].state == "veryHidden":
+        raise ValueError(f"only the hidden sheet {name!r} holds numbers. To read it, choose it.")
     with _reading():
-        rows = _rows(pages[name])
-        if any(cell.startswith("=") for row in rows for cell in row):
-            # A formula without a saved result stays, so as not to pass for an empty cell.
-            rows = [
-                [result or formula for result, formula in zip(*pair, strict=True)]
-                for pair in zip(_rows(_pages(raw, results=True)[name]), rows, strict=True)
-            ]
-    width = max(map(len, rows))
-    return pd.DataFrame([row + [""] * (width - len(row)) for row in rows], dtype=object)
+        return pd.DataFrame(pages[name].rows(), dtype=object)
+
+
+class _Page:
+    def __init__(self, page: Any, archive: zipfile.ZipFile, stale: bool):
+        # Some programs record a wrong size, which would cut rows off.
+        page.reset_dimensions()
+        self.page, self.archive, self.stale, self.state = page, archive, stale, page.sheet_state
+
+    @cached_property
+    def unknown(self) -> set[tuple[int, int]]:
+        return uncalculated(self.archive.read(self.page._worksheet_path), self.stale)
+
+    def has(self, test: Callable[[str], bool]) -> bool:
+        cells = (_as_text(cell) for row in self.page.values for cell in row)
+        return any(map(test, cells)) or bool(self.unknown)
+
+    def rows(self) -> list[list[str]]:
+        height, width = map(max, zip((0, 1), *self.unknown, strict=True))
+        rows = []
+        for row in self.page.values:
+            rows.append([_as_text(cell) for cell in row])
+            width = max(width, len(row))
+            check_cells(max(len(rows), height), width)
+        rows += [[] for _ in range(height - len(rows))]
+        rows = [row + [""] * (width - len(row)) for row in rows]
+        for j, k in self.unknown:
+            rows[j - 1][k - 1] = UNCALCULATED
+        return rows
 
 
 @contextmanager
@@ -46,26 +76,6 @@ def _reading() -> Iterator[None]:
         raise ValueError(f"this is not a text file or a sound xlsx workbook ({error}).") from None
 
 
-def _pages(raw: bytes, results: bool) -> dict[str, Any]:
-    import openpyxl
-
-    book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=results)
-    for page in book.worksheets:
-        # Some programs record a wrong size, which would cut rows off.
-        page.reset_dimensions()
-    return {page.title: page for page in book.worksheets}
-
-
-def _has_data(page: Any) -> bool:
-    return any(cell is not None for row in page.values for cell in row)
-
-
-def _has_numbers(page: Any) -> bool:
-    """A sheet of notes has none."""
-    cells = (_as_text(cell) for row in page.values for cell in row)
-    return any(is_count(cell) or cell.startswith("=") for cell in cells)
-
-
 def _chosen(names: list[str], sheet: str | None) -> str:
     if not names:
         raise ValueError("the workbook is empty.")
@@ -76,20 +86,9 @@ def _chosen(names: list[str], sheet: str | None) -> str:
     return matches[0]
 
 
-def _rows(page: Any) -> list[list[str]]:
-    rows, width = [], 1
-    for row in page.values:
-        rows.append([_as_text(cell) for cell in row])
-        width = max(width, len(row))
-        check_cells(len(rows), width)
-    return rows
-
-
 def _as_text(cell: Any) -> str:
     """A fraction gets an exponent, so that its point cannot pass for a thousands separator."""
     if isinstance(cell, float):
         text = repr(int(cell) if cell.is_integer() else cell)
         return f"{text}e0" if "." in text and "e" not in text else text
-    if hasattr(cell, "ref"):
-        return "=an array formula"
     return "" if cell is None else str(cell)
