@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from jaxqd.data._classes import bounds_of
-from jaxqd.data._shapes import could_be_frequencies, is_numbering, is_rough, is_smooth
-from jaxqd.data._words import FREQUENCY, labels_rows, normalised
+from jaxqd.data._shapes import could_be_frequencies
+from jaxqd.data._tables import Pair, frequency_columns
+from jaxqd.data._words import FREQUENCY, normalised
 
 
 def values_and_frequencies(data: Any) -> tuple[Any, Any | None]:
@@ -16,7 +17,7 @@ def values_and_frequencies(data: Any) -> tuple[Any, Any | None]:
             data = data.set_axis(data.index.get_level_values(0))
         return (data.index, data) if _is_table(data) else (data, None)
     names = [normalised(name) for name in data.columns]
-    weights = [j for j, name in enumerate(names) if name in FREQUENCY]
+    weights = frequency_columns(names)
     if len(weights) == 1 and names.count("count") == 1:
         return data.iloc[:, names.index("count")], data.iloc[:, weights[0]]
     if len(names) == 1:
@@ -42,29 +43,25 @@ def _is_table(series: Any) -> bool:
     if index.nlevels > 1 or index.dtype.kind in "mM" or not index.is_unique or series.empty:
         return False
     is_tally = name == "count" or name in FREQUENCY
-    # value_counts() has no zeros, and is sorted by frequency unless it is sorted again.
-    is_counted = bool(np.all(numbers > 0))
-    is_ranked = is_counted and bool(np.all(np.diff(numbers) <= 0))
     labels, lasts = _bounds(index)
     has_classes = bool(np.any(labels < lasts))
+    own = "" if index.name is None else normalised(index.name)
+    pair = Pair(own, name, labels, numbers, bool(np.all(labels < lasts)))
 
     if isinstance(index, pd.RangeIndex) and index.name is None:
         is_doubtful = name in FREQUENCY or could_be_frequencies(numbers)
     elif np.isnan(labels).any():
-        is_doubtful = has_classes or (is_tally and is_counted) or could_be_frequencies(numbers)
+        is_doubtful = has_classes or (is_tally and pair.is_counted)
+        is_doubtful = is_doubtful or could_be_frequencies(numbers)
     else:
-        names_values = index.name is not None and not labels_rows(index.name)
-        smooth = is_smooth(labels, numbers)
-        like_rows = is_numbering(labels) and is_rough(labels, numbers)
-        if is_tally and (names_values or index.name is None) and not like_rows:
-            from_zero = labels.min() == 0 and is_numbering(labels)
-            is_plain = names_values or from_zero or has_classes
-            is_category = isinstance(index.dtype, pd.CategoricalDtype)
-            if smooth or is_category or (is_counted and (is_ranked or is_plain)):
-                return True
+        # Categories and classes do not number rows.
+        is_category = isinstance(index.dtype, pd.CategoricalDtype) or has_classes
+        if is_tally and pair.is_table(by_pandas=True, is_category=is_category):
+            return True
         is_unnamed = series.name is None and index.name is None
-        could_tally = is_tally or is_ranked or names_values or is_unnamed
-        is_doubtful = smooth or has_classes or name in FREQUENCY or (is_counted and could_tally)
+        could_tally = is_tally or pair.is_ranked or pair.names_values or is_unnamed
+        is_doubtful = pair.is_smooth or has_classes or name in FREQUENCY
+        is_doubtful = is_doubtful or (pair.is_counted and could_tally)
     if is_doubtful:
         raise ValueError(
             "This Series could hold observations, or the frequencies of its index. Use "

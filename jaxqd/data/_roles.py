@@ -17,9 +17,9 @@ from jaxqd.data._shapes import (
     is_smooth,
     is_unimodal,
 )
+from jaxqd.data._tables import Pair, frequency_columns, named
 from jaxqd.data._words import (
     AGE,
-    FREQUENCY,
     MISSING,
     NUMBER_WORDS,
     SHARE,
@@ -36,10 +36,10 @@ Choice = str | int | None
 def choose_columns(layout: Layout, column: Choice, frequency: Choice) -> tuple[int, int | None]:
     """The position of the values, and that of the frequencies unless the rows are observations."""
     if frequency is None:
-        named = _named(layout, {"frequency"}) or _named(layout, FREQUENCY)
-        if len(named) > 1:
+        found = frequency_columns(layout.names or [])
+        if len(found) > 1:
             raise _doubt(layout, "several columns are named as frequencies")
-        weights = named[0] if named else None
+        weights = found[0] if found else None
     else:
         weights = None if frequency is False else _position(layout, frequency)
     others = [j for j in layout.numeric if j != weights and not SHARE.search(_name(layout, j))]
@@ -103,10 +103,6 @@ def _name(layout: Layout, column: int) -> str:
     return "" if layout.names is None else normalised(layout.names[column])
 
 
-def _named(layout: Layout, words: set[str]) -> list[int]:
-    return [j for j, name in enumerate(layout.names or []) if normalised(name) in words]
-
-
 def _position(layout: Layout, choice: Any) -> int:
     width = len(layout.body.columns)
     found = layout.find(choice) if isinstance(choice, str) else []
@@ -127,17 +123,17 @@ def _numbers(layout: Layout, *columns: int) -> list[np.ndarray]:
 
 def _values_beside(layout: Layout, weights: int, others: list[int], is_chosen: bool) -> int:
     for words in ({"count"}, VALUE):
-        if len(named := _named(layout, words)) == 1 and named != [weights]:
-            if _may_be_row_names(layout, named[0]) and any(0 < j < weights for j in others):
+        if len(found := named(layout.names or [], words)) == 1 and found != [weights]:
+            if _may_be_row_names(layout, found[0]) and any(0 < j < weights for j in others):
                 break
-            return named[0]
+            return found[0]
     others = [j for j in others if not _are_bands(layout, j)] or others
     if len(others) == 2 and _numbers_rows(layout, others[0]):
         others = others[1:]
     if len(others) == 1:
         name = _name(layout, others[0])
         if is_chosen or not (
-            (name and labels_rows(name)) or _is_swapped(layout, others[0], weights)
+            (name and labels_rows(name)) or _pair(layout, others[0], weights).is_swapped
         ):
             return others[0]
     raise _doubt(layout, f"it is not clear what {layout.name(weights)} is the frequency of")
@@ -188,11 +184,11 @@ def _numbers_rows(layout: Layout, column: int) -> bool:
 def _only_labels(layout: Layout, column: int) -> bool:
     """Whether the column names the rows, and can hold neither values nor classes of them."""
     texts = layout.body.columns[column].texts[:100]
-    if not any(text[:1].isdigit() or is_date(text) for text in texts):
-        if column not in layout.numeric or (
-            any(map(is_count, texts)) and _are_bands(layout, column)
-        ):
-            return True
+    is_text = column not in layout.numeric or (
+        any(map(is_count, texts)) and _are_bands(layout, column)
+    )
+    if is_text and not any(text[:1].isdigit() or is_date(text) for text in texts):
+        return True
     return _numbers_rows(layout, column) or _are_times(layout, column)
 
 
@@ -217,36 +213,22 @@ def _tallies_labels(layout: Layout, column: int) -> bool:
     return is_named or could_be_frequencies(numbers)
 
 
-def _is_swapped(layout: Layout, first: int, second: int) -> bool:
-    """Whether the supposed frequencies are the better list of values."""
+def _pair(layout: Layout, first: int, second: int) -> Pair:
     values, numbers = _numbers(layout, first, second)
-    if values.size < 2 or np.all(np.diff(values) > 0) or np.unique(numbers).size < numbers.size:
-        return False
-    return bool(np.ptp(numbers) < np.ptp(values))
+    names = _name(layout, first), _name(layout, second)
+    return Pair(*names, values, numbers, _lacks_single_values(layout, first))
 
 
 def _is_table(layout: Layout, first: int, second: int) -> bool:
-    name, tally = _name(layout, first), _name(layout, second)
-    if name == "age" or (name and labels_rows(name)) or _lacks_single_values(layout, second):
+    if _lacks_single_values(layout, second):
         return False
-    # Beside bands, such as those of age, the numbers may be one observation each.
-    if name and _lacks_single_values(layout, first) and (tally not in TALLY or AGE.search(name)):
+    pair = _pair(layout, first, second)
+    if layout.names is not None:
+        like_rows = not pair.name and pair.tally not in TALLY and len(layout.body) > LONG
+        return not like_rows and pair.is_table()
+    values, numbers = pair.values, pair.numbers
+    if not values.size or pair.is_swapped or len(layout.body.columns) != 2:
         return False
-    if tally in TALLY and name in VALUE - {"x", "i"}:
-        return True
-    if layout.names is not None and not name and tally not in TALLY and len(layout.body) > LONG:
-        return False
-    values, numbers = _numbers(layout, first, second)
-    if not values.size or _is_swapped(layout, first, second):
-        return False
-    if layout.names is None:
-        has_shape = is_smooth(values, numbers) or is_unimodal(numbers[np.argsort(values)])
-        like_rows = is_numbering(values) and (values.min() > 1000 or not has_shape)
-        return len(layout.body.columns) == 2 and not (like_rows or is_rough(values, numbers))
-    if np.unique(values).size < values.size:
-        return False
-    if values.min() <= 1 and is_smooth(values, numbers):
-        return bool(name) or tally in TALLY or could_be_frequencies(numbers)
-    is_counted = tally in TALLY and bool(np.all(numbers > 0))
-    is_ranked = bool(np.all(np.diff(numbers) <= 0))
-    return is_counted and (values.min() == 0 or is_ranked) and not is_rough(values, numbers)
+    has_shape = pair.is_smooth or is_unimodal(numbers[np.argsort(values)])
+    like_rows = is_numbering(values) and (values.min() > 1000 or not has_shape)
+    return not (like_rows or is_rough(values, numbers))

@@ -1,0 +1,77 @@
+"""Whether two columns, of a file or in memory, are values and their frequencies."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxqd.data._shapes import could_be_frequencies, is_numbering, is_rough, is_smooth
+from jaxqd.data._words import AGE, FREQUENCY, TALLY, VALUE, labels_rows, normalised
+
+
+def named(names: Iterable[object], words: set[str]) -> list[int]:
+    return [j for j, name in enumerate(names) if normalised(name) in words]
+
+
+def frequency_columns(names: list[str]) -> list[int]:
+    """Beside a column named frequency, one named freq is more likely a share."""
+    return named(names, {"frequency"}) or named(names, FREQUENCY)
+
+
+@dataclass(frozen=True)
+class Pair:
+    """Names are normalised, and "" if there is none. `values` has the first value of a class."""
+
+    name: str
+    tally: str
+    values: np.ndarray
+    numbers: np.ndarray
+    only_classes: bool
+
+    @property
+    def names_values(self) -> bool:
+        return bool(self.name) and not labels_rows(self.name)
+
+    @property
+    def is_counted(self) -> bool:
+        """What counts the values that occur has no zeros."""
+        return bool(np.all(self.numbers > 0))
+
+    @property
+    def is_ranked(self) -> bool:
+        return self.is_counted and bool(np.all(np.diff(self.numbers) <= 0))
+
+    @property
+    def is_smooth(self) -> bool:
+        return is_smooth(self.values, self.numbers)
+
+    @property
+    def is_swapped(self) -> bool:
+        """Whether the supposed frequencies are the better list of values."""
+        values, numbers = self.values, self.numbers
+        if values.size < 2 or np.all(np.diff(values) > 0) or np.unique(numbers).size < numbers.size:
+            return False
+        return bool(np.ptp(numbers) < np.ptp(values))
+
+    def is_table(self, by_pandas: bool = False, is_category: bool = False) -> bool:
+        """`by_pandas` says that the names are those of `value_counts()`, which needs less proof."""
+        values, is_named = self.values, self.tally in TALLY | FREQUENCY
+        if self.name and not self.names_values:
+            return False
+        # Beside bands, such as those of age, the numbers may be one observation each.
+        if self.only_classes and self.name and (not is_named or AGE.search(self.name)):
+            return False
+        if by_pandas:
+            if is_numbering(values) and is_rough(values, self.numbers):
+                return False
+            is_plain = self.names_values or (values.min() == 0 and is_numbering(values))
+            return self.is_smooth or is_category or self.is_ranked or (self.is_counted and is_plain)
+        if is_named and self.name in VALUE - {"x", "i"}:
+            return True
+        is_distinct = 0 < values.size == np.unique(values).size
+        if self.name == "age" or self.is_swapped or not is_distinct:
+            return False
+        if values.min() <= 1 and self.is_smooth:
+            return bool(self.name) or is_named or could_be_frequencies(self.numbers)
+        is_plain = self.is_ranked or (self.is_counted and values.min() == 0)
+        return is_named and is_plain and not is_rough(values, self.numbers)
