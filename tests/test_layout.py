@@ -16,6 +16,7 @@ ORDER = [
     "_runtime",
     "_arrays",
     "_display",
+    "_wording",
     "data",
     "datasets",
     "model",

@@ -10,11 +10,12 @@ from collections.abc import Sequence
 from contextlib import redirect_stdout
 from typing import Any
 
+from jaxqd._wording import wording
 from jaxqd.cli._parser import parser
 
 # Loading JAX makes many objects and no garbage, so the usual 700 wastes a tenth of a short run.
 _COLLECTION_THRESHOLD = 1_000_000
-# The library's advice, in the command's terms.
+# The library's advice, in the command's terms. Messages ask for these through `spelled`.
 _OPTIONS = {
     "frequency=False": "--raw",
     "qd.MLE()": "--estimator mle",
@@ -22,6 +23,7 @@ _OPTIONS = {
     "fixed=": "--fixed",
     "the option decimal": "--decimal",
     "exposure='t'": "--exposure t",
+    "missing='drop'": "--missing drop",
 }
 
 
@@ -41,7 +43,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings(record=True) as caught, redirect_stdout(sys.stderr):
             warnings.simplefilter("always", RuntimeWarning)
             warnings.filterwarnings("always", ".*persistent compilation cache")
-            output = COMMANDS[options.command](options)
+            with wording(_OPTIONS):
+                output = COMMANDS[options.command](options)
     except KeyboardInterrupt:
         return 130
     except (ValueError, TypeError, OSError) as error:
@@ -50,11 +53,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if "--json" in words:
             _write(json.dumps({"error": message}), sys.stdout)
         return 2
-    text = (
-        json.dumps(_plain(output), indent=2, allow_nan=False)
-        if options.json
-        else _as_options(output)
-    )
+    text = json.dumps(_plain(output), indent=2, allow_nan=False) if options.json else output
     _write(text, sys.stdout)
     caught = without_cache_trouble(cache, caught)
     for message in dict.fromkeys(_one_line(warning.message) for warning in caught):
@@ -67,13 +66,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _one_line(problem: Any) -> str:
     if isinstance(problem, OSError) and problem.filename:
         return f"{problem.filename}: {problem.strerror}."
-    return _as_options(" ".join(str(problem).split()))
-
-
-def _as_options(message: str) -> str:
-    for python, option in _OPTIONS.items():
-        message = message.replace(python, option)
-    return message
+    return " ".join(filter(None, map(str.strip, str(problem).splitlines())))
 
 
 def _plain(value: Any) -> Any:

@@ -10,6 +10,7 @@ from typing import Literal
 import numpy as np
 
 from jaxqd._runtime import check_choice
+from jaxqd._wording import spelled
 from jaxqd.data._calculation import ADVICE, UNCALCULATED
 from jaxqd.data._checks import EntryError
 from jaxqd.data._classes import bounds_of, numbers_in
@@ -108,7 +109,7 @@ class Layout:
             if len(marks) != 1:
                 problem = (
                     "{cell} could be a decimal or have a thousands separator. Give the decimal "
-                    "mark, '.' or ',', as the option decimal."
+                    f"mark, '.' or ',', as {spelled('the option decimal')}."
                 )
                 self.refuse(column, doubtful, problem)
         return next(iter(marks), ".")

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxqd._wording import spelled
 from jaxqd.data._calculation import UNCALCULATED
 from jaxqd.data._classes import is_count
 from jaxqd.data._dates import ADVICE, could_be_classes, is_date, is_time
@@ -95,7 +96,7 @@ def _doubt(layout: Layout, cause: str) -> ValueError:
     names = ", ".join(map(layout.name, range(min(len(layout.body.columns), 12))))
     return ValueError(
         f"line {layout.body.lines[0]} on: {cause}. From {names}, choose the column of counts, "
-        "and the frequency column if it is a table or frequency=False if not."
+        f"and the frequency column if it is a table or {spelled('frequency=False')} if not."
     )
 
 
