@@ -6,6 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from jaxqd._runtime import check_choice, whole_number
+from jaxqd._wording import spelled
 from jaxqd.model._family import Family
 
 MAX_RANGE = 2**20
@@ -102,7 +103,8 @@ class QDE:
     def _check_family(self, family: Family) -> None:
         if family.order is None:
             raise ValueError(
-                f"The QDE cannot fit {family.name}: {family._why_no_recursion}. Use qd.MLE()."
+                f"The QDE cannot fit {family.name}: {family._why_no_recursion}. "
+                f"Use {spelled('qd.MLE()')}."
             )
         if self.form != "residual" and family._has_constant:
             raise ValueError(f"{family.name} has a constant term, which needs form='residual'.")
@@ -119,7 +121,8 @@ class QDE:
             raise ValueError(
                 f"There are fewer rows than parameters: the range {lower} to {upper}{gap} gives "
                 f"{rows} rows, and {family.name} has {free} free. "
-                "The QDE needs more distinct values or a fixed parameter; or try qd.MLE()."
+                "The QDE needs more distinct values or a fixed parameter; "
+                f"or try {spelled('qd.MLE()')}."
             )
         if not isinstance(self.weights, str) and len(self.weights) != rows:
             raise ValueError(

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxqd._arrays import sum_by
 from jaxqd._runtime import bucket, fine_bucket, is_traced, namespace
+from jaxqd._wording import spelled
 from jaxqd.data._counts import Counts
 from jaxqd.estimation._estimators import MAX_RANGE, MAX_WINDOW, MLE, Estimator
 from jaxqd.estimation._structure import Covariates
@@ -108,12 +109,12 @@ def table_width(family: Family, estimator: Estimator, sample: Sample) -> int:
     elif sample.classes is None and cells > MAX_RANGE:
         raise ValueError(
             f"The range has {cells:,.0f} cells, and the QDE takes at most {MAX_RANGE:,}. "
-            "Use qd.MLE(), or narrow the range with QDE(lower=, upper=)."
+            f"Use {spelled('qd.MLE()')}, or narrow the range with QDE(lower=, upper=)."
         )
     elif cells * classes > MAX_TABLE_ENTRIES:
         raise ValueError(
             f"{classes:,} classes of {cells:,.0f} cells are above the QDE's limit of "
-            f"{MAX_TABLE_ENTRIES:,} in all. Use qd.MLE(), bins= or QDE(upper=)."
+            f"{MAX_TABLE_ENTRIES:,} in all. Use {spelled('qd.MLE()')}, bins= or QDE(upper=)."
         )
     is_small = sample.classes is None or bucket(cells) * classes <= _COARSE_ENTRIES
     return bucket(cells) if is_small else fine_bucket(cells)

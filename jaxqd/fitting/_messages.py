@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from jaxqd._wording import spelled
 from jaxqd.estimation._step import MAX_ITERATIONS
 from jaxqd.model._distribution import Distribution
 
@@ -32,16 +33,17 @@ def explain(
     if status == "not_identified":
         return (
             f"{subject} is not identified: these data cannot determine {' and '.join(runs)}. "
-            "Fix a parameter with fixed=, or use a simpler model."
+            f"Fix a parameter with {spelled('fixed=')}, or use a simpler model."
         )
     if status == "iteration_limit":
         return (
             f"{subject} did not converge within the iteration limit of {MAX_ITERATIONS}. "
-            "Try starting values with init=, or another estimator."
+            f"Try starting values with {spelled('init=')}, or another estimator."
         )
     return (
         f"{subject} is not finite: the probabilities or weights are undefined, or zero at an "
-        "observed value. Check φ, or try init= or a narrower range. Under jit, this also marks "
+        f"observed value. Check φ, or try {spelled('init=')} or a narrower range. "
+        "Under jit, this also marks "
         "invalid data, and traced values too widely spread for the QDE: set QDE(upper=)."
     )
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxqd._runtime import is_traced, warn_if_float32
+from jaxqd._wording import spelled
 from jaxqd.data._counts import Counts, as_vector, check_values
 from jaxqd.estimation._estimate import estimate
 from jaxqd.estimation._estimators import DEFAULT_ESTIMATOR, MLE, QDE, Estimator
@@ -115,7 +116,7 @@ def _check_rows(result: Regression, estimator: QDE) -> None:
     if rows.sum() < needed:
         raise ValueError(
             f"There are fewer rows than parameters: the classes give {rows.sum()} rows for "
-            f"{needed} coefficients. Try bins=, the default QDE or qd.MLE()."
+            f"{needed} coefficients. Try bins=, the default QDE or {spelled('qd.MLE()')}."
         )
     weights = estimator.weights
     if not isinstance(weights, str) and np.any((rows != len(weights)) & (rows > 0)):
