@@ -174,3 +174,25 @@ def test_the_cache_only_ever_costs_time(tmp_path):
     assert [path.name for path in folder.iterdir()] == ["notes.txt"]
     assert fit(folder / "notes.txt" / "impossible") == fit("off") == (expected, "")
     assert not (tmp_path / "home").exists()
+
+
+@pytest.mark.parametrize("command", ["fit gaps.csv --column y", "compare gaps.csv --column y"])
+def test_missing_rows(capsys, folder, command):
+    Path("gaps.csv").write_text("y,x,z\n0,1,\n,2,a\n2,2,a\nNA,1,a\n1,1,b\n1,2,b\n")
+    line = f"{command} --family poisson --estimator mle --json"
+    code, _, err = run(capsys, line)
+    assert (code, "--missing drop" in err) == (2, True)
+    _, out, err = run(capsys, line + " --missing drop")
+    assert (strict(out)["n"], strict(out)["dropped"]) == (4, 2)
+    assert err.startswith("jaxqd: dropped 2 incomplete rows.\n")
+
+
+def test_advice_names_options_and_the_users_words_stay(capsys, folder):
+    Path("init=.csv").write_text("y,qd.MLE()\n1,2\n5,2\n")
+    err = run(capsys, "fit init=.csv --family poisson")[2]
+    assert all(part in err for part in ("init=.csv", "'qd.MLE()'", "or --raw if not"))
+    Path("g.csv").write_text("y,g\n1,a\n2,a\n3,fixed=1\n5,fixed=1\n")
+    assert "fixed=1" in run(capsys, "regress g.csv y~g --family poisson --estimator mle")[1]
+    assert "--exposure t" in run(capsys, "regress g.csv y~offset(y) --family poisson")[2]
+    with pytest.raises(ValueError, match="frequency=False"):
+        qd.read_counts("init=.csv")

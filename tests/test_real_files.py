@@ -13,6 +13,7 @@ from test_reading import CLEAN, RAW, TABLE, label, saved, workbook  # noqa: F401
 
 import jaxqd as qd
 from jaxqd.data._frames import read_variables
+from jaxqd.data._reading import counts_and_dropped
 
 # ruff: noqa: F811
 HEAD = ["count", "frequency"]
@@ -163,3 +164,36 @@ def test_what_the_csv_module_writes(saved, rows, delimiter):
     csv.writer(file, delimiter=delimiter).writerows([("y", "address"), *rows, (0, "none")])
     frame = qd.read_frame(saved(file.getvalue()))
     assert list(zip(frame.y, frame.address, strict=True))[:-1] == rows
+
+
+@pytest.mark.parametrize(
+    ("content", "expected", "dropped"),
+    [
+        (CLEAN + "3,\nNA,8\n", TABLE, 2),
+        (CLEAN + "NA,8\nTotal,1600\n", TABLE, 1),
+        ("claims\nNA\n0\n1200\n\nn/a\n1\n0\n", RAW, 2),
+        ("id,claims,note\n1,0,\n2,,a\n3,1200,NA\n4,1,b\n5,0,\nTotal,1201,\n", RAW, 1),
+    ],
+    ids=label,
+)
+def test_missing_rows(saved, content, expected, dropped):
+    path = saved(content)
+    with pytest.raises(ValueError, match=r"line \d: .*use missing='drop'"):
+        qd.read_counts(path)
+    assert repr(qd.read_counts(path, missing="drop")) == expected
+    assert counts_and_dropped(path, None, None, "drop")[1] == dropped
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (CLEAN + "3,many\n", "not a number"),
+        ("count,frequency\n0,\n,1\n", "every row has a missing value"),
+        ("claims\nNA\n" + "2\n" * 12 + "24\n", "line 15 is the sum"),
+        (with_results(KICKS), "formula"),
+    ],
+    ids=label,
+)
+def test_dropping_hides_nothing_else(saved, content, cause):
+    with pytest.raises(ValueError, match=cause):
+        qd.read_counts(saved(content), missing="drop")

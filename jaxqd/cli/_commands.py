@@ -4,6 +4,7 @@ A command imports what only it needs.
 """
 
 import inspect
+import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
@@ -29,13 +30,15 @@ def _fit(options: Namespace) -> Any:
     from jaxqd.fitting._fit import fit
 
     _check_outputs(options)
-    family, data = find_family(options.family), find_counts(options)
+    family, (data, dropped) = find_family(options.family), find_counts(options)
     result = fit(family, data, _estimator(options), **_given(options))
+    _report_dropped(options, dropped)
     _draw(options, _panel("frequencies", result))
     if not options.json:
         return result.summary()
     test = result.gof()
     return _fit_record(result) | {
+        "dropped": dropped,
         "range": [int(cell) if cell == cell else None for cell in map(float, result.range)],
         "gof": {name: getattr(test, name) for name in ("statistic", "df", "pvalue", "cells")},
     }
@@ -48,12 +51,13 @@ def _compare(options: Namespace) -> Any:
     _check_outputs(options)
     named = {text: find_family(text) for text in options.family or ()}
     members = named or {family.name: family for family in families.CATALOGUE}
-    data, estimator = find_counts(options), _estimator(options)
+    (data, dropped), estimator = find_counts(options), _estimator(options)
     frame = compare(members, data, estimator)
     refused = [] if named else frame.index[frame.status == "refused"].tolist()
     if len(refused) == len(frame):
         raise ValueError(f"no family of the catalogue takes these data. {frame.message.iloc[0]}")
     frame = frame.drop(refused)
+    _report_dropped(options, dropped)
     if options.plot:
         drawn = frame.index[frame.aic.notna()][: None if named else _DRAWN_FAMILIES]
         with warnings.catch_warnings(action="ignore"):
@@ -62,6 +66,7 @@ def _compare(options: Namespace) -> Any:
     if options.json:
         return {
             "n": data.n,
+            "dropped": dropped,
             "estimator": repr(estimator),
             "fits": _records(frame),
             "refused": refused,
@@ -174,6 +179,11 @@ def _estimator(options: Namespace) -> Estimator:
 
 def _given(options: Namespace) -> dict[str, Any]:
     return {"init": values_by_name(options.init), "fixed": values_by_name(options.fixed)}
+
+
+def _report_dropped(options: Namespace, rows: int) -> None:
+    if options.missing == "drop":
+        print(f"jaxqd: dropped {rows:,} incomplete row{'s' * (rows != 1)}.", file=sys.stderr)
 
 
 def _fit_record(result: Any) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from typing import Any
 
 from jaxqd import datasets, families
 from jaxqd.data._counts import Counts
-from jaxqd.data._reading import read_counts
+from jaxqd.data._reading import counts_and_dropped
 from jaxqd.model._family import Family
 from jaxqd.model._transforms import truncated, zero_inflated, zero_modified
 
@@ -97,13 +97,16 @@ def _file_options(options: Namespace) -> dict[str, Any]:
     return {name: getattr(options, name) for name in ("sheet", "decimal", "encoding")}
 
 
-def find_counts(options: Namespace) -> Counts:
+def find_counts(options: Namespace) -> tuple[Counts, int]:
+    """The counts, and the number of rows that were dropped."""
     if not _is_file(options, "column", "frequency", "raw"):
-        return datasets.load(options.data)
+        return datasets.load(options.data), 0
     if options.raw and options.frequency:
         raise ValueError("--raw says that there are no frequencies, so drop it or --frequency.")
     frequency: Any = False if options.raw else options.frequency
-    return read_counts(options.data, options.column, frequency, **_file_options(options))
+    return counts_and_dropped(
+        options.data, options.column, frequency, options.missing, **_file_options(options)
+    )
 
 
 def find_frame(options: Namespace) -> Any:

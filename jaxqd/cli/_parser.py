@@ -105,6 +105,12 @@ def _add_data(command: Any, counts: bool) -> None:
     group.add_argument("--sheet", help="the name of a workbook's sheet")
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
     group.add_argument("--encoding", help="if not Unicode or Windows-1252")
+    group.add_argument(
+        "--missing",
+        choices=["raise", "drop"],
+        default="raise",
+        help="refuse incomplete rows, which is the default, or drop them",
+    )
 
 
 def _add_fitting(command: Any, estimator: str, picture: str, *values: str) -> None:

@@ -1,16 +1,19 @@
 """A table of counts from a file."""
 
 import os
-from typing import Literal
+from dataclasses import replace
+from typing import Any, Literal
 
 import numpy as np
 
+from jaxqd._runtime import check_choice
+from jaxqd._wording import spelled
 from jaxqd.data._checks import check_frequencies
 from jaxqd.data._classes import class_bounds
 from jaxqd.data._counts import Counts
 from jaxqd.data._layout import Decimal, Layout, opened
 from jaxqd.data._numbers import is_number
-from jaxqd.data._roles import choose_columns
+from jaxqd.data._roles import Choice, choose_columns
 from jaxqd.data._sheet import Column, Sheet
 from jaxqd.data._totals import without_raw_total, without_table_total
 
@@ -23,6 +26,7 @@ def read_counts(
     sheet: str | None = None,
     decimal: Decimal = None,
     encoding: str | None = None,
+    missing: Literal["raise", "drop"] = "raise",
 ) -> Counts:
     """Read observations or a frequency table from a CSV, TSV, text or xlsx file of up to 256 MiB.
 
@@ -34,11 +38,28 @@ def read_counts(
         sheet: The name of a workbook's sheet.
         decimal: The decimal mark, which settles a number such as 1.200.
         encoding: That of a text file, if it is not Unicode or Windows-1252.
+        missing: With "drop", rows whose count or frequency is empty or `NA` are left out.
     """
-    with opened(path, sheet, decimal, encoding) as layout:
+    options = {"sheet": sheet, "decimal": decimal, "encoding": encoding}
+    return counts_and_dropped(path, column, frequency, missing, **options)[0]
+
+
+def counts_and_dropped(
+    path: str | os.PathLike[str], column: Choice, frequency: Choice, missing: str, **options: Any
+) -> tuple[Counts, int]:
+    """The table, and the number of incomplete rows that it leaves out."""
+    check_choice("missing", missing, ("raise", "drop"))
+    with opened(path, **options) as layout:
         if layout.names is None and len(layout.body) == 1 and len(layout.body.columns) > 2:
             layout = _as_one_column(layout)
-        return _counts(layout, *choose_columns(layout, column, frequency), column is not None)
+        values, weights = choose_columns(layout, column, frequency)
+        rows = _without_total(layout, values, weights, column is not None)
+        complete = _complete(rows, values, weights) if missing == "drop" else rows
+        dropped = len(rows.body) - len(complete.body)
+        if dropped and rows is layout:
+            # The gaps may have hidden that the last row is a sum.
+            complete = _without_total(complete, values, weights, column is not None)
+        return _counts(complete, values, weights), dropped
 
 
 def _as_one_column(layout: Layout) -> Layout:
@@ -47,14 +68,30 @@ def _as_one_column(layout: Layout) -> Layout:
     return Layout(None, Sheet([Column(codes, texts)], lines, None), [0], layout.decimal)
 
 
-def _counts(layout: Layout, values: int, weights: int | None, is_chosen: bool) -> Counts:
+def _without_total(layout: Layout, values: int, weights: int | None, is_chosen: bool) -> Layout:
     if weights is None:
-        layout = without_raw_total(layout, values, is_chosen)
-    else:
-        layout = without_table_total(layout, values, weights)
+        return without_raw_total(layout, values, is_chosen)
+    return without_table_total(layout, values, weights)
+
+
+def _complete(layout: Layout, *columns: int | None) -> Layout:
+    gaps = [layout.missing(j)[layout.body.columns[j].codes] for j in columns if j is not None]
+    kept = ~np.any(gaps, axis=0)
+    if not kept.any():
+        raise ValueError("the data are empty: every row has a missing value.")
+    return replace(layout, body=layout.body.take(kept))
+
+
+def _require_present(layout: Layout, column: int, what: str) -> None:
+    layout.require_calculated(column, what)
+    advice = f"""To leave out such rows, use {spelled("missing='drop'")}."""
+    layout.refuse(column, layout.body.columns[column].texts == "", f"{what} is missing. {advice}")
+    layout.refuse(column, layout.missing(column), f"{what} is not a number: {{cell}}. {advice}")
+
+
+def _counts(layout: Layout, values: int, weights: int | None) -> Counts:
     codes, texts = layout.body.columns[values]
-    layout.require_calculated(values, "the count")
-    layout.refuse(values, texts == "", "the count is missing.")
+    _require_present(layout, values, "the count")
     with layout.naming_lines(values):
         firsts, lasts = class_bounds(texts, layout.mark_of_counts(values))
         frequencies = None if weights is None else _frequencies(layout, weights)
@@ -64,8 +101,7 @@ def _counts(layout: Layout, values: int, weights: int | None, is_chosen: bool) -
 def _frequencies(layout: Layout, column: int) -> np.ndarray:
     codes, texts = layout.body.columns[column]
     numbers = layout.numbers(column, whole=True)
-    layout.require_calculated(column, "the frequency")
-    layout.refuse(column, texts == "", "the frequency is missing.")
+    _require_present(layout, column, "the frequency")
     wrong = ~np.isfinite(numbers) | [not is_number(text) for text in texts]
     layout.refuse(column, wrong, "the frequency is not a number: {cell}.")
     with layout.naming_lines(column):
