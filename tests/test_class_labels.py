@@ -95,6 +95,7 @@ def test_files(saved, content):
 def test_bands_of_a_covariate_are_not_the_counts(saved):
     path = saved("claims,band,frequency\n0,18-25,9\n1,18-25,4\n0,26+,7\n")
     assert repr(qd.read_counts(path)) == "Counts({0: 16, 1: 4}, n=20)"
+    assert qd.read_counts(saved("eggs,nests\n≤2,30\n3-4,90\n5 to 9,20\n10+,3\n")).n == 143
     with pytest.raises(ValueError, match="not clear which column"):
         qd.read_counts(saved("age_group,cases\n0-4,90\n5-9,40\n10+,3\n"))
 

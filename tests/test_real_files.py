@@ -107,6 +107,7 @@ DAYS = [datetime.date(2024, 3, day) for day in (1, 2, 9, 30)]
         beside("month,birds", "2024-01", "2024-02", "2024-03", "2024-04"),
         beside("date,birds", *DAYS) + "\nTotal,1201",
         beside("group,birds", "under 25", "over 25", "under 25", "over 25"),
+        beside("region,over 65", *"abcd"),
         beside("rownames,birds", 1, 2, 3, 4),
         workbook(A=[["seen", "birds"], *zip(DAYS, (0, 1200, 1, 0), strict=True)]),
     ],

@@ -22,7 +22,7 @@ def split_header(sheet: Sheet) -> tuple[list[str] | None, Sheet, list[int]]:
         end -= 1
     rows = [sheet.row(index) for index in range(min(end, _SAMPLE_ROWS))]
     numeric = _numeric_columns(rows)
-    header, start = _header_and_start(rows, numeric)
+    header, start = _header_and_start([_as_names(rows), *rows[1:]], numeric)
     if start == end or not numeric:
         raise ValueError("the data are empty: there is no column of numbers.")
     body = sheet.take(slice(start, end))
@@ -52,6 +52,16 @@ def split_header(sheet: Sheet) -> tuple[list[str] | None, Sheet, list[int]]:
 
 def _is_value(cell: str) -> bool:
     return cell == UNCALCULATED or is_count(cell)
+
+
+def _as_names(rows: list[list[str]]) -> list[str]:
+    """The first row, in which `over 65` above plain numbers is a name and not a class."""
+
+    def is_name(cell: str, *below: str) -> bool:
+        is_worded = cell[:1].isalpha() and is_count(cell)
+        return is_worded and all(is_number(text) or not is_count(text) for text in below)
+
+    return ["name" if is_name(*cells) else cells[0] for cells in zip(*rows, strict=True)]
 
 
 def _lacks_name_of_row_numbers(names: list[str], body: Sheet, width: int) -> bool:

@@ -59,7 +59,9 @@ class Pair:
         if self.name and not self.names_values:
             return False
         # Beside bands, such as those of age, the numbers may be one observation each.
-        if self.only_classes and self.name and (not is_named or AGE.search(self.name)):
+        is_narrow = values.size > 2 and np.sort(values)[1] <= 4
+        like_bands = AGE.search(self.name) or (self.name and not is_named and not is_narrow)
+        if self.only_classes and like_bands:
             return False
         if by_pandas:
             if is_numbering(values) and is_rough(values, self.numbers):
