@@ -176,7 +176,9 @@ def test_the_cache_only_ever_costs_time(tmp_path):
     assert not (tmp_path / "home").exists()
 
 
-@pytest.mark.parametrize("command", ["fit gaps.csv --column y", "compare gaps.csv --column y"])
+@pytest.mark.parametrize(
+    "command", ["fit gaps.csv --column y", "compare gaps.csv --column y", "regress gaps.csv y~x"]
+)
 def test_missing_rows(capsys, folder, command):
     Path("gaps.csv").write_text("y,x,z\n0,1,\n,2,a\n2,2,a\nNA,1,a\n1,1,b\n1,2,b\n")
     line = f"{command} --family poisson --estimator mle --json"

@@ -96,7 +96,8 @@ def _regress(options: Namespace) -> Any:
     elif options.frequency is None and unused:
         message = f"Each row counts once. If {unused[0]!r} says how many, give --frequency."
         warnings.warn(message, RuntimeWarning, stacklevel=1)
-    result = regress(
+    dropping: dict[str, Any] = {"missing": "drop"} if options.missing == "drop" else {}
+    result: Any = regress(
         family,
         options.formula,
         frame,
@@ -105,11 +106,17 @@ def _regress(options: Namespace) -> Any:
         link=options.link,
         estimator=_estimator(options),
         **_given(options),
+        **dropping,
     )
+    dropped = result.design._labels.dropped if dropping else 0
+    _report_dropped(options, dropped)
     _draw(options, _panel("rootogram", result))
     if not options.json:
         return result.summary()
-    return _fit_record(result) | {"coefficients": _records(result.coefficients())}
+    return _fit_record(result) | {
+        "dropped": dropped,
+        "coefficients": _records(result.coefficients()),
+    }
 
 
 def _simulate(options: Namespace) -> Any:
