@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxqd._runtime import whole_number
+from jaxqd._wording import spelled
 from jaxqd.data._frames import read_variables
 
 if TYPE_CHECKING:
@@ -134,7 +135,8 @@ def _variables(formula: Any, frame: "pd.DataFrame") -> list[str]:
     for variable in sorted(formula.required_variables):
         name = str(variable) if variable in frame.columns else variable.split(".")[0]
         if name == "offset" and name not in frame.columns:
-            raise ValueError("Formulas have no offset(). For offset(log(t)), pass exposure='t'.")
+            exposure = spelled("exposure='t'")
+            raise ValueError(f"Formulas have no offset(). For offset(log(t)), pass {exposure}.")
         if name in ("factor", "as") and name not in frame.columns:
             raise ValueError("Formulas have no factor(). Write C(name).")
         if name in frame.columns or not (name in TRANSFORMS or hasattr(builtins, name)):
