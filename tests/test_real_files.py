@@ -13,6 +13,7 @@ from test_reading import CLEAN, RAW, TABLE, label, saved, workbook  # noqa: F401
 
 import jaxqd as qd
 from jaxqd.data._frames import read_variables
+from jaxqd.data._reading import counts_and_dropped
 
 # ruff: noqa: F811
 HEAD = ["count", "frequency"]
@@ -104,6 +105,9 @@ DAYS = [datetime.date(2024, 3, day) for day in (1, 2, 9, 30)]
         beside("date,count", *(f"{day:%d.%m.%Y %H:%M}" for day in DAYS)),
         *(beside("visit,birds", *(f"{d:{f}}" for d in DAYS)) for f in ("%m/%d/%y", "%d-%b-%Y")),
         beside("month,birds", "2024-01", "2024-02", "2024-03", "2024-04"),
+        beside("date,birds", *DAYS) + "\nTotal,1201",
+        beside("group,birds", "under 25", "over 25", "under 25", "over 25"),
+        beside("region,over 65", *"abcd"),
         beside("rownames,birds", 1, 2, 3, 4),
         workbook(A=[["seen", "birds"], *zip(DAYS, (0, 1200, 1, 0), strict=True)]),
     ],
@@ -146,7 +150,7 @@ def test_a_doubtful_number_in_an_unused_column(saved, cells, last):
     assert read_variables(path, ["y", "g"], ()).y.tolist() == [2, 1]
     with pytest.raises(ValueError, match="decimal"):
         read_variables(path, ["y", "z"], ())
-    assert qd.read_counts(saved("y;z\n2;{}\n1;{}\n".format(*cells)), "y").n == 2
+    assert qd.read_counts(saved("y;z\n2;{}\n2;{}\n".format(*cells)), "y").n == 2
 
 
 PROSE = st.lists(st.sampled_from(["12, High St", "Flat 3", 'the "Elms"', "a; b"]), max_size=2)
@@ -161,3 +165,36 @@ def test_what_the_csv_module_writes(saved, rows, delimiter):
     csv.writer(file, delimiter=delimiter).writerows([("y", "address"), *rows, (0, "none")])
     frame = qd.read_frame(saved(file.getvalue()))
     assert list(zip(frame.y, frame.address, strict=True))[:-1] == rows
+
+
+@pytest.mark.parametrize(
+    ("content", "expected", "dropped"),
+    [
+        (CLEAN + "3,\nNA,8\n", TABLE, 2),
+        (CLEAN + "NA,8\nTotal,1600\n", TABLE, 1),
+        ("claims\nNA\n0\n1200\n\nn/a\n1\n0\n", RAW, 2),
+        ("id,claims,note\n1,0,\n2,,a\n3,1200,NA\n4,1,b\n5,0,\nTotal,1201,\n", RAW, 1),
+    ],
+    ids=label,
+)
+def test_missing_rows(saved, content, expected, dropped):
+    path = saved(content)
+    with pytest.raises(ValueError, match=r"line \d: .*use missing='drop'"):
+        qd.read_counts(path)
+    assert repr(qd.read_counts(path, missing="drop")) == expected
+    assert counts_and_dropped(path, None, None, "drop")[1] == dropped
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (CLEAN + "3,many\n", "not a number"),
+        ("count,frequency\n0,\n,1\n", "every row has a missing value"),
+        ("claims\nNA\n" + "2\n" * 12 + "24\n", "line 15 is the sum"),
+        (with_results(KICKS), "formula"),
+    ],
+    ids=label,
+)
+def test_dropping_hides_nothing_else(saved, content, cause):
+    with pytest.raises(ValueError, match=cause):
+        qd.read_counts(saved(content), missing="drop")

@@ -29,9 +29,9 @@ def is_time(text: str) -> bool:
 
 def could_be_classes(times: Iterable[str]) -> bool:
     """Whether distinct dates could have been classes, of which no two share a day or a month."""
-    parts = (re.findall(r"\d+|[^\W\d]+", re.sub(r"\d{4}|[年月]", " ", text)) for text in times)
+    parts = [re.findall(r"\d+|[^\W\d]+", re.sub(r"\d{4}|[年月]", " ", text)) for text in times]
     ends = [end.lstrip("0") for own in parts for end in own[:2]]
-    return len(set(ends)) == len(ends)
+    return len(set(ends)) == 2 * len(parts)
 
 
 def is_date(label: object) -> bool:
