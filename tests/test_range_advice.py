@@ -12,6 +12,7 @@ from scipy import stats
 from support import estimates, table
 
 import jaxqd as qd
+from jaxqd.cli import main
 from jaxqd.families import binomial, negative_binomial, poisson, zeta
 
 ADVICE = r"Either the data are truncated, or qd\.MLE\(\) is the better estimate"
@@ -107,3 +108,10 @@ def test_a_wall_is_not_taken_for_separation():
     data = {"y": [0, 0, 0, 1, 0, 1, 1, 1], "x": range(8)}
     with pytest.warns(RuntimeWarning, match="Try the default link"):
         qd.regress(binomial(1), "y ~ x", data, link="identity", estimator=qd.MLE())
+
+
+def test_the_command_gives_the_advice_in_its_own_terms(tmp_path, capsys):
+    CUT.to_frame().to_csv(tmp_path / "cut.csv", index=False)
+    for flags in ([], ["--json"]):
+        assert main(["fit", str(tmp_path / "cut.csv"), "--family", "poisson", *flags]) == 0
+        assert all("or --estimator mle is the better" in text for text in capsys.readouterr())

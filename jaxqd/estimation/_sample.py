@@ -142,7 +142,7 @@ def _check_classes(estimator: Estimator, data: Counts) -> None:
     if not isinstance(estimator, MLE):
         raise ValueError(
             "The QDE needs the frequency of each single value, but these counts were seen as "
-            "classes. Use qd.MLE()."
+            f"classes. Use {spelled('qd.MLE()')}."
         )
     if data._widest > _WIDEST_CLASS or data._widest * data._values.size > _CLASS_CELLS:
         raise ValueError(

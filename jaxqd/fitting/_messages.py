@@ -59,7 +59,8 @@ def outside_range(lower: float, upper: float, log_chance: float) -> str:
 def range_advice(finding: str) -> str:
     return (
         f" {finding} The default estimator does not use the fact that nothing was seen outside "
-        "the range. Either the data are truncated, or qd.MLE() is the better estimate."
+        f"the range. Either the data are truncated, or {spelled('qd.MLE()')} is the better "
+        "estimate."
     )
 
 

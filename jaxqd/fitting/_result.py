@@ -21,7 +21,7 @@ from jaxqd.estimation._structure import Structure
 from jaxqd.fitting._messages import explain, limit_of, outside_range, range_advice
 from jaxqd.inference._gof import FitTest, run_test
 from jaxqd.inference._intervals import check_level, wald_intervals
-from jaxqd.inference._range_check import IMPLAUSIBLE, log_chance_of_range, takes_range_from_data
+from jaxqd.inference._range_check import is_plausible, log_chance_of_range, takes_range_from_data
 from jaxqd.inference._test_result import TestResult
 from jaxqd.model._distribution import Distribution
 from jaxqd.model._family import Family
@@ -167,7 +167,7 @@ class Result(ABC):
         if self.status == "not_finite" or not takes_range_from_data(self.estimator):
             return ""
         chance = self._over_batch(log_chance_of_range, self._structure, self.estimator, self._width)
-        if chance >= np.log(IMPLAUSIBLE):
+        if is_plausible(chance, self._n):
             return ""
         return range_advice(outside_range(self._estimate.lower, self._estimate.upper, chance))
 

@@ -22,9 +22,12 @@ from jaxqd.model._kernel import ROW
 from jaxqd.model._logspace import log_sum
 from jaxqd.model._transforms import truncated
 
-# A fit under which the observed range has a smaller chance is reported.
-IMPLAUSIBLE = 0.01
 _NEAR_CELLS = 4 * ROW
+
+
+def is_plausible(log_chance: Any, n: Any) -> bool:
+    """The bar is higher in a small sample, where a fit that strays does so by more."""
+    return bool(log_chance >= np.log(0.02 if n < 100 else 0.01))
 
 
 def takes_range_from_data(estimator: Estimator) -> bool:
@@ -64,7 +67,7 @@ def _is_clearly_plausible(structure: Structure, sample: Sample, found: Estimate)
     weights = np.exp(logs - logs.max())
     inside = weights[lower - family.start : upper - family.start + 1].sum()
     rest = 0.0 if cells[-1] == family._stop else 100 * cells.size * weights[-2:].sum()
-    return sample.counts.n * np.log(inside / (weights.sum() + rest)) > np.log(IMPLAUSIBLE)
+    return is_plausible(sample.counts.n * np.log(inside / (weights.sum() + rest)), sample.counts.n)
 
 
 def _of_classes(objective: Conditional, point: Any, problem: Problem) -> Any:
