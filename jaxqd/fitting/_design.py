@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxqd._runtime import is_traced, namespace, on_device, on_host, warn_if_float32
 from jaxqd.estimation._structure import Covariates, Structure
-from jaxqd.fitting import _formulas
+from jaxqd.fitting._columns import as_frame
 from jaxqd.fitting._formulas import Bins
 from jaxqd.fitting._result import on_device_by_name
 from jaxqd.fitting._specification import (
@@ -27,6 +27,9 @@ from jaxqd.model._family import Family
 
 if TYPE_CHECKING:
     import pandas as pd
+
+# Stands for exposure 0 in a prediction, since a positive parameter cannot be 0.
+_NO_EXPOSURE = 1e-150
 
 
 @jax.tree_util.register_dataclass
@@ -60,10 +63,12 @@ class Design:
         if data is None:
             if exposure is not None:
                 raise ValueError("A new exposure needs data to go with it.")
-            covariates = on_host(self._covariates).take(self._labels.membership.value)
+            covariates = self._own_rows()
         else:
             covariates = self._encode(data, exposure)
-        values = self._truth.distribution(covariates)._values
+        matrix, exposures = covariates
+        exposures = namespace(exposures).where(exposures == 0, _NO_EXPOSURE, exposures)
+        values = self._truth.distribution(Covariates(matrix, exposures))._values
         if not is_traced(values):
             for name, domain in self.family.params.items():
                 invalid = np.isnan(values[list(self.family.params).index(name)])
@@ -86,6 +91,15 @@ class Design:
         return Truth(
             structure, structure.coefficients(values), own._known, own._covariates, own._sizes
         )
+
+    def _own_rows(self) -> Covariates:
+        """The covariates of each complete row of the data, those at exposure 0 included."""
+        rows = on_host(self._covariates).take(self._labels.membership.value)
+        if self._labels.unexposed.value is None:
+            return rows
+        is_zero, others = self._labels.unexposed.value
+        order = np.argsort(np.argsort(is_zero, kind="stable"))
+        return jax.tree.map(lambda *x: namespace(x).concatenate(x)[order], rows, others)
 
     def _of_class(self, index: int) -> Distribution:
         batch = self._truth.distribution(on_host(self._covariates).take([index]))
@@ -113,7 +127,7 @@ class Design:
         frame = None
         matrices: Mapping[str, Any]
         if labels.encoder is not None:
-            frame = _formulas.as_frame(data)
+            frame = as_frame(data)
             matrices = labels.encoder.encode(frame)
         else:
             matrices = data if isinstance(data, Mapping) else {labels.modelled[0]: data}
@@ -166,7 +180,9 @@ def design(
     values = coefficient_vector(spec.structure, params)
     if missing := [name for name in spec.structure.domains if name not in params]:
         raise ValueError(f"params lacks a value for: {', '.join(missing)}.")
-    sizes = np.bincount(spec.membership, spec.frequencies, len(spec.covariates.exposure))
+    sizes = np.bincount(
+        spec.membership, spec.frequencies[spec.exposed], len(spec.covariates.exposure)
+    )
     shown = values[np.array(list(spec.structure.shown.values()))]
     result = Design(spec.structure, spec.labels, spec.covariates, sizes, shown, spec.known)
     result.predict()

@@ -1,7 +1,5 @@
 """From formulas and a DataFrame to design matrices, with errors that name the column."""
 
-import builtins
-import difflib
 import re
 import warnings
 from collections.abc import Mapping, Sequence
@@ -12,6 +10,8 @@ import numpy as np
 
 from jaxqd._runtime import whole_number
 from jaxqd.data._frames import read_variables
+from jaxqd.fitting._columns import canonical, check_levels, column, conformed, numbers
+from jaxqd.fitting._terms import Terms, Use, check_arithmetic, possible_columns
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,167 +21,148 @@ MAX_ENTRIES = 2**28
 MAX_COLUMNS = 2000
 
 
-def as_frame(data: Any) -> "pd.DataFrame":
-    import pandas as pd
-
-    if not isinstance(data, pd.DataFrame | Mapping):
-        raise TypeError(f"With a formula, data must be a DataFrame, not {type(data).__name__}.")
-    frame = pd.DataFrame(data).reset_index(drop=True)
-    if frame.empty:
-        raise ValueError("The data are empty: there are no rows.")
-    return frame
-
-
 def read_model_data(path: Any, formula: Any, *others: Any, **options: Any) -> "pd.DataFrame":
     """A file, checked in the columns that the formulas and `others` name."""
-    text = " ".join(map(str, formula.values() if isinstance(formula, Mapping) else [formula]))
-    name = r"`([^`]+)`|\b([^\W\d]\w*)\b(?!\s*\(|\.)"
-    variables, factors = (
-        ["".join(groups) for groups in re.findall(pattern, text)]
-        for pattern in (name, rf"\bC\(\s*(?:{name})")
-    )
+    variables, factors = [], []
+    for text in formula.values() if isinstance(formula, Mapping) else [formula]:
+        names, levels = possible_columns(text)
+        variables += names
+        factors += levels
     variables += [other for other in others if isinstance(other, str)]
     return read_variables(path, variables, factors, **options)
 
 
-def column(frame: "pd.DataFrame", name: str) -> "pd.Series":
-    """A column that exists once and has no missing values."""
-    if name not in frame.columns:
-        names = [str(label) for label in frame.columns]
-        close = difflib.get_close_matches(name, names, n=1)
-        hint = f"Did you mean {close[0]!r}?" if close else f"There are: {', '.join(names)}."
-        raise ValueError(f"There is no column {name!r}. {hint}")
-    values = frame[name]
-    if values.ndim > 1:
-        raise ValueError(f"There is more than one column named {name!r}.")
-    missing = np.flatnonzero(values.isna())
-    if missing.size:
-        raise ValueError(
-            f"The column {name!r} has {missing.size} missing values, the first at position "
-            f"{missing[0]}. Drop or fill those rows."
-        )
-    return values
-
-
-def numbers(frame: "pd.DataFrame", name: str) -> np.ndarray:
-    values = column(frame, name)
-    try:
-        return values.to_numpy(float)
-    except (TypeError, ValueError):
-        raise ValueError(f"The column {name!r} must hold numbers.") from None
-
-
-def split_formula(formula: str) -> tuple[str, str]:
-    """The response's column, which may be empty, and the right-hand side."""
-    if not isinstance(formula, str) or formula.count("~") != 1:
-        raise ValueError(f"A formula has one ~, as in 'count ~ age', but this is {formula!r}.")
-    response, terms = formula.split("~")
-    return response.strip().strip("`"), terms.strip()
-
-
 @dataclass(frozen=True, eq=False)
 class Encoder:
-    """Turns rows into design matrices the same way each time: same levels, centres and bins."""
+    """Turns rows into design matrices the same way each time: same types, levels and bins."""
 
+    terms: Mapping[str, Terms]
     specs: dict[str, Any]
     edges: dict[str, np.ndarray]
-    variables: tuple[str, ...]
+    dtypes: dict[str, Any]
+    # The fitted rows, kept only if a term may read other rows than its own.
+    fitted: "pd.DataFrame | None"
+
+    def names(self, parameter: str) -> list[str]:
+        return [self.terms[parameter].restore(c) for c in self.specs[parameter].column_names]
 
     def encode(self, frame: "pd.DataFrame") -> dict[str, np.ndarray]:
+        import pandas as pd
+
         frame = _binned(frame, self.edges)
-        for name in self.variables:
-            column(frame, name)
-        for spec in self.specs.values():
-            _check_levels(spec, frame)
-        return {name: _matrix(spec, frame)[0] for name, spec in self.specs.items()}
+        typed = {n: conformed(n, column(frame, n), dtype) for n, dtype in self.dtypes.items()}
+        frame, matrices = pd.DataFrame(typed, frame.index), {}
+        for name, spec in self.specs.items():
+            _check_levels(spec, self.terms[name], frame)
+            matrices[name] = _matrix(spec, self.terms[name], frame)[0]
+            self._warn_if_rows_interact(name, frame, matrices[name])
+        return matrices
+
+    def _warn_if_rows_interact(self, name: str, frame: "pd.DataFrame", alone: np.ndarray) -> None:
+        """A term such as `x - x.mean()` changes when the fitted and the new rows are joined."""
+        import pandas as pd
+
+        spec, terms = self.specs[name], self.terms[name]
+        if self.fitted is None or terms.is_rowwise or frame.equals(self.fitted):
+            return
+        apart = np.vstack([_matrix(spec, terms, self.fitted)[0], alone])
+        joined = _matrix(spec, terms, pd.concat([self.fitted, frame], ignore_index=True))[0]
+        same = np.isclose(apart, joined, rtol=1e-9, atol=0, equal_nan=True).all(axis=0)
+        for j in np.flatnonzero(~same)[:1]:
+            warnings.warn(
+                f"{self.names(name)[j]} depends on other rows than its own, and is computed here "
+                "from the new rows, not the fitted ones. Use scale(x) or center(x), which remember "
+                "the fit, or make the term a column of the data.",
+                RuntimeWarning,
+                stacklevel=6,
+            )
 
 
 def build_encoder(
-    formulas: Mapping[str, str], frame: "pd.DataFrame", bins: Bins
+    terms: Mapping[str, Terms], frame: "pd.DataFrame", bins: Bins
 ) -> tuple[Encoder, dict[str, np.ndarray], "pd.DataFrame"]:
     """The encoder, each parameter's matrix, and the covariates that they were made from."""
     import formulaic
+    import pandas as pd
 
     edges = {name: _edges(name, numbers(frame, name), rule) for name, rule in bins.items()}
-    frame = _binned(frame, edges)
-    specs, matrices = {}, {}
-    variables: dict[str, None] = {}
-    for name, terms in formulas.items():
-        if re.search(r"(^|[+*:-])\s*\.\s*($|[+*:-])|\|(?![^(]*\))", re.sub("`.*?`", "x", terms)):
-            raise ValueError(f"Formulas have no . or |. List the columns in place of {terms!r}.")
-        try:
-            parsed = formulaic.Formula(terms)
-        except (formulaic.errors.FormulaicError, SyntaxError) as error:
-            cause = re.split(r"\n|⧛", str(error))[0]
-            raise ValueError(f"The formula {terms!r} cannot be read: {cause}") from None
-        used = _variables(parsed, frame)
-        variables |= dict.fromkeys(used)
-        _check_size(frame, used)
-        spec = formulaic.ModelSpec(formula=parsed, na_action="ignore", output="numpy")
-        matrices[name], specs[name] = _matrix(spec, frame)
-        if not matrices[name].shape[1]:
-            raise ValueError(f"The formula {terms!r} has no columns.")
-    for name in edges.keys() - variables.keys():
+    frame, used = _binned(frame, edges), variables(terms)
+    for name in edges.keys() - used:
         raise ValueError(f"bins names the column {name!r}, which no formula uses.")
-    return Encoder(specs, edges, tuple(variables)), matrices, frame[list(variables)]
+    typed = pd.DataFrame({name: canonical(frame[name]) for name in used}, frame.index)
+    specs, matrices = {}, {}
+    for name, own in terms.items():
+        _check_columns(own, typed)
+        spec = formulaic.ModelSpec(formula=own.formula, na_action="ignore", output="numpy")
+        matrices[name], specs[name] = _matrix(spec, own, typed)
+        if not matrices[name].shape[1]:
+            raise ValueError(f"The formula for {name} has no columns.")
+    fitted = None if all(own.is_rowwise for own in terms.values()) else typed
+    return Encoder(terms, specs, edges, dict(typed.dtypes), fitted), matrices, frame[used]
 
 
-def _variables(formula: Any, frame: "pd.DataFrame") -> list[str]:
-    """The data columns that a formula reads. Any other name must be one of formulaic's."""
-    from formulaic.transforms import TRANSFORMS
-
-    names = []
-    for variable in sorted(formula.required_variables):
-        name = str(variable) if variable in frame.columns else variable.split(".")[0]
-        if name == "offset" and name not in frame.columns:
-            raise ValueError("Formulas have no offset(). For offset(log(t)), pass exposure='t'.")
-        if name in ("factor", "as") and name not in frame.columns:
-            raise ValueError("Formulas have no factor(). Write C(name).")
-        if name in frame.columns or not (name in TRANSFORMS or hasattr(builtins, name)):
-            column(frame, name)
-            names.append(name)
-    # formulaic does not list the columns inside a transform that keeps state.
-    inside = re.findall(r"`([^`]+)`|([^\W\d]\w*)", " ".join(str(term) for term in formula))
-    for name in dict.fromkeys(quoted or plain for quoted, plain in inside):
-        if name in frame.columns and name not in names and name not in TRANSFORMS:
-            column(frame, name)
-            names.append(name)
-    return names
+def variables(terms: Mapping[str, Terms]) -> list[str]:
+    """The columns that the formulas read, in the order of their names within each formula."""
+    names = (name for own in terms.values() for name in sorted(u.name for u in own.uses.values()))
+    return list(dict.fromkeys(names))
 
 
-def _check_size(frame: "pd.DataFrame", names: list[str]) -> None:
-    for name in names:
-        if frame[name].dtype.kind not in "biuf" and (levels := frame[name].nunique()) > min(
-            MAX_COLUMNS, MAX_ENTRIES / len(frame)
-        ):
+def _check_columns(terms: Terms, frame: "pd.DataFrame") -> None:
+    for name, _, role in terms.uses.values():
+        kind = frame[name].dtype.kind
+        if kind == "c" or (kind in "mM" and role == "term"):
+            raise ValueError(
+                f"The column {name!r} holds {frame[name].dtype}. Convert it to real numbers, or "
+                "write C(name) for a factor."
+            )
+        limit = min(MAX_COLUMNS, MAX_ENTRIES / len(frame))
+        if kind not in "biufmM" and (levels := frame[name].nunique()) > limit:
             raise ValueError(
                 f"The column {name!r} is a factor with {levels:,} levels, which is too many. "
                 "If it holds numbers, convert it."
             )
+    kinds = {alias: _as_used(frame[use.name], use).dtype.kind for alias, use in terms.uses.items()}
+    check_arithmetic(terms, [alias for alias, kind in kinds.items() if kind == "b"])
 
 
-def _matrix(spec: Any, frame: "pd.DataFrame") -> tuple[np.ndarray, Any]:
+def _as_used(values: "pd.Series", use: Use) -> "pd.Series":
+    """Arithmetic is in float64, where nothing wraps round. Levels keep their labels."""
+    kind = values.dtype.kind
+    if use.role == "logic" and kind == "f" and values.isin([0, 1]).all():
+        return values.astype(int)
+    return values.astype(float) if kind in "bi" and use.role in ("term", "number") else values
+
+
+def _matrix(spec: Any, terms: Terms, frame: "pd.DataFrame") -> tuple[np.ndarray, Any]:
+    import pandas as pd
     from formulaic.errors import DataMismatchWarning, FormulaicError
+    from formulaic.materializers import PandasMaterializer
 
+    data = {alias: _as_used(frame[use.name], use) for alias, use in terms.uses.items()}
+    # formulaic's own exp10(x) is x**10.
+    context = {"exp10": lambda x: 10.0**x}
+    materializer = PandasMaterializer(pd.DataFrame(data, frame.index), context)
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", DataMismatchWarning)
-            matrix = spec.get_model_matrix(frame, context={})
-    except (FormulaicError, DataMismatchWarning) as error:
-        raise ValueError(f"The formula cannot be applied to the data: {error}") from None
-    return np.asarray(matrix, float), matrix.model_spec
+            matrix = materializer.get_model_matrix(spec)
+            values = np.asarray(matrix, float)
+    except (FormulaicError, DataMismatchWarning, TypeError, ValueError) as error:
+        cause = terms.restore(str(error))
+        raise ValueError(f"The formula cannot be applied to the data: {cause}") from None
+    # A missing level would be coded as the baseline.
+    for code, factor in materializer.factor_cache.items():
+        is_computed = factor.metadata.kind.value == "categorical" and code not in terms.uses
+        if is_computed and np.any(pd.isna(factor.values.__wrapped__)):
+            raise ValueError(f"The factor {terms.restore(code)} gives missing values.")
+    return values, matrix.model_spec
 
 
-def _check_levels(spec: Any, frame: "pd.DataFrame") -> None:
+def _check_levels(spec: Any, terms: Terms, frame: "pd.DataFrame") -> None:
     for factor, contrasts in spec.factor_contrasts.items():
-        wrapped = re.fullmatch(r"C\(`?([^,`()]+)`?(,.*)?\)", factor.expr)
-        name = wrapped[1] if wrapped else factor.expr
-        if name in frame.columns:
-            for level in frame[name][~frame[name].isin(contrasts.levels)].head(1).tolist():
-                raise ValueError(
-                    f"The column {name!r} has the level {level!r}, which the model has not seen. "
-                    f"It knows: {', '.join(map(str, contrasts.levels))}."
-                )
+        wrapped = re.fullmatch(r"C\((\w+)(,.*)?\)", factor.expr)
+        if use := terms.uses.get(wrapped[1] if wrapped else factor.expr):
+            check_levels(use.name, frame[use.name], list(contrasts.levels))
 
 
 def _edges(name: str, values: np.ndarray, rule: int | Sequence[float]) -> np.ndarray:

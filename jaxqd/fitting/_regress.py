@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxqd._runtime import is_traced, warn_if_float32
-from jaxqd.data._counts import Counts, as_vector, check_values
+from jaxqd._runtime import check_choice, is_traced, namespace, warn_if_float32
+from jaxqd.data._counts import Counts, check_values
 from jaxqd.estimation._estimate import estimate
 from jaxqd.estimation._estimators import DEFAULT_ESTIMATOR, MLE, QDE, Estimator
 from jaxqd.estimation._sample import Sample, table_width
@@ -17,8 +17,9 @@ from jaxqd.fitting._checks import check_support, specify
 from jaxqd.fitting._classes import collect
 from jaxqd.fitting._design import Design, coefficient_vector
 from jaxqd.fitting._formulas import Bins, read_model_data
+from jaxqd.fitting._missing import Missing, in_place
 from jaxqd.fitting._regression_result import Regression
-from jaxqd.fitting._specification import Formula, Link, check_alignment, read_specification
+from jaxqd.fitting._specification import Formula, Link, Specification, read_specification
 from jaxqd.model._family import Family
 
 
@@ -34,6 +35,7 @@ def regress(
     bins: Bins | None = None,
     init: Mapping[str, float] | None = None,
     fixed: Mapping[str, float] | None = None,
+    missing: Missing = "raise",
 ) -> Regression:
     """Fit a family whose parameters depend on covariates.
 
@@ -55,6 +57,8 @@ def regress(
             edges, and `{"age": 6}` a number of equal bins.
         init: Starting values by coefficient. None are needed.
         fixed: Values for parameters of the family that are not to be estimated.
+        missing: `"drop"` leaves out the rows that lack a value which the model uses, and warns
+            of how many. By default they are an error.
 
     >>> import jaxqd as qd
     >>> seal = qd.datasets.load_frame("seal_policies")
@@ -65,29 +69,34 @@ def regress(
     """
     warn_if_float32()
     specify(family, estimator, None, None)
+    check_choice("missing", missing, ("raise", "drop"))
     is_formula = isinstance(formula, str | Mapping)
     text: Any = formula if is_formula else None
     if is_formula and isinstance(data, str | os.PathLike):
         data = read_model_data(data, text, frequency, exposure)
-    spec = read_specification(family, text, data, frequency, exposure, link, bins, fixed)
-    if is_formula and spec.response is None:
+    given = None if is_formula else formula
+    spec = read_specification(
+        family, text, data, frequency, exposure, link, bins, fixed, given, missing
+    )
+    if spec.response is None:
         raise ValueError(f"The formula needs a response, as in 'count ~ age', but is {formula!r}.")
-    check_alignment("counts", formula, data)
-    name, values = spec.response or (None, as_vector("counts", formula))
-    if len(values) != len(spec.membership):
-        raise ValueError(f"There are {len(values)} counts but {len(spec.membership)} rows.")
+    name, values = spec.response
     if not is_traced(values):
-        _check_response(family, name, values, spec.frequencies)
+        _check_response(family, name, values, spec)
+    values, frequencies = _exposed(values, spec)
+    if dropped := spec.labels.dropped:
+        warnings.warn(
+            f"Dropped {dropped:,} of {dropped + len(spec.positions):,} rows for missing values.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
     per_row = isinstance(estimator, MLE) or (
         estimator._is_conditional(family) and not estimator._stops_at_gap
     )
     if is_traced(spec.covariates) and not per_row:
         raise ValueError(f"{estimator!r} needs classes, so the covariates cannot be traced.")
 
-    structure, (counts, classes) = (
-        spec.structure,
-        collect(spec.membership, values, spec.frequencies),
-    )
+    structure, (counts, classes) = spec.structure, collect(spec.membership, values, frequencies)
     sample = Sample(counts, spec.known, spec.covariates, classes)
     width = table_width(family, estimator, sample)
     found = estimate(structure, estimator, width, sample, coefficient_vector(structure, init or {}))
@@ -100,14 +109,33 @@ def regress(
     return result
 
 
-def _check_response(family: Family, name: str | None, values: np.ndarray, frequencies: Any) -> None:
+def _check_response(
+    family: Family, name: str | None, values: np.ndarray, spec: Specification
+) -> None:
+    frequencies = spec.frequencies
     try:
-        check_values(values)
+        check_values(in_place(values, spec.positions))
         seen = values if is_traced(frequencies) else values[frequencies > 0]
         if not is_traced(frequencies):
             check_support(family, Counts.from_observations([seen.min(), seen.max()]))
     except ValueError as error:
         raise ValueError(f"In the column {name!r}: {error}" if name else str(error)) from None
+
+
+def _exposed(values: Any, spec: Specification) -> tuple[Any, Any]:
+    """The counts and frequencies without the rows at exposure 0, where nothing can be counted."""
+    if spec.labels.unexposed.value is None:
+        return values, spec.frequencies
+    wrong = spec.labels.unexposed.value[0] & (values != 0) & (spec.frequencies != 0)
+    if is_traced(wrong):
+        values = namespace(wrong).where(wrong.any(), np.nan, values)
+    elif wrong.any():
+        row = wrong.argmax()
+        raise ValueError(
+            f"The exposure must be positive where the count is, but is 0 at position "
+            f"{spec.positions[row]}, which has the count {values[row]:g}."
+        )
+    return values[spec.exposed], spec.frequencies[spec.exposed]
 
 
 def _check_rows(result: Regression, estimator: QDE) -> None:

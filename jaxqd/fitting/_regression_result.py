@@ -139,4 +139,10 @@ class Regression(Result):
         for name, row in self.coefficients().iterrows():
             cells.append([str(name), *("" if np.isnan(x) else f"{x:.5g}" for x in row)])
         heading = f"{self.family.name} regression by {self.estimator!r}: {self.status}"
-        return [heading, f"covariates act on {', '.join(links)}", sizes], cells, []
+        above = [heading, f"covariates act on {', '.join(links)}", sizes]
+        if dropped := self.design._labels.dropped:
+            above.append(f"dropped {dropped:,} row{'s' * (dropped > 1)} with missing values")
+        if unexposed := self.design._labels.unexposed.value:
+            count = unexposed[0].sum()
+            above.append(f"left out {count:,} row{'s' * int(count > 1)} at exposure 0")
+        return above, cells, []

@@ -1,5 +1,6 @@
 """Reading and checking what a user says about a regression."""
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -12,10 +13,12 @@ from jaxqd.data._counts import as_vector, check_frequencies
 from jaxqd.estimation._estimators import MLE
 from jaxqd.estimation._links import DOMAIN_LINK, LINKS, default_link
 from jaxqd.estimation._structure import Covariates, Structure
-from jaxqd.fitting import _formulas
+from jaxqd.fitting import _columns, _formulas
 from jaxqd.fitting._checks import specify
 from jaxqd.fitting._classes import group_rows, padded
 from jaxqd.fitting._formulas import Bins, Encoder
+from jaxqd.fitting._missing import Missing, as_rows, complete_rows, in_place, take
+from jaxqd.fitting._terms import read_terms, split_formula
 from jaxqd.model._family import Family
 
 Formula = str | Mapping[str, str]
@@ -40,10 +43,18 @@ class Labels:
     encoder: Encoder | None = None
     classes: Opaque = field(default_factory=Opaque)
     membership: Opaque = field(default_factory=Opaque)
+    # The number of incomplete rows that were left out.
+    dropped: int = 0
+    # Rows at exposure 0 are in no class. If there are any: which they are, and their covariates.
+    unexposed: Opaque = field(default_factory=Opaque)
 
 
 class Specification(NamedTuple):
-    """`covariates` has a row for each class, and `membership` gives each data row's class."""
+    """`covariates` has a row for each class, and `membership` gives each exposed row's class.
+
+    `frequencies` and `response` have the complete rows, which stood at `positions` in the data.
+    `exposed` indexes those of them whose exposure is not 0.
+    """
 
     structure: Structure
     labels: Labels
@@ -51,7 +62,9 @@ class Specification(NamedTuple):
     known: np.ndarray
     membership: np.ndarray
     frequencies: Any
-    response: tuple[str, Any] | None
+    response: tuple[str | None, Any] | None
+    positions: np.ndarray
+    exposed: np.ndarray
 
 
 def read_specification(
@@ -63,49 +76,83 @@ def read_specification(
     link: Link,
     bins: Bins | None,
     fixed: Mapping[str, float] | None,
+    counts: Any = None,
+    missing: Missing | None = None,
 ) -> Specification:
     """Without a `formula`, `data` is a design matrix, or a dict of them by parameter."""
     if is_traced(fixed):
         raise ValueError("The fixed values of a regression must be concrete, not traced.")
     plain, known = specify(family, MLE(), None, fixed)
     free = list(plain.domains)
-    frame, encoder, response, shown = None, None, None, None
+    # All that has a value in each row, by its label in messages.
+    sources: dict[str, Any] = {}
+    frame, encoder, shown, response_name = None, None, None, None
     if formula is None:
         if bins:
             raise ValueError("bins needs a formula and a DataFrame.")
-        matrices = _by_parameter(family, free, data, "a design matrix")
-        matrices = {name: _as_matrix(matrix) for name, matrix in matrices.items()}
-        names = {name: [f"x{j}" for j in range(x.shape[1])] for name, x in matrices.items()}
+        given = _by_parameter(family, free, data, "a design matrix")
+        given = {name: as_rows("design matrix", x, 2) for name, x in given.items()}
+        sources |= {f"design matrix for {name}": x for name, x in given.items()}
+        count = len(next(iter(given.values())))
     else:
-        frame = _formulas.as_frame(data)
-        formulas = _by_parameter(family, free, formula, "a formula")
-        sides = {name: _formulas.split_formula(text) for name, text in formulas.items()}
-        responses = {left for left, _ in sides.values() if left}
-        if len(responses) > 1:
-            raise ValueError(
-                f"The formulas name different responses: {', '.join(sorted(responses))}."
-            )
-        for name in responses:
-            response = name, _formulas.numbers(frame, name)
-        terms = {name: right for name, (_, right) in sides.items()}
+        frame = _columns.as_frame(data)
+        response_name, sides = _sides(_by_parameter(family, free, formula, "a formula"))
+        terms = {}
+        for name, side in sides.items():
+            terms[name] = read_terms(side, frame.columns)
+        used = [response_name, *_formulas.variables(terms), exposure, frequency]
+        used = list(dict.fromkeys(name for name in used if isinstance(name, str)))
+        sources |= {f"column {name!r}": _columns.find(frame, name) for name in used}
+        count = len(frame)
+    vectors = {"counts": counts, "exposure": exposure, "frequency": frequency}
+    for role, source in vectors.items():
+        if source is not None and not isinstance(source, str):
+            check_alignment(role, source, data)
+            label = "response" if role == "counts" else role
+            vectors[role] = sources[label] = as_rows(label, source, 1)
+    if "response" in sources and len(sources["response"]) != count:
+        raise ValueError(f"There are {len(sources['response'])} counts but {count} rows.")
+    positions = complete_rows(sources, count, missing)
+    counts, exposure, frequency = (
+        x if x is None or isinstance(x, str) else take(x, positions) for x in vectors.values()
+    )
+
+    response: tuple[str | None, Any] | None = None
+    if frame is None:
+        matrices = {name: _as_matrix(take(x, positions)) for name, x in given.items()}
+        names = {name: [f"x{j}" for j in range(x.shape[1])] for name, x in matrices.items()}
+        if counts is not None:
+            response = None, as_vector("counts", counts)
+    else:
+        frame = take(frame, positions)
+        if response_name is not None:
+            response = response_name, _columns.numbers(frame, response_name)
         encoder, matrices, shown = _formulas.build_encoder(terms, frame, bins or {})
-        names = {name: list(spec.column_names) for name, spec in encoder.specs.items()}
+        names = {name: encoder.names(name) for name in matrices}
 
     columns = _coefficient_names(free, names)
     links = _links(family, free, list(matrices), link)
     structure = Structure(family, plain.fixed, links, columns)
     if exposure is not None:
         _check_takes_exposure(family, free)
-    rows = assemble(structure, matrices, per_row("exposure", exposure, data, frame))
-    frequencies = _frequencies(per_row("frequency", frequency, data, frame), len(rows.exposure))
+    rows = assemble(structure, matrices, per_row("exposure", exposure, None, frame), positions)
+    frequencies = _frequencies(per_row("frequency", frequency, None, frame), positions)
+
+    is_zero = np.zeros(len(positions), bool) if is_traced(exposure) else rows.exposure == 0
+    exposed, unexposed = np.flatnonzero(~is_zero), None
+    if is_zero.any():
+        if not exposed.size or not (is_traced(frequencies) or frequencies[exposed].any()):
+            raise ValueError("The data are empty: every observation has the exposure 0.")
+        rows, unexposed = rows.take(exposed), (is_zero, rows.take(np.flatnonzero(is_zero)))
 
     membership, firsts = group_rows(rows)
     covariates = rows.take(firsts)
     if not is_traced(covariates, frequencies):
-        _check_rank(structure, covariates.matrix[np.bincount(membership, frequencies) > 0])
+        sizes = np.bincount(membership, frequencies[exposed])
+        _check_rank(structure, covariates.matrix[sizes > 0])
     named = exposure if isinstance(exposure, str) else None
     if shown is not None:
-        shown = shown.iloc[firsts].reset_index(drop=True)
+        shown = shown.iloc[exposed[firsts]].reset_index(drop=True)
         if exposure is not None and not is_traced(covariates):
             shown[named or "exposure"] = covariates.exposure
     labels = Labels(
@@ -116,9 +163,22 @@ def read_specification(
         encoder,
         Opaque(shown),
         Opaque(membership),
+        count - len(positions),
+        Opaque(unexposed),
     )
     covariates = Covariates(*map(padded, covariates))
-    return Specification(structure, labels, covariates, known, membership, frequencies, response)
+    return Specification(
+        structure, labels, covariates, known, membership, frequencies, response, positions, exposed
+    )
+
+
+def _sides(formulas: Mapping[str, str]) -> tuple[str | None, dict[str, str]]:
+    """The response's column, if there is one, and each right-hand side."""
+    sides = {name: split_formula(text) for name, text in formulas.items()}
+    responses = {left for left, _ in sides.values() if left}
+    if len(responses) > 1:
+        raise ValueError(f"The formulas name different responses: {', '.join(sorted(responses))}.")
+    return next(iter(responses), None), {name: right for name, (_, right) in sides.items()}
 
 
 def per_row(role: str, source: Any, data: Any, frame: Any) -> tuple[str, Any] | None:
@@ -130,7 +190,7 @@ def per_row(role: str, source: Any, data: Any, frame: Any) -> tuple[str, Any] | 
         return role, as_vector(f"{role} values", source)
     if frame is None:
         raise ValueError(f"{role}={source!r} names a column, which needs a DataFrame.")
-    return f"{role} in the column {source!r}", _formulas.numbers(frame, source)
+    return f"{role} in the column {source!r}", _columns.numbers(frame, source)
 
 
 def check_alignment(role: str, source: Any, data: Any) -> None:
@@ -144,11 +204,14 @@ def check_alignment(role: str, source: Any, data: Any) -> None:
 
 
 def assemble(
-    structure: Structure, matrices: Mapping[str, Any], exposure: tuple[str, Any] | None
+    structure: Structure,
+    matrices: Mapping[str, Any],
+    exposure: tuple[str, Any] | None,
+    positions: np.ndarray | None = None,
 ) -> Covariates:
     """Each parameter's columns side by side, with a column of ones for a constant one."""
     params, count = list(structure.family.params), len(next(iter(matrices.values())))
-    blocks = []
+    blocks, positions = [], np.arange(count) if positions is None else positions
     for j, names in zip(structure.free, structure.columns, strict=True):
         block = np.ones((count, 1)) if names is None else _as_matrix(matrices[params[j]])
         if block.shape != (count, len(names or "1")):
@@ -157,16 +220,17 @@ def assemble(
         if names is not None and not is_traced(block):
             for row, index in np.argwhere(~np.isfinite(block))[:1]:
                 raise ValueError(
-                    f"The column {names[index]!r} is missing or not finite at position {row}."
+                    f"The column {names[index]!r} is missing or not finite at position "
+                    f"{positions[row]}."
                 )
         blocks.append(block)
     label, exposures = exposure or ("exposure", np.ones(count))
     _check_length(label, exposures, count)
     if not is_traced(exposures):
-        for row in np.flatnonzero(~((exposures > 0) & np.isfinite(exposures)))[:1]:
+        for row in np.flatnonzero(~((exposures >= 0) & np.isfinite(exposures)))[:1]:
             raise ValueError(
-                f"The {label} must be positive and finite, but is {exposures[row]:g} at "
-                f"position {row}."
+                f"The {label} must be positive or zero, and finite, but is {exposures[row]:g} at "
+                f"position {positions[row]}."
             )
     return Covariates(namespace(blocks).concatenate(blocks, axis=1), exposures)
 
@@ -176,11 +240,10 @@ def _check_length(label: str, values: Any, count: int) -> None:
         raise ValueError(f"The {label} has {len(values)} entries, but there are {count} rows.")
 
 
-def _frequencies(source: tuple[str, Any] | None, count: int) -> Any:
-    label, frequencies = source or ("frequency", np.ones(count))
-    _check_length(label, frequencies, count)
+def _frequencies(source: tuple[str, Any] | None, positions: np.ndarray) -> Any:
+    label, frequencies = source or ("frequency", np.ones(len(positions)))
     if not is_traced(frequencies):
-        check_frequencies(frequencies, label)
+        check_frequencies(in_place(frequencies, positions), label)
     return frequencies
 
 
@@ -197,6 +260,8 @@ def _by_parameter(family: Family, free: list[str], given: Any, what: str) -> dic
 
 
 def _as_matrix(data: Any) -> Any:
+    if np.ma.is_masked(data):
+        raise ValueError("The design matrix has masked entries. Remove or fill them first.")
     try:
         matrix = jnp.asarray(data, float) if is_traced(data) else np.asarray(data, float)
     except (TypeError, ValueError) as error:
@@ -222,6 +287,9 @@ def _coefficient_names(
     )
     for name in set(columns[0] or ()) & (set(free) - names.keys()):
         raise ValueError(f"The column {name!r} has the name of a parameter. Rename the column.")
+    for name, times in Counter(c for own in columns for c in own or ()).most_common(1):
+        if times > 1:
+            raise ValueError(f"Two coefficients would be named {name!r}. Rename the column.")
     return columns
 
 

@@ -1,0 +1,116 @@
+"""The columns of a DataFrame, each in one canonical type, with errors that name the column."""
+
+import difflib
+from collections.abc import Iterable, Mapping
+from decimal import Decimal
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxqd.fitting._missing import refuse_gaps
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def as_frame(data: Any) -> "pd.DataFrame":
+    import pandas as pd
+
+    if not isinstance(data, pd.DataFrame | Mapping):
+        raise TypeError(f"With a formula, data must be a DataFrame, not {type(data).__name__}.")
+    frame = pd.DataFrame(data).reset_index(drop=True)
+    if frame.empty:
+        raise ValueError("The data are empty: there are no rows.")
+    return frame.set_axis([str(label) for label in frame.columns], axis=1)
+
+
+def no_column(name: str, names: Iterable[str]) -> ValueError:
+    close = difflib.get_close_matches(name, names, n=1)
+    hint = f"Did you mean {close[0]!r}?" if close else f"There are: {', '.join(names)}."
+    return ValueError(f"There is no column {name!r}. {hint}")
+
+
+def find(frame: "pd.DataFrame", name: str) -> "pd.Series":
+    """A column that exists once."""
+    if name not in frame.columns:
+        raise no_column(name, frame.columns)
+    if frame[name].ndim > 1:
+        raise ValueError(f"There is more than one column named {name!r}.")
+    return frame[name]
+
+
+def column(frame: "pd.DataFrame", name: str) -> "pd.Series":
+    """A column that exists once and has no missing values."""
+    values = find(frame, name)
+    refuse_gaps(f"column {name!r}", values, "Drop or fill those rows.")
+    return values
+
+
+def numbers(frame: "pd.DataFrame", name: str) -> np.ndarray:
+    values = column(frame, name)
+    if values.dtype.kind in "mMc":
+        raise ValueError(f"The column {name!r} must hold real numbers, not {values.dtype}.")
+    try:
+        return values.to_numpy(float)
+    except (TypeError, ValueError):
+        raise ValueError(f"The column {name!r} must hold numbers.") from None
+
+
+def canonical(values: "pd.Series") -> "pd.Series":
+    """A complete column as bool, int64, float64, objects, or the categories that occur."""
+    import pandas as pd
+
+    dtype: Any = values.dtype
+    if getattr(getattr(dtype, "pyarrow_dtype", None), "ordered", False):
+        values = values.array.__arrow_array__().to_pandas()  # type: ignore[attr-defined]
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        used = values.cat.remove_unused_categories().cat
+        levels = pd.Index(used.categories.tolist(), tupleize_cols=False)
+        return pd.Series(pd.Categorical.from_codes(used.codes.to_numpy(), levels, used.ordered))
+    if dtype.kind in "mMc":
+        return values
+    kind = dtype.kind
+    if kind not in "biuf":
+        values = values.astype(object)
+        held = pd.api.types.infer_dtype(values)
+        kind = {"boolean": "b", "integer": "i", "string": "O"}.get(held)
+        if kind is None and all(isinstance(x, Real | Decimal | np.bool_) for x in values):
+            kind = "f"
+    if kind in ("i", "u"):
+        is_huge = max(int(values.max()), -int(values.min())) >= 2**63
+        return pd.Series(values.to_numpy(float if is_huge else np.int64))
+    return (
+        pd.Series(values.to_numpy({"b": bool, "f": float}[kind])) if kind in ("b", "f") else values
+    )
+
+
+def conformed(name: str, values: "pd.Series", dtype: Any) -> "pd.Series":
+    """A column of new data, in the canonical type that it had in the fit."""
+    import pandas as pd
+
+    values = canonical(values)
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        values = canonical(values.astype(object))
+    if isinstance(dtype, pd.CategoricalDtype):
+        check_levels(name, values, dtype.categories.tolist())
+        return values.astype(object).astype(dtype)
+    if dtype.kind not in "biuf":
+        return values
+    if values.dtype.kind not in "biuf":
+        raise ValueError(
+            f"The column {name!r} held numbers in the model, but here has {values.iloc[0]!r}."
+        )
+    with np.errstate(invalid="ignore"):
+        same = pd.Series(values.to_numpy().astype(dtype))
+    return same if same.eq(values).all() else values
+
+
+def check_levels(name: str, values: "pd.Series", levels: list[Any]) -> None:
+    for level in values[~values.astype(object).isin(levels)].head(1).tolist():
+        # The text '1' is not the number 1.
+        spell = repr if str(level) in map(str, levels) else str
+        raise ValueError(
+            f"The column {name!r} has the level {level!r}, which the model has not seen. "
+            f"It knows: {', '.join(map(spell, levels))}."
+        )
