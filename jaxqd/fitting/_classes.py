@@ -1,11 +1,12 @@
 """Rows of data, grouped into classes of equal covariates."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from jaxqd._runtime import bucket, is_traced, namespace
-from jaxqd.data._counts import Counts
+from jaxqd.data._counts import Counts, widest
 from jaxqd.estimation._problem import padded_count
 from jaxqd.estimation._structure import Covariates
 
@@ -43,18 +44,31 @@ def padded(array: Any, mode: str = "edge") -> Any:
     return namespace(array).pad(array, widths, mode=mode)
 
 
-def collect(labels: np.ndarray, values: Any, frequencies: Any) -> tuple[Counts, np.ndarray]:
+def collect(
+    labels: np.ndarray, values: Any, lasts: np.ndarray | None, frequencies: Any
+) -> tuple[Counts, np.ndarray]:
     """Entries and their classes. Rows of the same class and value are merged, if concrete."""
+    # One number then stands for both ends of a class of counts.
+    keys = values if lasts is None else values + 1j * np.where(lasts < np.inf, lasts, -1)
     if not is_traced(values, frequencies):
         seen = frequencies > 0
-        labels, values, frequencies = labels[seen], values[seen], frequencies[seen]
+        labels, keys, frequencies = labels[seen], keys[seen], frequencies[seen]
         if labels.max() + 1 < len(labels):
-            distinct, codes = np.unique(values, return_inverse=True)
+            distinct, codes = np.unique(keys, return_inverse=True)
             pairs, index = np.unique(labels * len(distinct) + codes, return_inverse=True)
-            labels, values = pairs // len(distinct), distinct[pairs % len(distinct)]
+            labels, keys = pairs // len(distinct), distinct[pairs % len(distinct)]
             frequencies = np.bincount(index, frequencies)
+    values = padded(keys.real)
     span = _TRACED_SPAN if is_traced(values) else bucket(np.ptp(values) + 1)
-    counts = Counts(
-        padded(values), padded(frequencies, "constant"), 1.0 * len(values), np.inf, span, False
-    )
+    counts = Counts(values, padded(frequencies, "constant"), 1.0 * len(keys), np.inf, span, False)
+    if lasts is not None:
+        lasts = padded(np.where(keys.imag < 0, np.inf, keys.imag))
+        is_open, most = bool(np.isinf(lasts).any()), widest(values, lasts)
+        counts = replace(
+            counts,
+            open_last=is_open,
+            _lasts=lasts,
+            _widest=most,
+            _span=bucket(np.ptp(values) + most),
+        )
     return counts, padded(labels)

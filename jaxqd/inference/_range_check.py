@@ -47,10 +47,10 @@ def log_chance_of_range(
     family has no distribution at the estimate, and only roughly right if it is not implausible.
     """
     family, (lower, upper) = structure.family, estimator._ends
-    upper = min(np.inf if upper is None else upper, sample.counts._open_from - 1, family._stop)
+    last = min(np.inf if upper is None else upper, sample.counts._open_from - 1, family._stop)
     if structure.is_plain and _is_clearly_plausible(structure, sample, found):
         return 0.0
-    stated = truncated(family, lower, None if np.isinf(upper) else int(upper))
+    stated = truncated(family, lower, None if np.isinf(last) else int(last))
     point, frame = framed(structure, found.coefficients, found.basis)
     window = lay_out(family, estimator, width, sample)
     problem = distance_problem(structure, estimator, window, sample, frame)[1]

@@ -49,10 +49,8 @@ class Classes(NamedTuple):
 def classes_of(result: Fit | Regression, firsts: np.ndarray | None = None) -> Classes:
     if result._sample.counts._lasts is not None:
         table = result.frequencies()
-        observed, expected = table["observed"].to_numpy(), table["expected"].to_numpy()
-        return Classes(
-            np.arange(len(table)), 1, observed, expected, False, False, list(table.index)
-        )
+        seen, fitted = table.to_numpy().T
+        return Classes(np.arange(len(table)), 1, seen, fitted, False, False, list(table.index))
     if isinstance(result, Fit):
         values, frequencies = result.data.values, result.data.frequencies
     else:
