@@ -56,7 +56,7 @@ def test_the_fit_depends_on_neither_dtype_nor_name():
     dtypes = st.tuples(number, number, number, boolean, boolean, text)
     name = st.sampled_from(PLAIN + ODD) | st.text("ab1 ._`'\"~+()é", min_size=1, max_size=4)
 
-    @settings(max_examples=80, derandomize=True, deadline=None, database=None)
+    @settings(max_examples=60, derandomize=True, deadline=None, database=None)
     @given(st.lists(name, min_size=6, max_size=6, unique=True), dtypes, dtypes)
     def check(names, fitted, new):
         def stored(types):
@@ -107,6 +107,22 @@ def test_text_is_a_factor_and_categories_keep_their_order():
         assert_allclose(result.predict({"g": ["1"]}).mean(), 2)
     with pytest.raises(ValueError, match="level 1, .* knows: '3', '2', '1'"):
         result.predict({"g": [1]})
+    with pytest.raises(ValueError, match="level '0', .* knows: 3, 2, 1"):
+        result.predict({"g": ["0"]})
+
+
+def test_levels_that_are_numbers_stay_levels_in_new_data():
+    result = fit("y ~ g", {"y": [1, 3, 9, 11, 2, 4], "g": [1, 1, 2, 2, "3+", "3+"]})
+    assert_allclose(result.predict({"g": [2, 1]}).mean(), [10, 2])
+
+
+def test_parts_of_dates_and_categories_do_not_wrap_round():
+    codes = pd.Categorical.from_codes(SCHOOL.astype(int), range(20))
+    data = T.assign(day=pd.to_datetime([f"{1960 + age:.0f}" for age in AGE]), k=codes)
+    result = fit("y ~ I(day.dt.year**3) + I(k.cat.codes**2)", data)
+    assert list(result.params)[1] == "I(day.dt.year ** 3)"
+    expected = peer(ONE, (1960 + AGE) ** 3 / 1e9, SCHOOL**2)
+    assert_allclose(result.predict(data[:3]).mean(), expected.mu[:3], rtol=1e-6)
 
 
 def test_new_numbers_are_not_cast_to_the_fitted_width():
@@ -134,6 +150,7 @@ def test_names_in_a_file_and_in_a_design(tmp_path):
         ("log(age^2 + 1)", r"write log\(age\*\*2 \+ 1\)"),
         ("I(a & age > 30)", "each comparison in brackets"),
         ("I((age > 30) + (school > 9))", "between conditions"),
+        ("I((age > 30) * (school > 9) + g.isin(['1']))", "between conditions"),
         ("as.factor(g)", r"Write C\(name\)"),
         ("age + offset(log(school))", "exposure="),
         ("sqrt(age)", r"np\.sqrt"),

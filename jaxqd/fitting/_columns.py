@@ -58,16 +58,16 @@ def numbers(frame: "pd.DataFrame", name: str) -> np.ndarray:
 
 
 def canonical(values: "pd.Series") -> "pd.Series":
-    """A complete column as bool, int64, float64, objects, or the categories that occur."""
+    """A complete column as bool, int64, float64, objects or categories."""
     import pandas as pd
 
     dtype: Any = values.dtype
     if getattr(getattr(dtype, "pyarrow_dtype", None), "ordered", False):
-        values = values.array.__arrow_array__().to_pandas()  # type: ignore[attr-defined]
+        values = values.array.__arrow_array__().to_pandas()
     if isinstance(values.dtype, pd.CategoricalDtype):
-        used = values.cat.remove_unused_categories().cat
-        levels = pd.Index(used.categories.tolist(), tupleize_cols=False)
-        return pd.Series(pd.Categorical.from_codes(used.codes.to_numpy(), levels, used.ordered))
+        own = values.cat
+        levels = pd.Index(own.categories.tolist(), tupleize_cols=False)
+        return pd.Series(pd.Categorical.from_codes(own.codes.to_numpy(), levels, own.ordered))
     if dtype.kind in "mMc":
         return values
     kind = dtype.kind
@@ -85,18 +85,26 @@ def canonical(values: "pd.Series") -> "pd.Series":
     )
 
 
-def conformed(name: str, values: "pd.Series", dtype: Any) -> "pd.Series":
+def specimen(values: "pd.Series") -> "pd.Series":
+    """As little of a canonical column as shows its type, and the categories that occur."""
+    return values.drop_duplicates() if values.dtype == "category" else values[:0].copy()
+
+
+def conformed(name: str, values: "pd.Series", fitted: "pd.Series") -> "pd.Series":
     """A column of new data, in the canonical type that it had in the fit."""
     import pandas as pd
 
+    dtype: Any = fitted.dtype
     values = canonical(values)
     if isinstance(values.dtype, pd.CategoricalDtype):
         values = canonical(values.astype(object))
     if isinstance(dtype, pd.CategoricalDtype):
-        check_levels(name, values, dtype.categories.tolist())
+        unknown = values[~values.astype(object).isin(dtype.categories.tolist())]
+        check_levels(name, unknown, fitted.sort_values().tolist())
         return values.astype(object).astype(dtype)
     if dtype.kind not in "biuf":
-        return values
+        # The levels of a factor stay levels, even if those at hand are all numbers.
+        return values if dtype.kind in "mM" else values.astype(object)
     if values.dtype.kind not in "biuf":
         raise ValueError(
             f"The column {name!r} held numbers in the model, but here has {values.iloc[0]!r}."

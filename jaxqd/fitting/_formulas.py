@@ -4,13 +4,14 @@ import re
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxqd._runtime import whole_number
 from jaxqd.data._frames import read_variables
-from jaxqd.fitting._columns import canonical, check_levels, column, conformed, numbers
+from jaxqd.fitting._columns import canonical, check_levels, column, conformed, numbers, specimen
 from jaxqd.fitting._terms import Terms, Use, check_arithmetic, possible_columns
 
 if TYPE_CHECKING:
@@ -39,7 +40,7 @@ class Encoder:
     terms: Mapping[str, Terms]
     specs: dict[str, Any]
     edges: dict[str, np.ndarray]
-    dtypes: dict[str, Any]
+    specimens: dict[str, "pd.Series"]
     # The fitted rows, kept only if a term may read other rows than its own.
     fitted: "pd.DataFrame | None"
 
@@ -50,7 +51,7 @@ class Encoder:
         import pandas as pd
 
         frame = _binned(frame, self.edges)
-        typed = {n: conformed(n, column(frame, n), dtype) for n, dtype in self.dtypes.items()}
+        typed = {n: conformed(n, column(frame, n), like) for n, like in self.specimens.items()}
         frame, matrices = pd.DataFrame(typed, frame.index), {}
         for name, spec in self.specs.items():
             _check_levels(spec, self.terms[name], frame)
@@ -98,7 +99,8 @@ def build_encoder(
         if not matrices[name].shape[1]:
             raise ValueError(f"The formula for {name} has no columns.")
     fitted = None if all(own.is_rowwise for own in terms.values()) else typed
-    return Encoder(terms, specs, edges, dict(typed.dtypes), fitted), matrices, frame[used]
+    specimens = {name: specimen(typed[name]) for name in used}
+    return Encoder(terms, specs, edges, specimens, fitted), matrices, frame[used]
 
 
 def variables(terms: Mapping[str, Terms]) -> list[str]:
@@ -108,7 +110,7 @@ def variables(terms: Mapping[str, Terms]) -> list[str]:
 
 
 def _check_columns(terms: Terms, frame: "pd.DataFrame") -> None:
-    for name, _, role in terms.uses.values():
+    for name, _, role, _ in terms.uses.values():
         kind = frame[name].dtype.kind
         if kind == "c" or (kind in "mM" and role == "term"):
             raise ValueError(
@@ -127,6 +129,13 @@ def _check_columns(terms: Terms, frame: "pd.DataFrame") -> None:
 
 def _as_used(values: "pd.Series", use: Use) -> "pd.Series":
     """Arithmetic is in float64, where nothing wraps round. Levels keep their labels."""
+    if use.part:
+        try:
+            values = canonical(attrgetter(use.part)(values))
+        except AttributeError as error:
+            raise ValueError(f"{use.shown} cannot be read: {error}") from None
+    if values.dtype == "category" and use.role in ("term", "levels"):
+        return values.cat.remove_unused_categories()
     kind = values.dtype.kind
     if use.role == "logic" and kind == "f" and values.isin([0, 1]).all():
         return values.astype(int)
@@ -162,7 +171,7 @@ def _check_levels(spec: Any, terms: Terms, frame: "pd.DataFrame") -> None:
     for factor, contrasts in spec.factor_contrasts.items():
         wrapped = re.fullmatch(r"C\((\w+)(,.*)?\)", factor.expr)
         if use := terms.uses.get(wrapped[1] if wrapped else factor.expr):
-            check_levels(use.name, frame[use.name], list(contrasts.levels))
+            check_levels(use.name, _as_used(frame[use.name], use), list(contrasts.levels))
 
 
 def _edges(name: str, values: np.ndarray, rule: int | Sequence[float]) -> np.ndarray:

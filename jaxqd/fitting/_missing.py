@@ -22,7 +22,7 @@ def gaps(values: Any) -> np.ndarray:
             return np.isnan(values.to_numpy(float, na_value=np.nan))
         return values.isna().to_numpy(bool)
     found = np.ma.getmaskarray(values) | pd.isna(np.asarray(values))
-    return found.any(axis=tuple(range(1, found.ndim)))
+    return np.asarray(found.any(axis=tuple(range(1, found.ndim))))
 
 
 def refuse_gaps(label: str, values: Any, advice: str) -> None:

@@ -97,11 +97,12 @@ def read_specification(
     else:
         frame = _columns.as_frame(data)
         response_name, sides = _sides(_by_parameter(family, free, formula, "a formula"))
+        # A loop, since a comprehension would shift a warning's stack level before Python 3.12.
         terms = {}
         for name, side in sides.items():
             terms[name] = read_terms(side, frame.columns)
-        used = [response_name, *_formulas.variables(terms), exposure, frequency]
-        used = list(dict.fromkeys(name for name in used if isinstance(name, str)))
+        mentioned = [response_name, *_formulas.variables(terms), exposure, frequency]
+        used = [name for name in mentioned if isinstance(name, str)]
         sources |= {f"column {name!r}": _columns.find(frame, name) for name in used}
         count = len(frame)
     vectors = {"counts": counts, "exposure": exposure, "frequency": frequency}

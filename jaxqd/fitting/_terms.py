@@ -27,6 +27,8 @@ _TOKEN = re.compile(
     r"|(?P<sign>%in%|\*\*|[<>=!]=|\S))"
 )
 _COMPARISONS, _LOGIC = {"<", ">", "<=", ">=", "==", "!="}, {"&", "|"}
+_CONDITIONS = {"isin", "between", "contains", "startswith", "endswith"}
+_CONDITIONS |= {"eq", "ne", "lt", "le", "gt", "ge"}
 _FROM_R = {
     "offset": "For offset(log(t)), pass exposure='t'.",
     "relevel": "Write C(name, Treatment('level')).",
@@ -50,6 +52,8 @@ class Use(NamedTuple):
     name: str
     shown: str
     role: Literal["term", "number", "levels", "logic"]
+    # An attribute that gives narrow integers, such as `dt.year`, which is read in advance.
+    part: str
 
 
 @dataclass
@@ -126,7 +130,10 @@ def read_terms(text: str, columns: Collection[str]) -> Terms:
         role = _role(token, rest)
         shown = name if token.kind == "word" or role == "term" else token.text
         shown = f"Q({name!r})" if token.kind == "quoted" and token.text[0] == "Q" else shown
-        alias = aliases.setdefault(Use(name, shown, role), f"_jaxqd{len(aliases)}_")
+        part = ""
+        if token.after != "(" and re.fullmatch(r"\.dt\.\w+|\.cat\.codes", rest):
+            shown, part, rest = token.text, rest[1:], ""
+        alias = aliases.setdefault(Use(name, shown, role, part), f"_jaxqd{len(aliases)}_")
         pieces.append(f" {alias}{rest}")
         is_rowwise &= not rest
     uses = {alias: use for use, alias in aliases.items()}
@@ -140,8 +147,12 @@ def check_arithmetic(terms: Terms, booleans: Collection[str]) -> None:
     """Refuse the operators that would give another number than they do in R."""
 
     def is_boolean(node: ast.AST) -> bool:
-        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr | ast.BitXor):
+        if isinstance(node, ast.BinOp) and isinstance(
+            node.op, ast.BitAnd | ast.BitOr | ast.BitXor | ast.Mult
+        ):
             return is_boolean(node.left) and is_boolean(node.right)
+        if isinstance(node, ast.Call):
+            return getattr(node.func, "attr", "") in _CONDITIONS
         return isinstance(node, ast.Compare) or (isinstance(node, ast.Name) and node.id in booleans)
 
     for code in (f.expr for term in terms.formula for f in term.factors):
