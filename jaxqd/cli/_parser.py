@@ -16,7 +16,7 @@ _EXAMPLES = {
     ],
     "regress": [
         'regress seal_policies "count ~ age" --family zeta --frequency frequency --link identity',
-        'regress motor.csv "claims ~ age + C(region)" --family poisson --exposure years',
+        'regress motor.csv "claims ~ age + C(region)" --family poisson --estimator mle',
     ],
     "simulate": [
         "simulate --family negative_binomial --params mean=4 size=3 --n 2000 --replicates 10000",
