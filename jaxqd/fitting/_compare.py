@@ -77,9 +77,9 @@ def _row(family: Family, data: Counts, estimator: Estimator) -> dict[str, Any]:
         "params": {name: float(value) for name, value in result.params.items()},
         **{name: float(getattr(result, name)) for name in ("loglik", "aic", "bic")},
         "status": result.status,
-        "message": "" if result.status == "converged" else result.message,
+        "message": result.message if result._needs_attention else "",
     }
-    for method in ("distance", "pearson"):
+    for method in ("distance", "pearson") if data._lasts is None else ("pearson",):
         test = result._test(FitTest(method))
         row[method] = float(test.statistic)
         row |= {f"{method}_df": int(test.df), f"{method}_pvalue": float(test.pvalue)}

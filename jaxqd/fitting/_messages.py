@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from jaxqd._wording import spelled
 from jaxqd.estimation._step import MAX_ITERATIONS
 from jaxqd.model._distribution import Distribution
 
@@ -25,24 +26,41 @@ def explain(
         edges = ", ".join(f"{name} → {edge:g}" for name, edge in runs.items())
         return (
             f"{subject} ran to the boundary of its domain: {edges}{limit()}. The value shown is "
-            "where the search stopped, and has no standard error. Consider a simpler model."
+            "where the search stopped, and has no standard error."
         )
     if status == "converged":
         return f"{subject} converged."
     if status == "not_identified":
         return (
             f"{subject} is not identified: these data cannot determine {' and '.join(runs)}. "
-            "Fix a parameter with fixed=, or use a simpler model."
+            f"Fix a parameter with {spelled('fixed=')}, or use a simpler model."
         )
     if status == "iteration_limit":
         return (
             f"{subject} did not converge within the iteration limit of {MAX_ITERATIONS}. "
-            "Try starting values with init=, or another estimator."
+            f"Try starting values with {spelled('init=')}, or another estimator."
         )
     return (
         f"{subject} is not finite: the probabilities or weights are undefined, or zero at an "
-        "observed value. Check φ, or try init= or a narrower range. Under jit, this also marks "
+        f"observed value. Check φ, or try {spelled('init=')} or a narrower range. "
+        "Under jit, this also marks "
         "invalid data, and traced values too widely spread for the QDE: set QDE(upper=)."
+    )
+
+
+def outside_range(lower: float, upper: float, log_chance: float) -> str:
+    cells = f"the observed range {lower:.0f} to {upper:.0f}"
+    if np.isnan(log_chance):
+        return f"It holds on {cells}, but its probabilities beyond that cannot be summed."
+    chance = f"{np.exp(log_chance):.1g}" if log_chance > -230 else "under 1e-100"
+    return f"It expects counts outside {cells}: the chance of a sample with none is {chance}."
+
+
+def range_advice(finding: str) -> str:
+    return (
+        f" {finding} The default estimator does not use the fact that nothing was seen outside "
+        f"the range. Either the data are truncated, or {spelled('qd.MLE()')} is the better "
+        "estimate."
     )
 
 

@@ -8,12 +8,13 @@ import numpy as np
 
 from jaxqd._arrays import special
 from jaxqd._display import Rows
-from jaxqd.data._counts import Counts
 from jaxqd.estimation._estimators import QDE
+from jaxqd.estimation._links import DOMAIN_LINK, default_link
 from jaxqd.estimation._sample import lay_out
 from jaxqd.fitting._design import Design
 from jaxqd.fitting._regression_tables import beside, frequencies, pooled_by_class
 from jaxqd.fitting._result import Result
+from jaxqd.fitting._separation import is_separated
 from jaxqd.inference._distance_test import class_distances
 from jaxqd.inference._gof import Cells, FitTest, Method, explained
 from jaxqd.inference._pooled import NAMES
@@ -91,7 +92,7 @@ class Regression(Result):
         return f"<Regression of {self.family.name} by {self.estimator!r}: {ending}>"
 
     def _checked(self, cells: Cells, method: str) -> FitTest:
-        return FitTest.checked(method, cells, self.family, Counts.from_table([0], [1]))
+        return FitTest.checked(method, cells, self.family, self._sample.counts)
 
     def _rows(self) -> np.ndarray:
         """The rows that each class gives to the distance."""
@@ -113,11 +114,16 @@ class Regression(Result):
     def _typical(self) -> Distribution:
         return self.design._of_class(int(np.argmax(np.asarray(self.design._sizes))))
 
-    @property
-    def message(self) -> str:
-        """The status in words, with advice."""
-        message = super().message
-        return message + " Try the default link." * (self._wall() in message)
+    def _remedy(self) -> str:
+        structure = self._structure
+        if is_separated(structure, self._sample):
+            return (
+                " The data are separated: the covariates tell some counts at an end of the support "
+                "from all others without error, so the coefficients have no finite estimate."
+            )
+        pairs = zip(structure.links, structure.free.values(), strict=True)
+        is_usual = all(link in (DOMAIN_LINK, default_link(domain)) for link, domain in pairs)
+        return super()._remedy() or " Try the default link." * (not is_usual)
 
     def _wall(self) -> str:
         return "a step further would take some class's parameters out of their domain."
@@ -139,4 +145,10 @@ class Regression(Result):
         for name, row in self.coefficients().iterrows():
             cells.append([str(name), *("" if np.isnan(x) else f"{x:.5g}" for x in row)])
         heading = f"{self.family.name} regression by {self.estimator!r}: {self.status}"
-        return [heading, f"covariates act on {', '.join(links)}", sizes], cells, []
+        above = [heading, f"covariates act on {', '.join(links)}", sizes]
+        if dropped := self.design._labels.dropped:
+            above.append(f"dropped {dropped:,} row{'s' * (dropped > 1)} with missing values")
+        if unexposed := self.design._labels.unexposed.value:
+            count = unexposed[0].sum()
+            above.append(f"left out {count:,} row{'s' * int(count > 1)} at exposure 0")
+        return above, cells, []
