@@ -26,6 +26,10 @@ from jaxqd.model._logspace import LOG_ZERO, log_sum, unfloored
 class Objective:
     structure: Structure
 
+    @property
+    def uses_pmf(self) -> bool:
+        return True
+
     def of_classes(self, point: Any, problem: Problem) -> LocalModel:
         """Each class's model, weighted by its size, with the classes on the last axis."""
         raise NotImplementedError
@@ -135,6 +139,10 @@ class Conditional(Objective):
     equations are the score of the likelihood conditional on the range, and a Gauss-Newton step is
     a scoring step. That likelihood is the safeguard's merit function. Nothing here divides by p.
     """
+
+    @property
+    def uses_pmf(self) -> bool:
+        return self.structure.family._rest is not None
 
     def of_classes(self, point: Any, problem: Problem) -> LocalModel:
         shares, _, n, kept, _ = problem.classes

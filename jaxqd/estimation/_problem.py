@@ -19,9 +19,9 @@ from jaxqd.model._jet import Chart
 
 # Classes times cells handled at once, which bounds the memory that intermediate arrays take.
 _CHUNK_CELLS = 2**14
-# A sum over more classes and entries than this repays a program of its own. A class counts as 256
-# entries or more.
-_FEW_CLASSES, _MANY_ENTRIES = 128, 2**19
+# A sum over more classes and entries than this repays a program of its own, and sooner if kernel
+# rows are slow. A class counts as 256 entries or more.
+_FEW_CLASSES, _MANY_ENTRIES, _MANY_SLOW_ENTRIES = 128, 2**21, 2**19
 
 
 class Frame(NamedTuple):
@@ -104,24 +104,21 @@ def _by_chunk(
     def of_chunk(rows: Any) -> Any:
         chunk = problem._replace(classes=rows[0], covariates=rows[1])
         results = function(objective, point, chunk)
-        return (
-            jax.tree.map(partial(objective.structure.chain, chunk.matrix), results)
-            if chain
-            else results
-        )
+        total = partial(objective.structure.chain, chunk.matrix)
+        return jax.tree.map(total, results) if chain else results
 
     rows = problem.classes, problem.covariates
     count, cells = len(jax.tree.leaves(rows)[0]), problem.cells.size
-    if (
-        not is_traced(point, problem)
-        and count > _FEW_CLASSES
-        and count * max(cells, 256) > _MANY_ENTRIES
-    ):
+    family, traced = objective.structure.family, is_traced(point, problem)
+    many = _MANY_SLOW_ENTRIES if family._is_sequential else _MANY_ENTRIES
+    # A traced normalising sum is slower than a table, to compile and to run.
+    has_tables = objective.uses_pmf and family._needs_sum and not family._is_sequential
+    if count > _FEW_CLASSES and count * max(cells, 256) > many and not (traced or has_tables):
         return on_host(_compiled_by_chunk(function, objective, chain, point, problem))
-    largest = max(_CHUNK_CELLS // max(cells, 8), 1)
+    largest = max(_CHUNK_CELLS // max(cells, 8 if traced else 64), 1)
     if count <= largest:
         return jax.tree.map(lambda leaf: leaf[None], of_chunk(rows))
-    if is_traced(point, problem):
+    if traced:
         size = min(count & -count, 1 << largest.bit_length() - 1)
         return lax.map(of_chunk, jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), rows))
     size = next(size for size in range(largest, 0, -1) if count % size == 0)

@@ -78,7 +78,7 @@ def likelihood_start(
         return likelihood.losses(chart, problem).value / problem.n
 
     table = single.counts._values, single.counts._frequencies / problem.n
-    has_sums = family._kernels.closed is None or family._is_cut or family._rest is not None
+    has_sums = family._needs_sum or sample.counts.open_last
     start = _best(
         structure,
         losses,
@@ -87,7 +87,7 @@ def likelihood_start(
         init,
         proposals,
         search,
-        has_sums or sample.counts.open_last,
+        has_sums,
     )
     return start, first.iterations
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxqd._display import Rows
-from jaxqd._runtime import on_device
+from jaxqd._runtime import is_traced, on_device
 from jaxqd.data._counts import Counts
 from jaxqd.estimation._estimators import QDE
 from jaxqd.fitting._frequencies import CountRows
@@ -49,7 +49,8 @@ class Fit(Result):
     def loglik(self) -> Array:
         """The log-likelihood of all the data under `distribution`, constants included."""
         loglik = super().loglik
-        if self._is_single and self.status != "not_finite" and np.isnan(loglik):
+        is_known = self._is_single and not is_traced(loglik)
+        if is_known and self.status != "not_finite" and np.isnan(loglik):
             warn_of_nan(self.distribution)
         return loglik
 

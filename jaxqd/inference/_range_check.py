@@ -54,7 +54,11 @@ def log_chance_of_range(
     point, frame = framed(structure, found.coefficients, found.basis)
     window = lay_out(family, estimator, width, sample)
     problem = distance_problem(structure, estimator, window, sample, frame)[1]
-    return summed(_of_classes, Conditional(replace(structure, family=stated)), point, problem)
+    return summed(_of_classes, _WithPmf(replace(structure, family=stated)), point, problem)
+
+
+class _WithPmf(Conditional):
+    uses_pmf = True
 
 
 def _is_clearly_plausible(structure: Structure, sample: Sample, found: Estimate) -> bool:

@@ -28,6 +28,8 @@ _TABULATED_CLASSES = 64
 # What is left of 1 keeps twelve digits or so down to the first of these. Eight will do for an
 # open cell in a heavy tail, whose sum is very slow to compile with derivatives.
 _SMALLEST_COMPLEMENT, _SMALLEST_HEAVY_COMPLEMENT = np.log([1e-3, 1e-7])
+# A formula that subtracts log-gamma functions is this far out near an edge.
+_MISSED_MASS = 1e-3
 ATOM_GUESS = 0.2
 
 
@@ -86,8 +88,8 @@ def log_probabilities(family: "Family", chart: Chart, cells: Any, depth: float =
 
     kernels = family._kernels
     routes: list[Any] = [_closed_form, partial(_tabulated, depth, LONGEST)]
-    if chart.order and kernels.closed not in (None, kernels.weights):
-        routes = [partial(_tabulated, depth, SHORT)] * (len(cells) <= _TABULATED_CLASSES) + routes
+    if chart.order and kernels.closed not in (None, kernels.table):
+        routes = [_as_closed_form] * (len(cells) <= _TABULATED_CLASSES) + routes
     for route in routes:
         if (answer := route(family, chart, cells)) is not None:
             return answer.where(inside)
@@ -118,10 +120,19 @@ def _closed_form(family: "Family", chart: Chart, cells: np.ndarray) -> Jet | Non
     return None if np.any(total.value < _SMALLEST_COMPLEMENT) else found[dropped:,] - total
 
 
+def _as_closed_form(family: "Family", chart: Chart, cells: np.ndarray) -> Jet | None:
+    """From a short table of φ, unless that has missed a mode which a user's formula knows of."""
+    found = _tabulated(-np.inf, SHORT, family, chart, cells)
+    if found is None or family._is_verified or family._is_cut:
+        return found
+    closed: Any = _closed_form(family, chart._replace(order=0), cells)
+    return None if np.any((found.value - closed.value).min(axis=1) > _MISSED_MASS) else found
+
+
 def _tabulated(
     depth: float, longest: int, family: "Family", chart: Chart, cells: np.ndarray
 ) -> Jet | None:
-    table = tabulate(family, chart, cells.max(axis=1), depth, longest)
+    table = tabulate(family, chart, cells.max(), depth, longest)
     # A closed form may hold where φ fails.
     known = table.settled if family._kernels.closed is None else table.complete
     is_void = np.isnan(chart.theta).any(axis=0)

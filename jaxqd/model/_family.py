@@ -146,6 +146,18 @@ class Family(Parametric):
         return self._shared or self._own_kernels
 
     @property
+    def _needs_sum(self) -> bool:
+        """Whether a probability takes a normalising sum."""
+        if self._rest is not None:
+            return self._rest._needs_sum
+        return self._kernels.closed is None or self._is_cut
+
+    @property
+    def _is_sequential(self) -> bool:
+        """Whether its kernels must run a recursion from the start, which makes a row slow."""
+        return self._rest._is_sequential if self._rest else self._kernels.table.origin is not None
+
+    @property
     def _is_cut(self) -> bool:
         """Whether its kernels are those of a wider range."""
         return (self.start, self._stop) != (self._kernels.start, self._kernels.stop)

@@ -31,13 +31,16 @@ class Definition(NamedTuple):
 class Kernels(NamedTuple):
     """Those of a family on the cells `start` to `stop`. Its truncations share them.
 
-    `weights` gives log probabilities up to a constant on runs of cells. Unless it is also
-    `closed`, its notes are those of a `Block`, and the source's `last_rise`. `closed` gives the
-    log probabilities that need no sum. `coefficients` gives φ and then φ₀, with the initial
+    `weights` gives log probabilities up to a constant on runs of cells. So does `table`, for sums
+    over them, and it is nearly always the same. Unless they are also `closed`, their notes are
+    those of a `Block`, and the source's `last_rise`. `closed` gives the log probabilities that
+    need no sum.
+    `coefficients` gives φ and then φ₀, with the initial
     weights as a note. `logpmf` and `log_above` go through the law, and are slow to compile.
     """
 
     weights: Kernel
+    table: Kernel
     closed: Kernel | None
     coefficients: Kernel
     logpmf: Kernel
@@ -71,14 +74,17 @@ def kernels_of(
         closed = kernel(partial(_stateless, "logpmf"))
     elif hasattr(law, "log_run"):
         closed = kernel(partial(_stateless, "log_run"), span=ROW, shared_until=_QUADRATURE_ROWS)
+    origin = law.source.start if isinstance(law, SweptLaw) else None
+    weights = table = closed or kernel(
+        lambda own, _, guess: _swept(own.source, guess), origin=origin
+    )
     if recurrence is not None and recurrence.is_product:
         weights = kernel(lambda _, own, guess: _swept(Products(own), guess), shared_until=math.inf)
-    else:
-        origin = law.source.start if isinstance(law, SweptLaw) else None
-        weights = closed or kernel(lambda own, _, guess: _swept(own.source, guess), origin=origin)
+        # A reweighted φ knows nothing of where its base ends or rises.
+        table = table if origin is not None and law.source is not recurrence else weights
     logpmf, log_above = kernel(partial(_stateless, "logpmf")), kernel(_above)
     return Kernels(
-        weights, closed, kernel(_coefficients, highest=1), logpmf, log_above, start, stop
+        weights, table, closed, kernel(_coefficients, highest=1), logpmf, log_above, start, stop
     )
 
 

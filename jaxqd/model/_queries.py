@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from jaxqd.model._family import Family
 
 # Without the whole tail, a survival probability is what is left of 1, down to this.
-_SMALLEST_COMPLEMENT = 1e-2
+_SMALLEST_SURVIVAL = 1e-2
 
 
 class Query(NamedTuple):
@@ -59,7 +59,7 @@ def _tabulated_tails(family: "Family", chart: Chart, k: np.ndarray, depth: float
     def inside(cells: np.ndarray) -> Any:
         table = tabulate(family, chart, cells.max(axis=1), depth)
         below, above = (table.pick(tail, cells) for tail in table.log_tails())
-        enough = (cells <= table.cells[-1]) & (np.exp(above) >= _SMALLEST_COMPLEMENT * (depth < 0))
+        enough = (cells <= table.cells[-1]) & (np.exp(above) >= _SMALLEST_SURVIVAL * (depth < 0))
         known = table.settled | (table.normalised & enough.all(axis=1))
         return (below, above) if known.all() else None
 
@@ -93,7 +93,7 @@ def _tabulated_ppf(family: "Family", chart: Chart, levels: np.ndarray, _: float)
     table, q = tabulate(family, chart), np.where((levels > 0) & (levels < 1), levels, 0.5)
     (below, above), slack = np.exp(table.log_tails()), _slack(q)
     steps = np.where(q > 0.5, _search(-above, q - 1 - slack), _search(below, q - slack))
-    enough = (steps < below.shape[1]) & (1 - q >= _SMALLEST_COMPLEMENT)
+    enough = (steps < below.shape[1]) & (1 - q >= _SMALLEST_SURVIVAL)
     if not (table.settled | (table.normalised & enough.all(axis=1))).all():
         return None
     k = np.maximum(table.origin + steps, family.start)
@@ -109,7 +109,8 @@ def _traced_moments(family: "Family", theta: Array, points: Array) -> Array:
 
 
 def _tabulated_moments(family: "Family", chart: Chart, points: np.ndarray, _: float) -> Any:
-    table = tabulate(family, chart)
+    # The first cell may hold all but a trace of the mass, and add nothing to the moments.
+    table = tabulate(family, chart, family.start)
     shares = np.exp(table.logs.value)
     shares /= shares.sum(axis=1, keepdims=True)
     mean = shares @ table.cells

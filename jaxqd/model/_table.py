@@ -20,6 +20,7 @@ from jaxqd.model._logspace import (
     safe_log,
 )
 from jaxqd.model._power_tail import FIRST_OCTAVE
+from jaxqd.model._smooth_law import SmoothLaw
 from jaxqd.model._sweep import ERROR_LIMIT, MAX_SWEPT_CELLS, has_faded, log_remainder
 
 if TYPE_CHECKING:
@@ -85,6 +86,7 @@ def tabulate(
 ) -> Table:
     """The mass above each class's `reach` is found to full precision, down to exp(`depth`)."""
     if (rest := family._rest) is not None:
+        reach = np.where(np.less(reach, 0), reach, np.maximum(reach, rest.start))
         inner = tabulate(rest, chart.part(0, len(rest.params)), reach, depth, longest)
         if inner.origin > LONGEST:
             return inner._replace(
@@ -95,9 +97,11 @@ def tabulate(
         return inner._replace(origin=0, logs=logs)
 
     kernels, classes = family._kernels, chart.theta.shape[1]
-    kernel = kernels.weights if chart.order else kernels.closed or kernels.weights
+    kernel = kernels.table if chart.order else kernels.closed or kernels.table
     is_closed = kernel is kernels.closed
-    origin = kernels.start if is_closed or kernel.origin is not None else family.start
+    # Only a smooth formula says nothing about whether the support has ended before the range.
+    origin = family.start if isinstance(family._law, SmoothLaw) and not is_closed else kernels.start
+    origin = origin if kernel.origin is None else kernel.origin
     if chart.rough or (is_closed and family._costly):
         longest = SHORT
     longest = min(longest, _MAX_ENTRIES // classes)
@@ -131,7 +135,8 @@ def _judged(
     def so_far(log_weights: np.ndarray) -> np.ndarray:
         return running_log_sum(log_sum(log_weights.reshape(classes, -1, ROW)))
 
-    visited, rest = so_far(own), log_remainder(outline.reshape(classes, -1, ROW))
+    # The fall is taken late in a block, so that a spike at the start does not pass for one.
+    visited, rest = so_far(own), log_remainder(outline.reshape(classes, -1, ROW)[..., ROW // 2 :])
     beyond = np.maximum(so_far(np.where(cells > reach, own, LOG_ZERO)), visited + depth)
     ends = has_faded(rest, lasts, beyond) & (lasts >= np.minimum(rise[:, :1], family._stop))
     ends |= is_zero(rest)
@@ -151,7 +156,8 @@ def _judged(
         if family._has_constant and not is_closed and not family._is_derived:
             complete &= np.abs(total.value[:, 0]) <= 1e-8
     fault = np.zeros(classes, int)
-    if not is_closed and not complete.all():
+    # A formula may hold where φ fails.
+    if not (is_closed or complete.all() or isinstance(family._law, SmoothLaw)):
         rows, index = np.arange(classes), np.minimum(first_spoilt, length - 1)
         before = np.where(cells < origin + index[:, None], own, LOG_ZERO)
         found = faults[rows, index] * inside[0, index]
