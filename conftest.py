@@ -1,14 +1,21 @@
 """Settings shared by the tests and the examples in the docs."""
 
+import gc
 import os
+import sys
 
 import jax
 import pytest
 from hypothesis import settings
 
-# Compiling takes nearly all of the suite's time, and this halves it. Set XLA_FLAGS, even to
+# Compiling takes most of the suite's time, and this halves it. Set XLA_FLAGS, even to
 # nothing, to test fully optimised code.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+quick = ["--xla_backend_optimization_level=0"]
+if jax.__version_info__[:2] == (0, 10):
+    quick += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
+os.environ.setdefault("XLA_FLAGS", " ".join(quick))
+# Tracing makes many objects that live long, and sweeping them again and again is slow.
+gc.set_threshold(200_000)
 os.environ["MPLBACKEND"] = "agg"
 os.environ["JAXQD_CACHE_DIR"] = "off"
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -28,3 +35,10 @@ def _release_compiled_code():
     """Each compiled kernel maps memory, and a process may hold only so many mappings."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

@@ -4,11 +4,14 @@ from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy import optimize, special, stats
 
 import jaxqd as qd
 
 REFERENCE = Path(__file__).parent / "reference"
+# For tables that are truncated, on purpose or by chance, which a fit rightly remarks on.
+CUT_SHORT = pytest.mark.filterwarnings("ignore:.*converged. It expects counts outside")
 
 
 @qd.family(params={"lam": qd.positive})

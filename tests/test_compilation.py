@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 from jax.extend.backend import get_backend
 from jax.scipy.special import gammaln
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from scipy import stats
 from support import table
@@ -69,7 +70,7 @@ def work(family, data=MAY, seed=0, qde=qd.QDE(), **options):  # noqa: B008
     result.summary(), best.summary(), best.gof(method="pearson"), best.frequencies()
     law = family(**best.params)
     law.mean(), law.var(), law.ppf(0.99), law.cdf(3), law.logpmf(np.arange(20))
-    qd.gof(law, data), qd.plot.ratios(result).figure.clear()
+    qd.gof(law, data), qd.plot.ratios(result, Figure().subplots())
     qd.regress(family, "y ~ x", frame(seed), estimator=qde, **options).summary()
 
 

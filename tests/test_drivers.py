@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+import support
 from catalogue import CATALOGUE
 from hypothesis import given
 from hypothesis import strategies as st
@@ -25,6 +26,7 @@ def test_every_family_is_tried():
 
 
 @pytest.mark.parametrize("name", TRUTHS)
+@support.CUT_SHORT
 def test_the_drivers_agree(name):
     truth = TRUTHS[name]()
     family, cells = truth.family, truth.family.start + np.arange(60)

@@ -226,7 +226,7 @@ def test_dropping_incomplete_rows(backend):
     expected = peer(matrix[4:], y=Y[4:], exposure=SCHOOL[4:], freq_weights=1 + Y[4:] % 2)
     masked = np.ma.masked_array(matrix, np.arange(30) == 4)
     for arguments, t, w in [(("y ~ age + g", data), "t", "w"), ((data.y, masked), data.t, data.w)]:
-        with pytest.raises(ValueError, match='missing="drop"'):
+        with pytest.raises(ValueError, match="missing=.drop."):
             fit(*arguments, exposure=t, frequency=w)
         with pytest.warns(RuntimeWarning, match="Dropped 4 of 10 rows"):
             result = fit(*arguments, exposure=t, frequency=w, missing="drop")

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import support
 from numpy.testing import assert_allclose
 from reference.mixed_poisson_make import CELLS, GRID
 from scipy import integrate, stats
@@ -109,6 +110,7 @@ def test_gradient_matches_differences(name):
 
 
 @pytest.mark.parametrize("name", ORDERS)
+@support.CUT_SHORT
 def test_qde_recovers_parameters(name):
     family, theta = named(name), GRID[name][0]
     p = np.exp(logpmf(family, theta, RUN))

@@ -22,8 +22,6 @@ MODELS = {
     ),
     "order_3": (support.triple_hermite, support.clustered_pmf, (1.0, 0.7, 0.5)),
 }
-# These tables are truncated on purpose, which a fit rightly remarks on.
-CUT_SHORT = pytest.mark.filterwarnings("ignore:.*converged. It expects counts outside")
 
 
 def draw(name, n=5000):
@@ -52,7 +50,7 @@ def test_luong_doray_table_2(column, options):
         assert float(result.params["lam"]) == pytest.approx(row[column], abs=1e-5)
 
 
-@CUT_SHORT
+@support.CUT_SHORT
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("dropped", [0, 2])
 def test_default_is_the_conditional_mle(name, dropped):
@@ -75,7 +73,7 @@ def test_default_solves_the_banded_equations(name):
     assert_allclose(result.cov, np.linalg.inv(equations.S.T @ weighted) / 5000, rtol=1e-6)
 
 
-@CUT_SHORT
+@support.CUT_SHORT
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize(("lower", "upper"), [(0, 6), (3, 40), (2, 9)])
 def test_truncated_data_give_the_same_parameters(name, lower, upper):
@@ -233,7 +231,7 @@ def test_exact_frequencies_give_back_any_negative_binomial(log_mean, log_size):
     assert_allclose(estimates(result), truth, rtol=1e-5)
 
 
-@CUT_SHORT
+@support.CUT_SHORT
 @given(st.floats(-1, 3), st.floats(0.3, 3))
 def test_a_bare_family_needs_no_start(log_lam, nu):
     weights = np.cumprod(np.append(1, np.exp(log_lam) / np.arange(1, 25) ** nu))

@@ -121,6 +121,7 @@ def test_bad_studies(options, error, cause):
         qd.simulate(**valid | options)
 
 
+@support.CUT_SHORT
 def test_slow_replicates_are_finished_apart():
     truth = families.poisson(lam=20.0)
     study = qd.simulate(truth, 500, 100, KEY, family=support.bare_com_poisson)

@@ -70,6 +70,7 @@ def test_derivatives_with_respect_to_frequencies(family, options):
         assert_allclose(jax.jacfwd(outputs)(f), expected, rtol=1e-3, atol=1e-6)
 
 
+@support.CUT_SHORT
 def test_similar_data_do_not_trace_again():
     traces = []
 

@@ -29,7 +29,7 @@ _ORIGIN = 1e-300
 _ROUNDS, _PIECES = 4, 32
 _ROUGHEST, _MOST_ROUGH = 32, 2**15
 # A step is too coarse if rounding moves the mean, on this many cells, by more than this share.
-_COARSE, _COARSE_CELLS = 0.1, 4096
+_COARSE, _COARSE_CELLS = 0.2, 4096
 
 
 def discretize(
@@ -51,7 +51,7 @@ def discretize(
             between both points, and is actuar's `"unbiased"`.
         capped: Put the mass beyond the grid on its last point, as a limit on each claim does.
 
-    It warns if the step is so coarse that rounding would move the mean by a tenth.
+    It warns if the step is so coarse that rounding would move the mean by a fifth.
 
     >>> import jaxqd as qd, scipy.stats
     >>> claim = qd.aggregate.discretize(scipy.stats.gamma(2), 0.5, method="mean_preserving")
