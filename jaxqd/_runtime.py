@@ -51,11 +51,19 @@ def on_host(tree: Any) -> Any:
 
 
 def on_device(tree: Any) -> Any:
-    """JAX arrays, as every public result has, without compiling anything."""
+    """JAX arrays, as every public result has."""
     if is_traced(tree):
         return tree
     with jax.core.eval_context():
-        return jax.device_put(tree)
+        # A program that does nothing moves a number several times as fast as `device_put`.
+        return jax.tree.map(lambda x: _same(x) if _is_float(x) else jax.device_put(x), tree)
+
+
+_same = jax.jit(lambda number: number)
+
+
+def _is_float(leaf: Any) -> bool:
+    return isinstance(leaf, _NUMPY) and leaf.shape == () and leaf.dtype == float
 
 
 def standard_promotion(function: Function) -> Function:

@@ -14,7 +14,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxqd.families._mixing_polynomials import Equation, Polynomial, Probe, evaluate, vanishes
-from jaxqd.model._decorator import check_arguments, frozen
+from jaxqd.model._decorator import check_arguments, frozen, is_own
 from jaxqd.model._domains import Domain
 
 Polynomials = Callable[..., tuple[Sequence[ArrayLike], Sequence[ArrayLike]]]
@@ -42,7 +42,7 @@ def read_equation(
     def trace(*values: Any) -> Any:
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), evaluated(values))
 
-    fixed = frozen(name, trace, *[()] * len(names))[0]
+    fixed = trace if is_own(polynomials) else frozen(name, trace, *[()] * len(names))[0]
     with jax.core.eval_context(), np.errstate(all="ignore"):
         samples = _usable(name, [evaluated(point) for point in _probe_points(params)])
     eta, vartheta, lower, upper = jax.tree.map(

@@ -178,7 +178,7 @@ class Result(ABC):
         return limit_of(self._typical()) if self._structure.is_constant[lost].all() else ""
 
     def _report(self, stacklevel: int = 3) -> None:
-        if self.status != "not_finite":
+        if self.status != "not_finite" and not self.family._is_verified:
             # Far out on an edge, a sound closed form may have lost its digits.
             plain, theta = self._structure.pooled, self._typical()._theta[:, 0]
             if self.status != "converged":
