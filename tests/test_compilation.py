@@ -26,7 +26,7 @@ pytestmark = pytest.mark.filterwarnings(
 MAY = qd.datasets.load("federalist_may")
 TWO = {"a": qd.positive, "b": qd.positive}
 RNG = np.random.default_rng(0)
-X = RNG.normal(size=200)
+X = RNG.normal(size=40)
 
 
 @contextmanager
@@ -62,7 +62,7 @@ def with_everything(c):
 
 
 def frame(seed):
-    return pd.DataFrame({"x": X, "y": np.random.default_rng(seed).negative_binomial(4, 0.6, 200)})
+    return pd.DataFrame({"x": X, "y": np.random.default_rng(seed).negative_binomial(4, 0.6, 40)})
 
 
 def work(family, data=MAY, seed=0, qde=qd.QDE(), **options):  # noqa: B008

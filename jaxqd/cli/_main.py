@@ -23,7 +23,7 @@ _OPTIONS = {
     "fixed=": "--fixed",
     "the option decimal": "--decimal",
     "exposure='t'": "--exposure t",
-    "missing='drop'": "--missing drop",
+    'missing="drop"': "--missing drop",
 }
 
 

@@ -84,7 +84,7 @@ def _complete(layout: Layout, *columns: int | None) -> Layout:
 
 def _require_present(layout: Layout, column: int, what: str) -> None:
     layout.require_calculated(column, what)
-    advice = f"""To leave out such rows, use {spelled("missing='drop'")}."""
+    advice = f"""To leave out such rows, use {spelled('missing="drop"')}."""
     layout.refuse(column, layout.body.columns[column].texts == "", f"{what} is missing. {advice}")
     layout.refuse(column, layout.missing(column), f"{what} is not a number: {{cell}}. {advice}")
 

@@ -1,7 +1,9 @@
 """Several families on the same data, in one table."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,9 +11,11 @@ import numpy as np
 from jaxqd._display import progress_bar
 from jaxqd.data._counts import Counts, as_counts
 from jaxqd.estimation._estimators import MLE, Estimator
+from jaxqd.fitting._checks import check_support
 from jaxqd.fitting._fit import fit
 from jaxqd.inference._gof import FitTest
 from jaxqd.model._family import Family, check_is_family
+from jaxqd.model._jet import Chart
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -57,13 +61,36 @@ def compare(
     names = list(families) if isinstance(families, Mapping) else [f.name for f in members]
     counts = as_counts(data)
     rows = []
-    with progress_bar(progress, len(members), " families") as advance:
+    with (
+        _compiling_ahead(members, counts),
+        progress_bar(progress, len(members), " families") as advance,
+    ):
         for family in members:
             rows.append(_row(family, counts, estimator))
             advance(1)
     table = pd.DataFrame(rows, pd.Index(names, name="family"), _COLUMNS)
     table["delta_aic"] = table["aic"] - table["aic"].min()
     return table.sort_values("aic", kind="stable")
+
+
+@contextmanager
+def _compiling_ahead(families: list[Family], data: Counts) -> Iterator[None]:
+    """A second thread compiles the slowest kernels while the other families are fitted."""
+    pool = ThreadPoolExecutor(1)
+    for family in reversed(families):
+        if family._costly and family._rest is None:
+            pool.submit(_compile, family, data)
+    try:
+        yield
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _compile(family: Family, data: Counts) -> None:
+    """Any error is met again, and reported, by the fit."""
+    check_support(family, data)
+    theta = family._centre()[:, None]
+    family._kernels.weights.run(Chart(theta, theta, theta, order=2), family.start, 1)
 
 
 def _row(family: Family, data: Counts, estimator: Estimator) -> dict[str, Any]:

@@ -35,7 +35,7 @@ def refuse_gaps(label: str, values: Any, advice: str) -> None:
 
 def complete_rows(sources: Mapping[str, Any], count: int, missing: Missing | None) -> np.ndarray:
     """The positions of the rows to keep. `missing` is None for a caller without that option."""
-    advice = "Fill them, or drop those rows with {}.".format(spelled("missing='drop'"))
+    advice = "Fill them, or drop those rows with {}.".format(spelled('missing="drop"'))
     incomplete = np.zeros(count, bool)
     for label, values in sources.items():
         if len(values) != count:

@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache, partial
+from threading import RLock
 from typing import Any, NamedTuple
 
 import jax
@@ -57,6 +58,7 @@ class Kernel:
     highest: int = 2
     programs: dict[int, Any] = field(default_factory=dict)
     lacking: set[int] = field(default_factory=set)
+    lock: Any = field(default_factory=RLock)
 
     def run(self, chart: Chart, first: float, count: int) -> tuple[Jet, np.ndarray]:
         """Values and notes on `count` cells from `first`, with the classes next to last."""
@@ -135,7 +137,7 @@ class Kernel:
         self, order: int, needed: int, size: int, rows: np.ndarray, header: list[Any], state: Any
     ) -> tuple[Any, ...]:
         arguments = rows, np.array([*header, *self.numbers], float)
-        with jax.core.eval_context():
+        with jax.core.eval_context(), self.lock:
             if order > needed and order in self.lacking:
                 order = needed
             if order not in self.programs:
