@@ -179,7 +179,7 @@ def test_what_the_csv_module_writes(saved, rows, delimiter):
 )
 def test_missing_rows(saved, content, expected, dropped):
     path = saved(content)
-    with pytest.raises(ValueError, match=r"line \d: .*use missing='drop'"):
+    with pytest.raises(ValueError, match=r"line \d: .*use missing=.drop."):
         qd.read_counts(path)
     assert repr(qd.read_counts(path, missing="drop")) == expected
     assert counts_and_dropped(path, None, None, "drop")[1] == dropped
