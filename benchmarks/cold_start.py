@@ -1,7 +1,7 @@
 """The wait for a first answer, in fresh processes with an empty cache, beside the first release.
 
 Run `python benchmarks/cold_start.py` in a clone, with the names of some jobs to run only those.
-It takes about ten minutes on two cores, most of them the first release's.
+It takes about a quarter of an hour on two cores.
 """
 
 import compileall
@@ -46,8 +46,15 @@ qd.compare([*six, qd.zero_inflated(F.poisson)], data)
 """
 WARM_FIT = """
 samples = np.random.default_rng(0).negative_binomial(3, 3 / 7, (300, 2000))
-fit = lambda x: {}
-print(statistics.median(seconds(lambda: fit(x)) for x in samples))
+import statsmodels.api as sm
+fits = [
+    lambda x: qd.fit(F.negative_binomial, x).stderr,
+    lambda x: qd.fit(F.negative_binomial, x, qd.MLE()).stderr,
+    lambda x: sm.NegativeBinomial(x, np.ones((len(x), 1))).fit(disp=0).bse,
+]
+# In turns of 20 fits, so that a change in the machine's speed touches all alike.
+turns = [[[seconds(lambda: f(x)) for x in xs] for f in fits] for xs in np.split(samples, 15)]
+print(*1e3 * np.median(turns, axis=(0, 2)))
 """
 WARM_STUDY = """
 truth = F.negative_binomial(mean=4.0, size=3.0)
@@ -139,25 +146,26 @@ def command(old, new):
     row(f"a second (importing JAX takes {jax:.2f} s)", peer, own, peer="statsmodels")
 
 
-def warm(old, new):
-    peer = "sm.NegativeBinomial(x, np.ones((len(x), 1))).fit(disp=0).bse"
-    peer = measured(new, "import statsmodels.api as sm" + WARM_FIT.format(peer))
-    code = WARM_FIT.format("qd.fit(F.negative_binomial, x).stderr")
-    before, now = (1e3 * measured(folder, code) for folder in (old, new))
-    row("a warm fit", before, now, "ms")
-    row("the same", 1e3 * peer, now, "ms", "statsmodels")
+def warm_fit(old, new):
+    for name, folder in (("first release", old), ("now", new)):
+        qde, mle, peer = map(float, run(folder, "-c", PRELUDE + WARM_FIT)[0].split())
+        row(f"a warm fit, {name}", peer, qde, "ms", "statsmodels")
+        row("the same by the MLE", peer, mle, "ms", "statsmodels")
+
+
+def warm_study(old, new):
     rounds = [[1e6 * measured(folder, WARM_STUDY) for folder in (old, new)] for _ in range(3)]
     row("a warm replicate", *map(statistics.median, zip(*rounds, strict=True)), "µs")
 
 
 def memory(_, new):
     """On Linux."""
-    print(run(new, "-c", PRELUDE + FOOTPRINT)[0], end="")
+    subprocess.run([sys.executable, "-c", PRELUDE + FOOTPRINT], cwd=new, check=True)
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         folders = install(Path(scratch))
-        for job in (edits, compare, command, warm, memory):
+        for job in (edits, compare, command, warm_fit, warm_study, memory):
             if job.__name__ in sys.argv or len(sys.argv) == 1:
                 job(*folders)
