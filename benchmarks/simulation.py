@@ -149,12 +149,6 @@ def main():
     row("zeta with rho = 1, simulate", each, compiling, f"{cells} cells")
     time_solvers(truth)
 
-    samples = RNG.negative_binomial(3, 3 / 7, (300, N))
-    compiling, _ = cold_and_warm(lambda: qd.fit(family, samples[0]))
-    peer = per_item(statsmodels_fit, samples)
-    each = per_item(lambda sample: qd.fit(family, sample).stderr, samples)
-    row("one fit, statsmodels", peer)
-    row("one fit", each, compiling, f"{peer / each:.1f} times")
     if memory is not None:
         print(f"1e7 replicates peak at {memory:.2f} GiB")
 
