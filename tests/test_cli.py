@@ -167,9 +167,11 @@ def test_the_cache_only_ever_costs_time(tmp_path):
     assert not re.search(
         r"\| +(jaxopt|pandas|matplotlib|formulaic|jaxqd.aggregate)$", imports, re.M
     )
-    (entry,) = folder.iterdir()
+    entries = list(folder.iterdir())
+    assert entries
     (folder / "notes.txt").write_text("mine")
-    entry.write_bytes(entry.read_bytes()[:100])
+    for entry in entries:
+        entry.write_bytes(entry.read_bytes()[:100])
     assert fit(folder) == (expected, "")
     assert [path.name for path in folder.iterdir()] == ["notes.txt"]
     assert fit(folder / "notes.txt" / "impossible") == fit("off") == (expected, "")
