@@ -13,11 +13,14 @@ from jax import Array, lax
 
 from jaxqd.families._mixing_quadrature import Density, find_mode, log_integrals
 from jaxqd.families._special import log_poisson
+from jaxqd.model._kernel import ROW, Recipe
 from jaxqd.model._law import Diagnosis, Fault, Source
 from jaxqd.model._smooth_law import SmoothLaw
 
 # Cells that share their nodes.
 _BLOCK = 64
+# Beyond this many rows, a quadrature without derivatives repays its compilation.
+_QUADRATURE_ROWS = 512
 # Past this cell the Poisson kernel is too narrow to be located in float64.
 _LAST_CELL = 2.0**80
 
@@ -47,6 +50,13 @@ class MixedLaw:
     @cached_property
     def _sums(self) -> SmoothLaw:
         return _SeparateCells(jax.jit(self.logpmf), 0, math.inf)
+
+    @property
+    def kernel_options(self) -> dict[str, Any]:
+        return {"span": ROW, "shared_until": _QUADRATURE_ROWS}
+
+    def recipe(self) -> Recipe:
+        return Recipe.of_cells(self.log_run)
 
     def logpmf(self, theta: Array, cells: Array) -> Array:
         density = self.density(theta)

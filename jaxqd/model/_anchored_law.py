@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqd.model._kernel import Recipe
 from jaxqd.model._law import Diagnosis, Fault
 from jaxqd.model._logspace import LOG_ZERO, UNDERFLOW, floored
 from jaxqd.model._sweep import Sweep
@@ -18,6 +20,17 @@ class AnchoredLaw(SweptLaw):
 
     log_first: Callable[[Array], Array]
     known_moments: Callable[[Array], tuple[Array, Array]]
+
+    @property
+    def kernel_options(self) -> dict[str, Any]:
+        return {"origin": self.source.start}
+
+    def recipe(self) -> Recipe:
+        def advance(theta: Array, state: Any, cells: Array) -> tuple[Any, Array, list[Any]]:
+            state, block = self.source.advance(theta, state, cells)
+            return state, floored(block.log_weights + self.log_first(theta)), []
+
+        return Recipe(advance, self.source.begin)
 
     def logpmf(self, theta: Array, cells: Array) -> Array:
         last = self.source.start + self.max_cells

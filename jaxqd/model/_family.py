@@ -88,6 +88,8 @@ class Family(Parametric):
     _mirror: tuple[tuple[int, int], ...] = ()
     # The likelihood has several maxima, so the MLE climbs from this many points.
     _restarts: int = 0
+    # The parameters that an exposure multiplies.
+    _exposed: tuple[int, ...] = (0,)
     # The family whose positive cells this one has, up to a factor.
     _positive_part: "Family | None" = None
     # The family that this one is, but for an atom at zero.

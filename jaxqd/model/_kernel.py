@@ -10,7 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache, partial
 from threading import RLock
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,22 @@ class Recipe(NamedTuple):
     advance: Callable[[Array, Any, Array], tuple[Any, Array, list[Any]]]
     begin: Callable[[Array], Any] = lambda _: None
     guess: Callable[[Array, Array], Array] | None = None
+
+    @classmethod
+    def of_cells(cls, function: Callable[[Array, Array], Array]) -> "Recipe":
+        """`function(theta, cells)` needs no state."""
+        return cls(lambda theta, _, cells: (None, function(theta, cells), []))
+
+
+@runtime_checkable
+class HasKernel(Protocol):
+    """A law that has log probabilities without a sum, unless its options are None."""
+
+    @property
+    def kernel_options(self) -> dict[str, Any] | None:
+        """Attributes of the `Kernel`."""
+
+    def recipe(self) -> Recipe: ...
 
 
 @dataclass(frozen=True, eq=False)

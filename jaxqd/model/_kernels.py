@@ -3,23 +3,14 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 from jax import Array, lax
 
-from jaxqd.model._anchored_law import AnchoredLaw
-from jaxqd.model._kernel import ROW, Kernel, Recipe
+from jaxqd.model._kernel import HasKernel, Kernel, Recipe
 from jaxqd.model._law import Law, Source
-from jaxqd.model._logspace import floored
-from jaxqd.model._pointwise import PointwiseLaw
 from jaxqd.model._recurrence import Products, Recurrence
-from jaxqd.model._smooth_law import SmoothLaw
 from jaxqd.model._swept_law import SweptLaw
-
-# Beyond this many rows, a quadrature without derivatives repays its compilation.
-_QUADRATURE_ROWS = 512
 
 
 class Definition(NamedTuple):
@@ -66,14 +57,9 @@ def kernels_of(
         )
 
     closed = None
-    if isinstance(law, SmoothLaw):
-        closed = kernel(_formula, elementwise=True) if law.normalised else None
-    elif isinstance(law, AnchoredLaw):
-        closed = kernel(_anchored, origin=start)
-    elif isinstance(law, PointwiseLaw):
-        closed = kernel(partial(_stateless, "logpmf"))
-    elif hasattr(law, "log_run"):
-        closed = kernel(partial(_stateless, "log_run"), span=ROW, shared_until=_QUADRATURE_ROWS)
+    if isinstance(law, HasKernel) and law.kernel_options is not None:
+        options = law.kernel_options
+        closed = kernel(lambda own, _, guess: own.recipe()._replace(guess=guess), **options)
     origin = law.source.start if isinstance(law, SweptLaw) else None
     weights = table = closed or kernel(
         lambda own, _, guess: _swept(own.source, guess), origin=origin
@@ -82,7 +68,7 @@ def kernels_of(
         weights = kernel(lambda _, own, guess: _swept(Products(own), guess), shared_until=math.inf)
         # A reweighted φ knows nothing of where its base ends or rises.
         table = table if origin is not None and law.source is not recurrence else weights
-    logpmf, log_above = kernel(partial(_stateless, "logpmf")), kernel(_above)
+    logpmf, log_above = kernel(_logpmf), kernel(_above)
     return Kernels(
         weights, table, closed, kernel(_coefficients, highest=1), logpmf, log_above, start, stop
     )
@@ -101,28 +87,12 @@ def _swept(source: Source | Products, guess: Any) -> Recipe:
     return Recipe(advance, source.begin, guess)
 
 
-def _anchored(law: AnchoredLaw, _: Any, guess: Any) -> Recipe:
-    def advance(theta: Array, state: Any, cells: Array) -> tuple[Any, Array, list[Any]]:
-        state, block = law.source.advance(theta, state, cells)
-        return state, floored(block.log_weights + law.log_first(theta)), []
-
-    return Recipe(advance, law.source.begin, guess)
-
-
-def _formula(law: SmoothLaw, _: Any, guess: Any) -> Recipe:
-    return _of_cells(lambda thetas, cells: floored(jax.vmap(law.formula)(thetas, cells)), guess)
-
-
-def _stateless(method: str, law: Law, _: Any, guess: Any) -> Recipe:
-    return _of_cells(getattr(law, method), guess)
+def _logpmf(law: Law, *_: Any) -> Recipe:
+    return Recipe.of_cells(law.logpmf)
 
 
 def _above(law: Law, *_: Any) -> Recipe:
-    return _of_cells(lambda theta, cells: law.log_tails(theta, cells)[1])
-
-
-def _of_cells(function: Callable[[Array, Array], Array], guess: Any = None) -> Recipe:
-    return Recipe(lambda theta, _, cells: (None, function(theta, cells), []), guess=guess)
+    return Recipe.of_cells(lambda theta, cells: law.log_tails(theta, cells)[1])
 
 
 def _coefficients(_: Law, recurrence: Recurrence, __: Any) -> Recipe:

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqd.model._kernel import Recipe
 from jaxqd.model._law import Block, Diagnosis, Fault
 from jaxqd.model._logspace import LOG_ZERO
 from jaxqd.model._swept_law import SweptLaw
@@ -42,6 +44,13 @@ class PointwiseLaw(SweptLaw):
     source: PointwiseSource
     known_moments: Callable[[Array], tuple[Array, Array]]
     normalised: bool = True
+
+    @property
+    def kernel_options(self) -> dict[str, Any]:
+        return {}
+
+    def recipe(self) -> Recipe:
+        return Recipe.of_cells(self.logpmf)
 
     def log_weights(self, theta: Array, cells: Array) -> Array:
         return self.source.log_weights(theta, cells)

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxqd.model._kernel import Recipe
 from jaxqd.model._law import Diagnosis, Fault
 from jaxqd.model._logspace import LOG_ZERO, floored, log_complement, log_sum
 from jaxqd.model._moments import Moments, no_moments
@@ -53,6 +54,13 @@ class SmoothLaw:
     @property
     def source(self) -> PointwiseSource:
         return PointwiseSource(self.log_weights, self.start, self.stop, self._mode)
+
+    @property
+    def kernel_options(self) -> dict[str, Any] | None:
+        return {"elementwise": True} if self.normalised else None
+
+    def recipe(self) -> Recipe:
+        return Recipe.of_cells(lambda thetas, cells: floored(jax.vmap(self.formula)(thetas, cells)))
 
     def log_weights(self, theta: Array, cells: Array) -> Array:
         return floored(jax.vmap(self.formula, in_axes=(None, 0))(theta, cells))
