@@ -39,6 +39,15 @@ def scan(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, rows: Any) -> 
     return carry, tuple(map(np.array, zip(*outputs, strict=True)))
 
 
+def loop(goes_on: Callable[[Any], Any], step: Callable[[Any], Any], carry: Any) -> Any:
+    """`lax.while_loop`, unless the carry and the first condition are concrete."""
+    if is_traced(carry, goes_on(carry)):
+        return lax.while_loop(goes_on, step, carry)
+    while goes_on(carry):
+        carry = step(carry)
+    return carry
+
+
 def sum_by(index: Any, values: Any, length: int) -> Any:
     """The total of `values` at each index below `length`. The index `length` drops a value."""
     if is_traced(index, values):

@@ -79,8 +79,9 @@ def test_slow_exponential_tail_is_not_taken_for_a_power_law():
     assert_allclose(families.logarithmic(p=p).mean(), stats.logser.mean(p), rtol=1e-9)
     bare = qd.family(params={"p": qd.unit}, start=1)(lambda i, p: p * (i - 1) / i)
     assert_allclose(bare(p=0.9999).pmf(k), stats.logser.pmf(k, 0.9999), rtol=1e-10)
+    assert_allclose(bare(p=1 - 1e-8).mean(), stats.logser.mean(1 - 1e-8), rtol=1e-6)
     with pytest.raises(ValueError, match="logpmf="):
-        bare(p=1 - 1e-8)
+        bare(p=p)
 
 
 def test_unstable_recursion_warns_and_withholds_what_it_lost():

@@ -9,6 +9,7 @@ from jaxqd.families._panjer import excess_variance
 from jaxqd.model._decorator import anchored, family
 from jaxqd.model._domains import interval, positive
 from jaxqd.model._law import Block, Fault
+from jaxqd.model._tail_fit import UNKNOWN, Far
 
 
 def _guess(mean: Array, variance: Array) -> dict[str, Array]:
@@ -47,8 +48,8 @@ class _PositiveRatios:
         alpha, beta, lam = theta
         return lam + jnp.maximum(alpha - 1, 0) * beta
 
-    def last_bend(self, theta: Array) -> Array:
-        return jnp.asarray(jnp.inf)
+    def far(self, theta: Array, cells: Array) -> Far:
+        return UNKNOWN
 
 
 def _facts(alpha: Array, beta: Array, lam: Array) -> tuple[Array, Array, Array]:

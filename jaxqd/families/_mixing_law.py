@@ -15,6 +15,7 @@ from jaxqd.families._mixing_quadrature import Density, find_mode, log_integrals
 from jaxqd.families._special import log_poisson
 from jaxqd.model._kernel import ROW, Recipe
 from jaxqd.model._law import Diagnosis, Fault, Source
+from jaxqd.model._moments import COUNT, Power
 from jaxqd.model._smooth_law import SmoothLaw
 
 # Cells that share their nodes.
@@ -107,8 +108,8 @@ class MixedLaw:
     def log_tails(self, theta: Array, cells: Array) -> tuple[Array, Array]:
         return self._if_complete(theta, self._sums.log_tails(theta, cells))
 
-    def moments(self, theta: Array) -> tuple[Array, Array]:
-        return self._if_complete(theta, self._sums.moments(theta))
+    def moments(self, theta: Array, statistic: Power = COUNT) -> tuple[Array, Array]:
+        return self._if_complete(theta, self._sums.moments(theta, statistic))
 
     def invert(self, theta: Array, uniforms: Array) -> Array:
         return self._if_complete(theta, self._sums.invert(theta, uniforms))

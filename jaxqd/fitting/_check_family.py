@@ -22,7 +22,7 @@ from jaxqd.model._family import Family, check_is_family
 from jaxqd.model._faults import compare_closed_form, describe_fault, find_fault
 from jaxqd.model._jet import Chart
 from jaxqd.model._law import Fault
-from jaxqd.model._logspace import log_sum
+from jaxqd.model._logspace import UNFELT, log_sum
 from jaxqd.model._smooth_law import SmoothLaw
 from jaxqd.model._swept_law import SweptLaw
 from jaxqd.model._table import tabulate
@@ -38,7 +38,7 @@ _PROPERTIES = {
     Fault.NEGATIVE: "nonnegative",
     Fault.NOT_FINITE: "normalisable",
     Fault.DIVERGES: "normalisable",
-    Fault.TOO_LONG: "normalisable",
+    Fault.TOO_LONG: "within reach",
     Fault.NOT_UNIT_MASS: "normalisable",
     Fault.UNSTABLE: "stable",
 }
@@ -219,8 +219,7 @@ _log_mass: Any = compiled(static=1)(SmoothLaw.log_mass)
 @np.errstate(all="ignore")
 def _information(family: Family, theta: np.ndarray, first: float) -> np.ndarray:
     structure, cells = Structure.plain(family), first + np.arange(float(_CELLS))
-    used = (log_weights(family, Chart(theta[:, None]), cells).value > -np.inf) & (
-        cells <= family._stop
-    )
+    logs = log_weights(family, Chart(theta[:, None]), cells).value
+    used = (logs > np.fmax.reduce(logs, axis=None) + UNFELT) & (cells <= family._stop)
     problem = on_ranges(Problem(None, cells, None, theta), Ranges.of(1.0, used, np.ones(1)))
     return Conditional(structure).local_model(structure.link(theta), problem).curvature

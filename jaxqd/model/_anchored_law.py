@@ -10,6 +10,7 @@ from jax import Array
 from jaxqd.model._kernel import Recipe
 from jaxqd.model._law import Diagnosis, Fault
 from jaxqd.model._logspace import LOG_ZERO, UNDERFLOW, floored
+from jaxqd.model._moments import COUNT, Power
 from jaxqd.model._sweep import Sweep
 from jaxqd.model._swept_law import SweptLaw
 
@@ -38,8 +39,10 @@ class AnchoredLaw(SweptLaw):
         vanished = (values < UNDERFLOW) & (last > self.known_moments(theta)[0])
         return jnp.where(cells <= last, values, jnp.where(vanished, LOG_ZERO, jnp.nan))
 
-    def moments(self, theta: Array) -> tuple[Array, Array]:
-        return self.known_moments(theta)
+    def moments(self, theta: Array, statistic: Power = COUNT) -> tuple[Array, Array]:
+        return (
+            self.known_moments(theta) if statistic is COUNT else super().moments(theta, statistic)
+        )
 
     def diagnose(self, theta: Array) -> Diagnosis:
         return Diagnosis(jnp.asarray(Fault.NONE, int), jnp.zeros(()))

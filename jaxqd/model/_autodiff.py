@@ -38,13 +38,12 @@ def reversible(function: Callable[..., Any]) -> Callable[..., Any]:
     return wrapped
 
 
-def only_if(
-    needed: Array, function: Callable[[Array], Array], theta: Array, otherwise: Array
-) -> Array:
-    """`function(theta)` if `needed`. Unlike a `cond`, `vmap` skips it if no lane needs it."""
+def only_if(needed: Array, function: Callable[[Any], Any], inputs: Any, otherwise: Any) -> Any:
+    """`function(inputs)` if `needed`. Unlike a `cond`, `vmap` skips it if no lane needs it."""
 
-    def once(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def once(carry: tuple[Array, Any]) -> tuple[Array, Any]:
         # Depending on the carry keeps XLA from lifting the work out of the loop.
-        return jnp.asarray(False), function(jnp.where(carry[0], theta, 1.0))
+        own = jax.tree.map(lambda leaf: jnp.where(carry[0], leaf, 1.0), inputs)
+        return jnp.asarray(False), function(own)
 
     return lax.while_loop(lambda carry: carry[0], once, (needed, otherwise))[1]

@@ -4,9 +4,9 @@ import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from types import MappingProxyType
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,8 +19,10 @@ from jaxqd._runtime import whole_number
 from jaxqd.model._anchored_law import AnchoredLaw
 from jaxqd.model._domains import Domain
 from jaxqd.model._family import Family, remembered
+from jaxqd.model._formula_law import FormulaLaw, formula_source
 from jaxqd.model._kernels import kernels_of
 from jaxqd.model._law import Law, Source
+from jaxqd.model._logspace import floored, is_zero
 from jaxqd.model._recurrence import Recurrence
 from jaxqd.model._smooth_law import SmoothLaw
 from jaxqd.model._swept_law import SweptLaw
@@ -88,13 +90,55 @@ def family(
             None if constant is None else scalar_function(f"constant of {name}", constant, names)
         )
         recurrence = Recurrence(coefficients, order, start, last, first_weights, added)
-        law: Law = SweptLaw(recurrence, normalised=constant is not None)
+        is_light = cache(partial(_is_light, recurrence, tuple(params.values())))
+        law: Law = SweptLaw(recurrence, constant is not None, is_light=is_light)
         if logpmf is not None:
             law = SmoothLaw(scalar_function(f"logpmf of {name}", logpmf, names), start, last)
         starts = None if guess is None else _guess(name, guess, names)
         domains = MappingProxyType(dict(params))
         facts: Any = {"_doc": phi.__doc__, "_is_verified": is_own(phi) and is_own(logpmf)}
         return Family(name, domains, start, stop, law, recurrence, starts, **facts)
+
+    return decorate
+
+
+def from_logpmf(
+    *,
+    params: Mapping[str, Domain],
+    start: int = 0,
+    stop: int | None = None,
+    guess: Guess | None = None,
+) -> Callable[[CellFunction], Family]:
+    """Turn `f(k, **params)`, a log pmf up to a constant, into a family.
+
+    The constant is summed, and φ is the ratio of neighbours. f may be −inf where the probability is
+    0. A tail longer than 4,194,304 cells must be smooth in real k. The arguments are those of
+    `family`.
+
+    >>> import jaxqd as qd
+    >>> @qd.from_logpmf(params={"s": qd.positive}, start=1)
+    ... def squares(k, s):
+    ...     return -s * jnp.log(k)
+    >>> print(f"{squares(s=2.0).pmf(1):.6f}")
+    0.607927
+    """
+    names = check_params(params)
+
+    def decorate(function: CellFunction) -> Family:
+        name = getattr(function, "__name__", "family")
+        formula = scalar_function(f"log pmf of {name}", function, names)
+
+        def phi(i: Array, /, **values: Array) -> Array:
+            theta = jnp.stack([values[key] for key in names])
+            now, before = floored(jax.vmap(formula, (None, 0))(theta, i - jnp.arange(2.0)))
+            return jnp.exp(jnp.where(is_zero(now), now, now - before))
+
+        phi.__name__, phi.__doc__ = name, function.__doc__
+        bare = family(params=params, start=start, stop=stop, guess=guess)(phi)
+        source = formula_source(formula, bare.start, bare._stop)
+        law = FormulaLaw(source=source, is_light=cast(SweptLaw, bare._law).is_light)
+        recurrence = replace(bare._recursion, may_underflow=True)
+        return replace(bare, _law=law, _recurrence=recurrence, _is_verified=is_own(function))
 
     return decorate
 
@@ -117,6 +161,7 @@ def anchored(
     def attach(result: Family) -> Family:
         known = vector_function(f"facts of {result.name}", facts, tuple(result.params), False)[0]
         law = AnchoredLaw(
+            is_light=lambda: True,
             source=source or result._recursion,
             log_first=lambda theta: known(theta)[0],
             known_moments=lambda theta: (known(theta)[1], known(theta)[2]),
@@ -247,6 +292,16 @@ def check_arguments(
             f"{label} must take the arguments ({', '.join([*cell, *names])}), named as in params, "
             f"but takes ({', '.join(signature.parameters)}): {error}."
         ) from None
+
+
+def _is_light(recurrence: Recurrence, domains: Sequence[Domain]) -> bool:
+    """Whether φ tends to 0 at a spread of parameters, as the Poisson's does."""
+    free = np.random.default_rng(0).uniform(-2.5, 2.5, (len(domains), 64))
+    thetas = np.array([domain.constrain(row) for domain, row in zip(domains, free, strict=True)])
+    with jax.core.eval_context():
+        terms = jax.jit(jax.vmap(recurrence.terms, (1, None)))(thetas, 2.0 ** np.array([20, 40]))
+    near, far = np.abs(np.asarray(terms)).sum(axis=1).T
+    return recurrence.constant is None and bool(np.all(far <= 0.9 * near))
 
 
 def _initial(

@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from jaxqd.model._law import Block, Diagnosis, Fault, Law, Source
 from jaxqd.model._logspace import LOG_ZERO, floored, log_complement, safe_log
-from jaxqd.model._moments import Moments
+from jaxqd.model._moments import COUNT, Moments, Power
 from jaxqd.model._pointwise import PointwiseSource
-from jaxqd.model._power_tail import last_bend
+from jaxqd.model._tail_fit import Far
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,9 +48,9 @@ class Reweighted:
     def last_rise(self, theta: Array) -> Array:
         return jnp.minimum(self.base.last_rise(theta), self.stop)
 
-    def last_bend(self, theta: Array) -> Array:
-        own = last_bend(lambda cells: jnp.log2(self.factor(2 * cells) / self.factor(cells)))
-        return jnp.maximum(self.base.last_bend(theta), own)
+    def far(self, theta: Array, cells: Array) -> Far:
+        base, own = self.base.far(theta, cells), safe_log(self.factor(cells))
+        return base._replace(levels=own if base.levels is None else base.levels + own)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,12 +80,9 @@ class ZeroMixture:
         above = log_rest + jnp.where(reached, above, 0.0)
         return jnp.where(above < -1, log_complement(above), below), above
 
-    def moments(self, theta: Array) -> tuple[Array, Array]:
-        mean, variance = self.rest.moments(theta[:-1])
-        zero = jnp.zeros(())
-        rest = Moments(safe_log(1 - theta[-1]), jnp.where(jnp.isinf(mean), 0.0, mean), variance)
-        whole = Moments(safe_log(theta[-1]), zero, zero).merge(rest)
-        return jnp.where(jnp.isinf(mean), mean, whole.mean), whole.variance
+    def moments(self, theta: Array, statistic: Power = COUNT) -> tuple[Array, Array]:
+        rest = Moments(safe_log(1 - theta[-1]), *self.rest.moments(theta[:-1], statistic))
+        return Moments(safe_log(theta[-1]), statistic(0.0)).merge(rest)[1:]
 
     def invert(self, theta: Array, uniforms: Array) -> Array:
         excess = (uniforms - theta[-1]) / (1 - theta[-1])

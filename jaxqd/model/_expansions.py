@@ -15,6 +15,7 @@ from jaxqd._runtime import bucket, compiled, is_traced, namespace, on_host
 from jaxqd.model._autodiff import reversible
 from jaxqd.model._jet import Chart, Jet
 from jaxqd.model._kernel import ROW
+from jaxqd.model._logspace import is_zero
 from jaxqd.model._recurrence import Products
 from jaxqd.model._smooth_law import SmoothLaw
 from jaxqd.model._sweep import MAX_SWEPT_CELLS
@@ -132,13 +133,20 @@ def _as_closed_form(family: "Family", chart: Chart, cells: np.ndarray) -> Jet | 
 def _tabulated(
     depth: float, longest: int, family: "Family", chart: Chart, cells: np.ndarray
 ) -> Jet | None:
-    table = tabulate(family, chart, cells.max(), depth, longest)
+    is_direct = family._kernels.far == "levels"
+    table = tabulate(family, chart, -1.0 if is_direct else cells.max(), depth, longest)
     # A closed form may hold where φ fails.
     known = table.settled if family._kernels.closed is None else table.complete
     is_void = np.isnan(chart.theta).any(axis=0)
-    if (known | is_void).all() or (chart.rough and cells.max() <= table.cells[-1]):
-        return table.read(cells).where(((table.fault == 0) & ~is_void)[:, None], np.nan)
-    return None
+    is_held = is_direct or cells.max() <= table.cells[-1] or table.has_tail.any()
+    if not ((known | is_void).all() or (chart.rough and is_held)):
+        return None
+    if is_direct and table.log_total is not None:
+        found = family._kernels.table.at(chart, cells)
+        found = (found - table.log_total).where(~is_zero(found.value))
+    else:
+        found = table.read(cells)
+    return found.where(((table.fault == 0) & ~is_void)[:, None], np.nan)
 
 
 def log_above(family: "Family", chart: Chart, cells: Any) -> Jet:
@@ -156,10 +164,13 @@ def log_above(family: "Family", chart: Chart, cells: Any) -> Jet:
             return found
         table = tabulate(family, chart, cells[:, 0])
         if table.settled.all():
-            return table.logs.where(table.cells[None] > cells).log_sum().where(inside, 0.0)
+            return table.log_above(cells).where(inside, 0.0)
         if chart.rough or not np.any(found.value < _SMALLEST_HEAVY_COMPLEMENT):
             return found
     cells = np.broadcast_to(cells, (chart.theta.shape[1], cells.shape[1]))
+    if family._kernels.far and (table := tabulate(family, chart, cells.max(axis=1))).settled.all():
+        columns = [table.log_above(column[:, None]) for column in cells.T]
+        return columns[0].map(lambda *x: np.concatenate(x, -1), *columns[1:]).where(inside, 0.0)
     return family._own_kernels.log_above.at(chart, cells).where(inside, 0.0)
 
 

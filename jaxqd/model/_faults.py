@@ -35,8 +35,9 @@ _MESSAGES = {
     ),
     Fault.DIVERGES: "it cannot be normalised: the probabilities do not have a finite sum.",
     Fault.TOO_LONG: (
-        "it cannot be normalised within {cell} cells: the tail is neither negligible by then nor "
-        "a power law. If the sum is finite, give the family a closed form with logpmf=."
+        "its sum is out of reach, so it cannot be normalised: the tail is not negligible within "
+        "{cell} cells, and cannot be summed accurately beyond them. If the sum is finite, give the "
+        "family a closed form with logpmf=."
     ),
     Fault.NOT_UNIT_MASS: "its probabilities do not sum to 1. Check logpmf, constant and initial.",
     Fault.DISAGREES: "logpmf disagrees with the recursion at i = {cell}.",

@@ -12,7 +12,7 @@ from jax import Array
 from jaxqd._arrays import dot
 from jaxqd._runtime import namespace
 from jaxqd.model._autodiff import value_and_partials
-from jaxqd.model._logspace import LOG_ZERO, log_complement, log_sum
+from jaxqd.model._logspace import LOG_ZERO, UNFELT, log_complement, log_sum
 
 
 @jax.tree_util.register_dataclass
@@ -41,6 +41,9 @@ class Jet:
     def __sub__(self, other: "Jet") -> "Jet":
         return self.map(lambda left, right: left - right, other)
 
+    def shifted(self, constant: Any) -> "Jet":
+        return Jet(self.value + constant, self.first, self.second)
+
     def where(self, mask: Any, other: "Jet | Any" = LOG_ZERO) -> "Jet":
         """`other` outside `mask`. It is a jet, or values without derivatives."""
         xp = namespace(mask, self.value)
@@ -53,13 +56,20 @@ class Jet:
         total = log_sum(self.value)[..., None]
         if self.first is None:
             return Jet(total)
-        shares = namespace(total).exp(self.value - total)
-        felt = self.where(shares > 0)
+        shares, felt = (
+            namespace(total).exp(self.value - total),
+            self.where(self.value - total > UNFELT),
+        )
         mean = dot(felt.first, shares)[..., None]
         if self.second is None:
             return Jet(total, mean)
         spread = felt.second + _outer(felt.first - mean)
         return Jet(total, mean, dot(spread, shares)[..., None])
+
+    def log_add(self, other: "Jet") -> "Jet":
+        xp = namespace(self, other)
+        both = self.map(lambda *parts: xp.stack(xp.broadcast_arrays(*parts), axis=-1), other)
+        return both.log_sum()[0,]
 
     def complement(self) -> "Jet":
         """log(1 − p), from log p."""
@@ -119,6 +129,10 @@ class Chart(NamedTuple):
         theta, slopes, bends = (None if x is None else x[first:stop] for x in self[:3])
         moves = tuple(j - first if first <= j < stop else -1 for j in self.moves)
         return self._replace(theta=theta, slopes=slopes, bends=bends, moves=moves)
+
+    def take(self, classes: Any) -> "Chart":
+        theta, slopes, bends = (None if x is None else x[:, classes] for x in self[:3])
+        return self._replace(theta=theta, slopes=slopes, bends=bends)
 
     def parameter(self, index: int) -> Jet:
         """With shape (classes, 1)."""

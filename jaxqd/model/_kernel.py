@@ -87,6 +87,14 @@ class Kernel:
         values, notes = (x.reshape(*x.shape[:-2], *shape)[..., lead : lead + count] for x in found)
         return _unstacked(values, chart), notes
 
+    def along(self, chart: Chart, cells: np.ndarray) -> Jet:
+        """One run for each class over the same real cells, which need not be consecutive."""
+        rows = np.pad(cells, (0, -cells.size % ROW), mode="edge").reshape(-1, ROW)
+        owners, block = np.divmod(np.arange(chart.theta.shape[1] * len(rows)), len(rows))
+        values = self._rows(chart, owners[:, None], rows[block], block == 0)[0]
+        values = values.reshape(len(values), chart.theta.shape[1], -1)
+        return _unstacked(values[..., : cells.size], chart)
+
     def at(self, chart: Chart, cells: np.ndarray) -> Jet:
         """Values on any cells, with a row of them for each class."""
         owners = np.broadcast_to(np.arange(len(cells))[:, None], cells.shape)

@@ -3,10 +3,11 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from jax import Array, lax
 
+from jaxqd.model._formula_law import FormulaLaw
 from jaxqd.model._kernel import HasKernel, Kernel, Recipe
 from jaxqd.model._law import Law, Source
 from jaxqd.model._recurrence import Products, Recurrence
@@ -28,6 +29,7 @@ class Kernels(NamedTuple):
     need no sum.
     `coefficients` gives φ and then φ₀, with the initial
     weights as a note. `logpmf` and `log_above` go through the law, and are slow to compile.
+    `far` is the part of a `Far` that `table` gives at real cells, if the tail is to be summed so.
     """
 
     weights: Kernel
@@ -38,6 +40,7 @@ class Kernels(NamedTuple):
     log_above: Kernel
     start: int
     stop: float
+    far: Literal["levels", "steps"] | None
 
     def with_numbers(self, *numbers: float, stop: float) -> "Kernels":
         kernels = {name: k for name, k in self._asdict().items() if isinstance(k, Kernel)}
@@ -60,18 +63,21 @@ def kernels_of(
     if isinstance(law, HasKernel) and law.kernel_options is not None:
         options = law.kernel_options
         closed = kernel(lambda own, _, guess: own.recipe()._replace(guess=guess), **options)
-    origin = law.source.start if isinstance(law, SweptLaw) else None
+    is_sequential = isinstance(law, SweptLaw) and not isinstance(law, FormulaLaw)
+    origin = law.source.start if is_sequential else None
     weights = table = closed or kernel(
         lambda own, _, guess: _swept(own.source, guess), origin=origin
     )
     if recurrence is not None and recurrence.is_product:
         weights = kernel(lambda _, own, guess: _swept(Products(own), guess), shared_until=math.inf)
         # A reweighted φ knows nothing of where its base ends or rises.
-        table = table if origin is not None and law.source is not recurrence else weights
+        table = table if is_sequential and law.source is not recurrence else weights
     logpmf, log_above = kernel(_logpmf), kernel(_above)
-    return Kernels(
-        weights, table, closed, kernel(_coefficients, highest=1), logpmf, log_above, start, stop
-    )
+    far: Any = "levels" if isinstance(law, FormulaLaw) else None
+    if recurrence is not None and recurrence.is_product and law.source is recurrence:
+        far = "steps"
+    phi = kernel(_coefficients, highest=1)
+    return Kernels(weights, table, closed, phi, logpmf, log_above, start, stop, far)
 
 
 def _swept(source: Source | Products, guess: Any) -> Recipe:

@@ -9,6 +9,9 @@ from typing import Any, NamedTuple, Protocol
 
 from jax import Array
 
+from jaxqd.model._moments import COUNT, Power
+from jaxqd.model._tail_fit import Far
+
 
 class Fault(IntEnum):
     NONE = 0
@@ -56,10 +59,13 @@ class Source(Protocol):
     def advance(self, theta: Array, state: Any, cells: Array) -> tuple[Any, Block]: ...
 
     def last_rise(self, theta: Array) -> Array:
-        """A cell at which the weights are known to be growing, as far out as possible, or 0."""
+        """A cell at which the weights are known to be growing, as far out as possible, or 0.
 
-    def last_bend(self, theta: Array) -> Array:
-        """A cell before which the weights are known not to have become a power law, or 0."""
+        It is inf if they grow for ever.
+        """
+
+    def far(self, theta: Array, cells: Array) -> Far:
+        """What is known of the weights at real cells far from the start."""
 
 
 class Law(Protocol):
@@ -76,8 +82,8 @@ class Law(Protocol):
     def log_tails(self, theta: Array, cells: Array) -> tuple[Array, Array]:
         """log P(X ≤ k) and log P(X > k), each with a small relative error."""
 
-    def moments(self, theta: Array) -> tuple[Array, Array]:
-        """The mean and the variance."""
+    def moments(self, theta: Array, statistic: Power = COUNT) -> tuple[Array, Array]:
+        """The statistic's mean and variance."""
 
     def invert(self, theta: Array, uniforms: Array) -> Array:
         """Quantiles of many levels in [0, 1) at once, for sampling."""

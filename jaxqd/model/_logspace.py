@@ -15,6 +15,8 @@ from jaxqd._runtime import is_traced, namespace
 LOG_ZERO = -1e30
 # A probability with a smaller logarithm is 0 as a float.
 UNDERFLOW = -746.0
+# A term this far below the largest is left out of a sum: its derivatives may have overflowed.
+UNFELT = -100.0
 
 
 def is_zero(log_value: Any) -> Any:
@@ -39,7 +41,10 @@ def safe_log(value: Any) -> Any:
 def log_sum(log_terms: Any) -> Any:
     """Over the last axis."""
     xp, peak = namespace(log_terms), still(log_terms.max(axis=-1))
-    return peak + xp.log(xp.exp(log_terms - peak[..., None]).sum(axis=-1))
+    shares = log_terms - peak[..., None]
+    if xp is not np:
+        shares = xp.where(shares < UNFELT, LOG_ZERO, shares)
+    return peak + xp.log(xp.exp(shares).sum(axis=-1))
 
 
 def log_complement(log_p: Any) -> Any:

@@ -1,47 +1,71 @@
 """Means and variances of groups of cells, merged without cancellation."""
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
+from jaxqd._runtime import namespace
 from jaxqd.model._logspace import LOG_ZERO, log_sum
-from jaxqd.model._power_tail import PowerTail
+from jaxqd.model._tail import Tail, is_accurate
+
+
+class Power(NamedTuple):
+    """The statistic (X − centre)^order. Above order 1, only its mean is wanted."""
+
+    order: int = 1
+    centre: Any = 0.0
+
+    def __call__(self, cells: Any) -> Any:
+        return (cells - self.centre) ** self.order
+
+    @property
+    def growth(self) -> int:
+        """The power of the cell that a sum must allow for."""
+        return max(self.order, 2)
+
+
+COUNT = Power()
 
 
 class Moments(NamedTuple):
-    log_mass: Array
-    mean: Array
-    variance: Array
+    log_mass: Any = LOG_ZERO
+    mean: Any = 0.0
+    variance: Any = 0.0
+
+    @classmethod
+    def of(cls, values: Any, log_weights: Any) -> "Moments":
+        """Over the last axis."""
+        log_mass = log_sum(log_weights)
+        shares = namespace(log_weights).exp(log_weights - log_mass[..., None])
+        shares /= shares.sum(axis=-1, keepdims=True)
+        mean = (shares * values).sum(axis=-1)
+        return cls(log_mass, mean, (shares * (values - mean[..., None]) ** 2).sum(axis=-1))
 
     def merge(self, other: "Moments") -> "Moments":
-        log_mass = jnp.logaddexp(self.log_mass, other.log_mass)
-        own, others = jnp.exp(self.log_mass - log_mass), jnp.exp(other.log_mass - log_mass)
+        """An infinite moment of either is that of the whole."""
+        xp = namespace(self, other)
+        log_mass = xp.logaddexp(self.log_mass, other.log_mass)
+        own, others = xp.exp(self.log_mass - log_mass), xp.exp(other.log_mass - log_mass)
         own, others = own / (own + others), others / (own + others)
-        between = own * others * (other.mean - self.mean) ** 2
+        pairs = (self.mean, other.mean), (self.variance, other.variance)
+        (a, b), (u, v) = ([xp.where(xp.isfinite(x), x, 0.0) for x in pair] for pair in pairs)
+        merged = own * a + others * b, own * u + others * v + own * others * (b - a) ** 2
+        totals = [x + y for x, y in pairs]
         return Moments(
-            log_mass,
-            own * self.mean + others * other.mean,
-            own * self.variance + others * other.variance + between,
-        )
-
-    def add_cells(self, cells: Array, log_weights: Array) -> "Moments":
-        log_mass = log_sum(log_weights)
-        shares = jnp.exp(log_weights - log_mass)
-        shares /= jnp.sum(shares)
-        mean = shares @ cells
-        return self.merge(Moments(log_mass, mean, shares @ (cells - mean) ** 2))
-
-    def with_tail(self, tail: PowerTail, last: Array) -> tuple[Array, Array]:
-        """The mean and variance once the cells above `last` are added; inf if there is none."""
-        log_mass, first, second = (tail.log_mass_above(last, power) for power in range(3))
-        mean = jnp.exp(first - log_mass)
-        whole = self.merge(Moments(log_mass, mean, jnp.exp(second - log_mass) - mean**2))
-        return (
-            jnp.where(tail.diverges(1), jnp.inf, whole.mean),
-            jnp.where(tail.diverges(2), jnp.inf, whole.variance),
+            log_mass, *(xp.where(xp.isfinite(t), x, t) for t, x in zip(totals, merged, strict=True))
         )
 
 
-def no_moments() -> Moments:
-    return Moments(jnp.asarray(LOG_ZERO, float), jnp.zeros(()), jnp.zeros(()))
+def moments_above(tail: Tail, last: Any, log_total: Any, statistic: Power) -> Moments:
+    """Of each row's cells above `last`: inf where there is none, and NaN where it is in doubt."""
+    xp, (order, centre) = namespace(tail.errors), statistic
+    sums = [tail.moment_above(last, power) for power in range(statistic.growth + 1)]
+    log_mass, raw, marks = sums[0][0].value[:, 0], [], []
+    for power, (log_moment, log_error) in enumerate(sums):
+        scale = xp.logaddexp(log_moment.value[:, 0], log_total)
+        known = is_accurate(log_error[:, 0], scale)
+        raw.append(xp.exp(xp.where(known, log_moment.value[:, 0] - log_mass, 0.0)))
+        marks.append(xp.where(tail.diverges(power), np.inf, xp.where(known, 0.0, np.nan)))
+    terms = (math.comb(order, j) * (-centre) ** (order - j) * raw[j] for j in range(order + 1))
+    return Moments(log_mass, sum(terms) + marks[order], raw[2] - raw[1] ** 2 + marks[2])

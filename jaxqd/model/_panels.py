@@ -82,6 +82,7 @@ def walk(
     visit: Callable[[Summary, Panel], Summary],
     summary: Summary,
     log_scale: Array | float = LOG_ZERO,
+    growth: int = 2,
 ) -> tuple[Array, Summary]:
     """The log sum of `count` cells from `first`, and the fold of `visit` over their panels.
 
@@ -93,14 +94,14 @@ def walk(
         state, summary = carry
         left = count - state.covered
         room = jnp.minimum(jnp.minimum(state.longest, state.covered), left / 2)
-        length = jnp.minimum(_floor_power_of_two(jnp.maximum(room, NODES)), left)
+        length = jnp.minimum(floor_octave(jnp.maximum(room, NODES)), left)
         piece, roughness = panel(log_function, first + direction * state.covered, length, direction)
         log_mass = log_sum(piece.log_terms)
         log_total = jnp.logaddexp(state.log_total, log_mass)
         log_share = log_mass - jnp.maximum(log_total, log_scale)
         accept = ~(roughness * jnp.exp(log_share) > _ROUGHNESS)
 
-        spread = 2 * jnp.log1p(state.covered)  # So that the variance has settled too.
+        spread = growth * jnp.log1p(state.covered)  # So that the moments have settled too.
         faded = jnp.isinf(count) & (log_share + spread < _NEGLIGIBLE)
         ended = (length >= left) | faded | (jnp.isinf(count) & (log_mass < LOG_ZERO / 2))
         kept = piece._replace(log_terms=jnp.where(accept, piece.log_terms, LOG_ZERO))
@@ -127,5 +128,6 @@ def log_run_sum(
     return walk(log_function, first, count, direction, lambda *_: None, None)[0]
 
 
-def _floor_power_of_two(value: Array) -> Array:
+def floor_octave(value: Array) -> Array:
+    """The largest power of two that is not above it."""
     return value / (2 * jnp.frexp(value)[0])

@@ -10,7 +10,9 @@ from jax import Array
 from jaxqd.model._kernel import Recipe
 from jaxqd.model._law import Block, Diagnosis, Fault
 from jaxqd.model._logspace import LOG_ZERO
+from jaxqd.model._moments import COUNT, Power
 from jaxqd.model._swept_law import SweptLaw
+from jaxqd.model._tail_fit import UNKNOWN, Far
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +23,8 @@ class PointwiseSource:
     start: int
     stop: float
     rising_until: Callable[[Array], Array]
+    # It takes real cells too.
+    is_smooth: bool = False
 
     def begin(self, theta: Array) -> None:
         return None
@@ -33,8 +37,8 @@ class PointwiseSource:
     def last_rise(self, theta: Array) -> Array:
         return self.rising_until(theta)
 
-    def last_bend(self, theta: Array) -> Array:
-        return jnp.zeros(())
+    def far(self, theta: Array, cells: Array) -> Far:
+        return Far(levels=self.log_weights(theta, cells)) if self.is_smooth else UNKNOWN
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -58,8 +62,10 @@ class PointwiseLaw(SweptLaw):
     def logpmf(self, theta: Array, cells: Array) -> Array:
         return self.source.log_weights(theta, cells)
 
-    def moments(self, theta: Array) -> tuple[Array, Array]:
-        return self.known_moments(theta)
+    def moments(self, theta: Array, statistic: Power = COUNT) -> tuple[Array, Array]:
+        return (
+            self.known_moments(theta) if statistic is COUNT else super().moments(theta, statistic)
+        )
 
     def diagnose(self, theta: Array) -> Diagnosis:
         return Diagnosis(jnp.asarray(Fault.NONE, int), jnp.zeros(()))

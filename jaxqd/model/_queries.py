@@ -1,6 +1,7 @@
 """A distribution's queries: each from the law when traced, and from a table when it can be."""
 
 from collections.abc import Callable
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jaxqd.model._autodiff import reversible
 from jaxqd.model._expansions import log_probabilities
 from jaxqd.model._jet import Chart
 from jaxqd.model._logspace import LOG_ZERO, unfloored
+from jaxqd.model._moments import COUNT, Moments, Power, moments_above
 from jaxqd.model._search import first_true
 from jaxqd.model._table import tabulate
 
@@ -58,7 +60,7 @@ def _traced_tails(family: "Family", theta: Array, k: Array) -> Array:
 def _tabulated_tails(family: "Family", chart: Chart, k: np.ndarray, depth: float) -> Any:
     def inside(cells: np.ndarray) -> Any:
         table = tabulate(family, chart, cells.max(axis=1), depth)
-        below, above = (table.pick(tail, cells) for tail in table.log_tails())
+        below, above = table.log_tails(cells)
         enough = (cells <= table.cells[-1]) & (np.exp(above) >= _SMALLEST_SURVIVAL * (depth < 0))
         known = table.settled | (table.normalised & enough.all(axis=1))
         return (below, above) if known.all() else None
@@ -97,6 +99,7 @@ def _tabulated_ppf(family: "Family", chart: Chart, levels: np.ndarray, _: float)
     if not (table.settled | (table.normalised & enough.all(axis=1))).all():
         return None
     k = np.maximum(table.origin + steps, family.start)
+    k = table.beyond(np.log(1 - q + slack), steps >= below.shape[1], k)
     return _with_ends(family, levels, np.where(np.isnan(below[:, -1:]), np.nan, k))
 
 
@@ -104,18 +107,32 @@ def _search(rows: np.ndarray, values: np.ndarray, side: Any = "left") -> np.ndar
     return np.array([np.searchsorted(*pair, side=side) for pair in zip(rows, values, strict=True)])
 
 
-def _traced_moments(family: "Family", theta: Array, points: Array) -> Array:
-    return jnp.broadcast_to(jnp.stack(reversible(family._law.moments)(theta)), (points.size, 2))
+def _traced_moments(order: int, family: "Family", theta: Array, centres: Array) -> Array:
+    def moments(both: Array) -> tuple[Array, Array]:
+        return family._law.moments(both[:-1], COUNT if order == 1 else Power(order, both[-1]))
+
+    found = jnp.stack(reversible(moments)(jnp.append(theta, centres[0])))
+    return jnp.broadcast_to(found, (centres.size, 2))
 
 
-def _tabulated_moments(family: "Family", chart: Chart, points: np.ndarray, _: float) -> Any:
+def _tabulated_moments(order: int, family: "Family", chart: Chart, centres: Any, _: float) -> Any:
     # The first cell may hold all but a trace of the mass, and add nothing to the moments.
-    table = tabulate(family, chart, family.start)
-    shares = np.exp(table.logs.value)
-    shares /= shares.sum(axis=1, keepdims=True)
-    mean = shares @ table.cells
-    variance = np.vecdot(shares, (table.cells - mean[:, None]) ** 2)
-    return np.stack([mean, variance], axis=-1)[:, None] if table.settled.all() else None
+    statistic = Power(order, centres[:, 0])
+    table = tabulate(family, chart, family.start, growth=statistic.growth)
+    if not table.settled.all():
+        return None
+    found = Moments.of(statistic(table.cells[:, None]).T, table.logs.value)
+    if table.tail is not None:
+        found = found.merge(moments_above(table.tail, table.cells[-1], 0.0, statistic))
+    # The law sweeps further before it fits a tail.
+    doubtful = np.isnan(found.variance if order == 1 else found.mean) & table.has_tail
+    return None if doubtful.any() else np.stack(found[1:], axis=-1)[:, None]
+
+
+@cache
+def moments(order: int) -> Query:
+    """The mean and variance of X, or the mean of (X − point)^order, for one point."""
+    return Query(partial(_traced_moments, order), partial(_tabulated_moments, order))
 
 
 def _tabulated_draws(family: "Family", chart: Chart, uniforms: np.ndarray, _: float) -> Any:
@@ -123,13 +140,15 @@ def _tabulated_draws(family: "Family", chart: Chart, uniforms: np.ndarray, _: fl
     shares = np.exp(table.logs.value)
     highest = np.max(np.where(shares > 0, table.cells, 0), axis=1, keepdims=True)
     draws = table.origin + _search(np.cumsum(shares, axis=1), uniforms, "right")
-    return np.minimum(draws, highest) if table.complete.all() else None
+    if not table.complete.all():
+        return None
+    return table.beyond(np.log1p(-uniforms), draws > table.cells[-1], np.minimum(draws, highest))
 
 
 LOGPMF = Query(lambda family, theta, k: _logpmf(family, Chart(theta[:, None]), k[None])[0], _logpmf)
 LOG_TAILS = Query(_traced_tails, _tabulated_tails)
 PPF = Query(_traced_ppf, _tabulated_ppf)
-MOMENTS = Query(_traced_moments, _tabulated_moments)
+MOMENTS = moments(1)
 DRAWS = Query(
     lambda family, theta, u: family._law.invert(lax.stop_gradient(theta), u), _tabulated_draws
 )

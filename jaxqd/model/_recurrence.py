@@ -14,13 +14,14 @@ from jax import Array, lax
 
 from jaxqd.model._law import Block, Fault
 from jaxqd.model._logspace import LOG_ZERO, floored, is_zero, safe_log
-from jaxqd.model._power_tail import last_bend
 from jaxqd.model._sweep import MAX_SWEPT_CELLS
+from jaxqd.model._tail_fit import UNKNOWN, Far
 
 # A weight with a larger relative rounding error is noise.
 _NOISE = 1e-2
 _BALANCE_BLOCK, _BALANCE_CELLS = 256, 2**16
-_RISE_PROBES = np.floor(2.0 ** np.arange(4, 40.5, 0.5))
+# The last two only tell weights that never stop growing from those that peak out of reach.
+RISE_PROBES = np.floor(2.0 ** np.append(np.arange(4, 40.5, 0.5), [60, 120]))
 
 
 class _State(NamedTuple):
@@ -110,15 +111,14 @@ class Recurrence:
     def last_rise(self, theta: Array) -> Array:
         if self.constant is not None:
             return jnp.zeros(())
-        probes = jnp.asarray(_RISE_PROBES)
-        phi = self.coefficients(theta, probes)
-        rising = jnp.all(phi >= 0, axis=0) & (jnp.sum(phi, axis=0) > 1 + 1e-14)
-        return jnp.max(jnp.where(rising & (probes <= self.stop), probes, 0.0))
+        phi = self.coefficients(theta, jnp.asarray(RISE_PROBES))
+        growth = jnp.where(jnp.all(phi >= 0, axis=0), jnp.sum(phi, axis=0) - 1, 0.0)
+        return last_rise(growth, 1e-14, self.stop)
 
-    def last_bend(self, theta: Array) -> Array:
-        if self.order > 1 or self.constant is not None:
-            return jnp.zeros(())
-        return last_bend(lambda cells: cells * jnp.log(self.coefficients(theta, cells)[0]))
+    def far(self, theta: Array, cells: Array) -> Far:
+        if not self.is_product:
+            return UNKNOWN
+        return Far(steps=safe_log(self.coefficients(theta, cells)[0]))
 
     def log_run(self, theta: Array, cells: Array) -> Array:
         """Log weights of a run of cells, in blocks placed so that the last one is that run."""
@@ -212,6 +212,13 @@ class Products:
             return total, total
 
         return lax.scan(extend, jnp.zeros(()), steps)[1]
+
+
+def last_rise(growth: Array, noise: float, stop: float) -> Array:
+    """From the weights' relative growth per cell at `RISE_PROBES`."""
+    rising = (growth > noise) & (stop >= RISE_PROBES)
+    endless = rising[-2] & rising[-1] & (growth[-1] >= growth[-2] * (1 - 1e-9))
+    return jnp.where(endless, jnp.inf, jnp.max(jnp.where(rising, RISE_PROBES, 0.0)[:-2]))
 
 
 def _step(has_constant: bool, state: _State, inputs: Any) -> tuple[_State, Any]:

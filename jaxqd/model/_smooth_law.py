@@ -14,32 +14,50 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxqd.model._autodiff import only_if
+from jaxqd.model._jet import Jet
 from jaxqd.model._kernel import Recipe
 from jaxqd.model._law import Diagnosis, Fault
 from jaxqd.model._logspace import LOG_ZERO, floored, log_complement, log_sum
-from jaxqd.model._moments import Moments, no_moments
+from jaxqd.model._moments import COUNT, Moments, Power, moments_above
 from jaxqd.model._panels import Panel, log_run_sum, panel, walk
 from jaxqd.model._pointwise import PointwiseSource
-from jaxqd.model._power_tail import (
+from jaxqd.model._tail import Tail
+from jaxqd.model._tail_fit import (
     ANCHORS,
-    FIRST_OCTAVE,
-    PowerTail,
-    fit_tail,
-    no_tail,
-    tail_or_none,
+    power_fit,
+    power_tail,
 )
 
-_OCTAVES = 2.0 ** np.arange(FIRST_OCTAVE - ANCHORS + 1, 45)
+_OCTAVES = 2.0 ** np.arange(5, 45)
 _QUERIES_AT_ONCE = 1024
 _SIDES: Any = np.array([-1.0, 1.0])
 
 
 class _Outline(NamedTuple):
-    """Panels cover the cells up to `last`, and `tail` the rest."""
+    """Panels cover the cells up to `last`. Any `anchors` are those of a power law beyond it."""
 
     mode: Array
     last: Array
-    tail: PowerTail
+    has_tail: Array
+    anchors: Array | None
+
+    def of_tail(self, ask: Callable[[Tail], Any], otherwise: Any) -> Any:
+        if self.anchors is None:
+            return otherwise
+
+        def answer(anchors: Array) -> Any:
+            return ask(power_tail(self.last, Jet(anchors[None])))
+
+        return only_if(self.has_tail, answer, self.anchors, otherwise)
+
+    def log_mass_above(self, cells: Array) -> Array:
+        """Of the tail. It is NaN if that has no sum."""
+
+        def ask(tail: Tail) -> Array:
+            return jnp.where(tail.diverges(), jnp.nan, tail.log_mass_above(cells[None]).value[0])
+
+        return self.of_tail(ask, jnp.full(cells.shape, LOG_ZERO, float))
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +71,7 @@ class SmoothLaw:
 
     @property
     def source(self) -> PointwiseSource:
-        return PointwiseSource(self.log_weights, self.start, self.stop, self._mode)
+        return PointwiseSource(self.log_weights, self.start, self.stop, self._mode, True)
 
     @property
     def kernel_options(self) -> dict[str, Any] | None:
@@ -69,14 +87,14 @@ class SmoothLaw:
         return self.log_weights(theta, cells) - self._log_total(theta)
 
     def log_tails(self, theta: Array, cells: Array) -> tuple[Array, Array]:
-        mode, last, tail = self._outline(theta)
-        log_total = self._log_total(theta)
+        outline, log_total = self._outline(theta), self._log_total(theta)
+        mode, last = outline[:2]
 
-        def both_sides(cell: Array) -> Array:
+        def both_sides(pair: tuple[Array, Array]) -> Array:
             """The side away from the mode is summed. So is the other, if it is too small to
             be had by subtraction: it runs both ways from the mode."""
+            cell, beyond = pair
             up = cell >= mode
-            beyond = tail.log_mass_above(jnp.where(up, cell, last))
             firsts = jnp.stack([jnp.where(up, cell + 1, cell), mode, mode - 1])
             counts = jnp.where(
                 up,
@@ -106,26 +124,32 @@ class SmoothLaw:
             outer = jnp.where(summed, log_complement(inner), outer)
             return jnp.where(up, jnp.stack([inner, outer]), jnp.stack([outer, inner]))
 
+        pairs = cells, outline.log_mass_above(jnp.maximum(cells, last))
         if cells.size > _QUERIES_AT_ONCE:
-            below, above = lax.map(both_sides, cells, batch_size=_QUERIES_AT_ONCE).T
+            below, above = lax.map(both_sides, pairs, batch_size=_QUERIES_AT_ONCE).T
         else:
-            below, above = jax.vmap(both_sides)(cells).T
+            below, above = jax.vmap(both_sides)(pairs).T
         return below, above
 
-    def moments(self, theta: Array) -> tuple[Array, Array]:
+    def moments(self, theta: Array, statistic: Power = COUNT) -> tuple[Array, Array]:
         outline = self._outline(theta)
+        nothing = jax.tree.map(lambda x: jnp.asarray(x, float), Moments())
 
         def add_panel(moments: Moments, piece: Panel) -> Moments:
-            return moments.add_cells(piece.nodes, piece.log_terms)
+            return moments.merge(Moments.of(statistic(piece.nodes), piece.log_terms))
 
         def side(first: Array, count: Array, direction: Array) -> tuple[Array, Moments]:
-            log_weights = partial(self.log_weights, theta)
-            return walk(log_weights, first, count, direction, add_panel, no_moments())
+            run = partial(self.log_weights, theta), first, count, direction
+            return walk(*run, add_panel, nothing, growth=statistic.growth)
+
+        def beyond(tail: Tail) -> Moments:
+            found = moments_above(tail, outline.last, LOG_ZERO, statistic)
+            return jax.tree.map(lambda x: jnp.where(tail.diverges(), jnp.nan, x)[0], found)
 
         log_masses, sides = jax.vmap(side)(*self._runs(outline), _SIDES)
         below, above = (Moments(*(field[index] for field in sides)) for index in range(2))
-        mean, variance = below.merge(above).with_tail(outline.tail, outline.last)
-        failed = jnp.isnan(jnp.sum(log_masses)) | outline.tail.diverges()
+        _, mean, variance = below.merge(above).merge(outline.of_tail(beyond, nothing))
+        failed = jnp.isnan(jnp.sum(log_masses))
         return jnp.where(failed, jnp.nan, mean), jnp.where(failed, jnp.nan, variance)
 
     def invert(self, theta: Array, uniforms: Array) -> Array:
@@ -136,8 +160,8 @@ class SmoothLaw:
             return self.log_weights(theta, cells) - log_total
 
         draws, mass = _invert_panels(logpmf, self.start, outline, uniforms)
-        in_tail = outline.tail.present & (uniforms >= mass)
-        far = outline.tail.invert(log_total + jnp.log1p(-uniforms), in_tail)
+        in_tail, above = outline.has_tail & (uniforms >= mass), log_total + jnp.log1p(-uniforms)
+        far = outline.of_tail(lambda tail: tail.invert(above[None], in_tail[None])[0], draws)
         return jnp.where(jnp.isnan(mass), jnp.nan, jnp.where(in_tail, far, draws))
 
     def diagnose(self, theta: Array) -> Diagnosis:
@@ -153,21 +177,32 @@ class SmoothLaw:
         outline = self._outline(theta)
         sum_side = partial(log_run_sum, partial(self.log_weights, theta))
         sides = jax.vmap(sum_side)(*self._runs(outline), _SIDES)
-        total = jnp.logaddexp(log_sum(sides), outline.tail.log_mass_above(outline.last))
-        return jnp.where(outline.tail.diverges(), jnp.nan, total)
+        return jnp.logaddexp(log_sum(sides), outline.log_mass_above(outline.last[None])[0])
 
     def _log_total(self, theta: Array) -> Array:
         return jnp.zeros(()) if self.normalised else self.log_mass(theta)
 
     def _runs(self, outline: _Outline) -> tuple[Array, Array]:
         """First cells and lengths of the runs down and up from the mode."""
-        mode, last, _ = outline
+        mode, last = outline[:2]
         return jnp.stack([mode - 1, mode]), jnp.stack([mode - self.start, last - mode + 1])
 
     def _outline(self, theta: Array) -> _Outline:
-        mode = self._mode(theta)
-        tail = self._power_tail(theta, mode) if math.isinf(self.stop) else no_tail()
-        return _Outline(mode, jnp.where(tail.present, tail.knot, self.stop), tail)
+        """The tail is the nearest power law that fits to rounding, or the best that nearly does."""
+        mode, octaves = self._mode(theta), jnp.asarray(_OCTAVES)
+        if math.isfinite(self.stop):
+            return _Outline(mode, jnp.asarray(self.stop, float), jnp.asarray(False), None)
+        anchors = self.log_weights(theta, jnp.maximum(octaves, self.start))
+        anchors = jnp.where(octaves >= jnp.maximum(self.start, mode), anchors, LOG_ZERO)
+        windows = anchors[np.arange(_OCTAVES.size - ANCHORS + 1)[:, None] + np.arange(ANCHORS)]
+        exponents, errors = power_fit(lax.stop_gradient(windows))
+        best = jnp.argmin(jnp.maximum(errors, 1e-13))
+        # A very late exponential cut-off shows only at the farthest anchor.
+        fall = exponents[best] * math.log(2) * (len(windows) - 1 - best)
+        persists = ~(anchors[-1] < windows[best, -1] - fall - 0.7)
+        has_tail = (errors[best] < 1e-8) & persists
+        last = jnp.where(has_tail, octaves[best + ANCHORS - 1], self.stop)
+        return _Outline(mode, last, has_tail, windows[best])
 
     def _mode(self, theta: Array) -> Array:
         """The best cell of a geometric grid, refined on ever finer even grids."""
@@ -196,19 +231,6 @@ class SmoothLaw:
             zoom,
             (grid, grid[0], jnp.asarray(jnp.inf, float)),
         )[1]
-
-    def _power_tail(self, theta: Array, mode: Array) -> PowerTail:
-        """The nearest power law that fits to rounding error, or else the best that nearly does."""
-        octaves = jnp.asarray(_OCTAVES)
-        anchors = self.log_weights(theta, jnp.maximum(octaves, self.start))
-        anchors = jnp.where(octaves >= jnp.maximum(self.start, mode), anchors, LOG_ZERO)
-        windows = np.arange(_OCTAVES.size - ANCHORS + 1)[:, None] + np.arange(ANCHORS)
-        tails, errors = jax.vmap(fit_tail)(anchors[windows], octaves[ANCHORS - 1 :])
-        best = jnp.argmin(jnp.maximum(errors, 1e-13))
-        tail = PowerTail(*(field[best] for field in tails))
-        # A very late exponential cut-off shows only at the farthest anchor.
-        persists = ~(anchors[-1] < tail.log_weight(octaves[-1]) - 0.5)
-        return tail_or_none((errors[best] < 1e-8) & persists, tail)
 
 
 class _Location(NamedTuple):
@@ -245,7 +267,7 @@ def _invert_panels(
         log_mass, found = walk(logpmf, *run, 1.0, locate, found, log_scale=0.0)
         return found, log_mass
 
-    mode, last, tail = outline
+    mode, last, has_tail, _ = outline
     runs = (jnp.stack([start, mode]), jnp.stack([mode - start, last - mode + 1]))
     found = _Location(
         jnp.full_like(uniforms, start), jnp.ones_like(uniforms), uniforms, jnp.zeros(())
@@ -263,7 +285,7 @@ def _invert_panels(
         return lax.while_loop(lambda carry: carry[1] > 1, bisect, (first, length, excess))[0]
 
     # Sorted by panel length, most batches have nothing left to do.
-    in_tail = tail.present & (uniforms >= found.mass_so_far)
+    in_tail = has_tail & (uniforms >= found.mass_so_far)
     lengths = jnp.where(in_tail, 1.0, found.length)
     order = jnp.argsort(lengths)
     pending = (found.first[order], lengths[order], found.excess[order])

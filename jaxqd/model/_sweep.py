@@ -1,4 +1,4 @@
-"""One pass over a source's cells, block by block, until the rest is negligible or a power law.
+"""One pass over a source's cells, block by block, until the rest is negligible or a `Tail`.
 
 The number of blocks depends on the parameters, but every shape is static.
 """
@@ -7,20 +7,24 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxqd._runtime import namespace
+from jaxqd.model._autodiff import only_if
+from jaxqd.model._jet import Jet
 from jaxqd.model._law import Diagnosis, Fault, Source
-from jaxqd.model._logspace import LOG_ZERO, is_zero, log_complement, log_sum
-from jaxqd.model._power_tail import (
+from jaxqd.model._logspace import LOG_ZERO, UNFELT, is_zero, log_complement, log_sum
+from jaxqd.model._panels import floor_octave
+from jaxqd.model._tail import Tail, is_accurate
+from jaxqd.model._tail_fit import (
     ANCHORS,
-    FIRST_OCTAVE,
-    PowerTail,
+    FAR_CELLS,
+    Far,
+    checked,
     fit_tail,
-    no_tail,
-    tail_or_none,
 )
 
 MAX_SWEPT_CELLS = 2**22
@@ -29,31 +33,43 @@ NEGLIGIBLE = math.log(1e-17)
 TOLERATED_LOSS = math.log(1e-9)
 # A probability whose estimated relative rounding error is larger is not reported.
 ERROR_LIMIT = 1e-8
-_TAIL_TOLERANCE = 1e-11
-_OCTAVES = 2.0 ** np.arange(FIRST_OCTAVE - ANCHORS + 1, 24)
+# A tail is tried from this cell on, at each octave, if the log weights change so little in a cell.
+FIRST_TAIL, GENTLE = 2**12, 0.005
+_CHECKED_CELLS = np.arange(1024.0)
+_OCTAVES = 2.0 ** np.arange(5, 24)
 
 Summary = TypeVar("Summary")
 
 
 class Sweep(NamedTuple):
-    """Cells up to `last` were visited; `tail` or an unknown `log_lost` lies above them.
+    """Cells up to `last` were visited. Above them lies `log_tail`, or an unknown `log_lost`.
 
     Cells from `doubtful` on count in sums, but have lost too many digits to be reported.
+    `answers` are those of the tail, if it `has_tail`.
     """
 
     last: Array
     doubtful: Array
     log_visited: Array
     log_lost: Array
-    tail: PowerTail
+    has_tail: Array
+    log_tail: Array
+    answers: Any
     diagnosis: Diagnosis
 
     @property
     def log_total(self) -> Array:
         """The log of the normalising constant, or NaN if there is none to trust."""
-        total = jnp.logaddexp(self.log_visited, self.tail.log_mass_above(self.last))
+        total = jnp.logaddexp(self.log_visited, self.log_tail)
         usable = (self.diagnosis.fault != Fault.DIVERGES) & ~is_zero(total)
         return jnp.where(usable & (self.log_lost < total + TOLERATED_LOSS), total, jnp.nan)
+
+
+class Question(NamedTuple):
+    """`ask(tail, last, log_total)`, and what stands in for its answers where there is no tail."""
+
+    ask: Callable[[Tail, Array, Array], Any] = lambda *_: None
+    otherwise: Any = None
 
 
 class _Progress(NamedTuple):
@@ -71,20 +87,38 @@ def sweep(
     theta: Array,
     visit: Callable[[Summary, Array, Array], Summary],
     summary: Summary,
+    question: Question,
     *,
     block: int,
     reach: Array | float = -1.0,
+    is_light: bool = False,
+    growth: int = 2,
     normalised: bool = False,
     max_cells: int = MAX_SWEPT_CELLS,
 ) -> tuple[Sweep, Summary]:
     """Fold `visit(summary, cells, log_weights)` over the support.
 
     The mass above the cell `reach` is also found to full relative precision. If the weights are
-    `normalised`, a dip between modes is never mistaken for the end.
+    `normalised`, a dip between modes is never mistaken for the end. If they are known to be
+    light, no tail is compiled.
     """
     last_rise = lax.stop_gradient(source.last_rise(theta))
-    power_from = jnp.maximum(last_rise, lax.stop_gradient(source.last_bend(theta)))
     limit = source.start + max_cells - 1
+    zero, no = jnp.asarray(LOG_ZERO, float), jnp.asarray(False)
+    no_tail = no, no, zero, question.otherwise
+
+    def sum_tail(inputs: tuple[Array, ...]) -> tuple[Any, ...]:
+        """Whether a tail will do, whether it diverges, its mass and its answers."""
+        theta, anchors, last, visited = inputs
+        last = lax.stop_gradient(last)
+        tail = _tail(source, theta, anchors, last)
+        mass, log_error = (x[0, 0] for x in jax.tree.leaves(tail.moment_above(last)))
+        log_total, diverges = jnp.logaddexp(visited, mass), tail.diverges()[0]
+        accepted = is_accurate(log_error, log_total)
+        # The recursion may know a cell that the tail does not.
+        accepted &= tail.knows(jnp.reshape(reach, (1, 1)).astype(float))[0, 0] | (reach > limit)
+        found = accepted, diverges, mass, question.ask(tail, last, log_total)
+        return jax.tree.map(lambda *pair: jnp.where(accepted | diverges, *pair), found, no_tail)
 
     def next_block(carry: tuple[_Progress, Summary]) -> tuple[_Progress, Summary]:
         progress, summary = carry
@@ -96,20 +130,17 @@ def sweep(
         broken = fault != Fault.NONE
         last = jnp.where(broken, cells[first_bad] - 1, cells[-1])
         log_weights = jnp.where(cells <= last, log_weights, LOG_ZERO)
-        visited = jnp.logaddexp(progress.sweep.log_visited, log_sum(log_weights))
         plain = lax.stop_gradient(log_weights)
         beyond = jnp.logaddexp(
             progress.log_beyond_reach, log_sum(jnp.where(cells > reach, plain, LOG_ZERO))
         )
+        log_weights = jnp.where((cells > reach) & (plain < beyond + UNFELT), plain, log_weights)
+        visited = jnp.logaddexp(progress.sweep.log_visited, log_sum(log_weights))
         inexact = (errors > ERROR_LIMIT) & (cells <= last) & ~is_zero(log_weights)
         doubtful = jnp.minimum(progress.sweep.doubtful, jnp.min(jnp.where(inexact, cells, jnp.inf)))
         log_errors = jnp.where(inexact, plain + jnp.log(errors), LOG_ZERO)
         log_error = jnp.logaddexp(progress.log_error, log_sum(log_errors))
-        anchors = _record_anchors(progress.anchors, cells, log_weights)
-        # The tail is only recognised here. It is fitted once, with derivatives, after the loop.
-        tail = _power_tail(source, lax.stop_gradient(anchors), last)
-        has_tail = tail.present & ~broken & (last >= power_from)
-
+        anchors = pick(log_weights, cells, jnp.asarray(_OCTAVES), progress.anchors)
         outline = plain if outline is None else lax.stop_gradient(outline)
         recent = jnp.concatenate([progress.log_recent, outline])
         rest = jnp.where(
@@ -118,57 +149,43 @@ def sweep(
             log_remainder(outline),
         )
         ended = ~broken & ((last >= source.stop) | (is_zero(rest) & ~is_zero(visited)))
-        faded = ~broken & has_faded(rest, last, beyond)
+        faded = ~broken & has_faded(rest, last, beyond, growth)
         complete = ended | (faded & (last >= last_rise))
         if normalised:
             complete &= (visited > -1e-9) | (last >= source.stop) | (last >= limit)
-        complete |= has_tail
+        hopeless = (last_rise > limit) & (last >= source.start + FIRST_TAIL)
 
-        hopeless = (last_rise > limit) & (last >= source.start + 2**FIRST_OCTAVE)
-        fault = jnp.select(
-            [
-                broken,
-                (has_tail & tail.diverges()) | (~complete & hopeless),
-                ~complete & (last >= limit),
-            ],
-            [fault, Fault.DIVERGES, Fault.TOO_LONG],
-            Fault.NONE,
-        )
-        where = jnp.where(hopeless & ~broken, last_rise, last + 1)
+        has_tail, diverges, log_tail, answers = no_tail
+        if math.isinf(source.stop) and not is_light:
+            is_due = (last >= FIRST_TAIL) & (floor_octave(last) > cells[0] - 1)
+            is_due &= jnp.abs(outline[-1] - outline[-2]) < GENTLE
+            wanted = (is_due | hopeless | (last >= limit)) & ~complete & ~broken
+            wanted &= source.far(theta, cells).whole | (last >= last_rise)
+            inputs = theta, anchors, last, visited
+            has_tail, diverges, log_tail, answers = only_if(wanted, sum_tail, inputs, no_tail)
+        complete |= has_tail
+        diverges |= ~complete & hopeless & jnp.isinf(last_rise)
+        too_long = ~complete & (hopeless | (last >= limit))
+        fault = jnp.select([broken, diverges, too_long], [fault, Fault.DIVERGES, Fault.TOO_LONG])
+        rest = jnp.where(hopeless & ~broken, jnp.inf, rest)
         lost = jnp.logaddexp(jnp.where(complete, LOG_ZERO, rest), log_error)
-        result = Sweep(
-            last,
-            doubtful,
-            visited,
-            lost,
-            no_tail()._replace(present=has_tail),
-            Diagnosis(fault, where),
-        )
+        diagnosis = Diagnosis(fault, jnp.where(too_long & ~broken, max_cells, last + 1))
+        result = Sweep(last, doubtful, visited, lost, has_tail, log_tail, answers, diagnosis)
         done = complete | (fault != Fault.NONE)
         return (
             _Progress(result, state, log_error, beyond, anchors, recent[-4:], done),
             visit(summary, cells, log_weights),
         )
 
-    zero = jnp.asarray(LOG_ZERO, float)
     before = jnp.asarray(source.start - 1.0, float)
-    sound = Diagnosis(jnp.asarray(Fault.NONE, int), before)
-    nothing = Sweep(before, jnp.asarray(jnp.inf, float), zero, zero, no_tail(), sound)
-    progress = _Progress(
-        nothing,
-        source.begin(theta),
-        zero,
-        zero,
-        jnp.full(_OCTAVES.size, zero),
-        jnp.full(4, zero),
-        jnp.asarray(False),
-    )
+    sound, never = Diagnosis(jnp.asarray(Fault.NONE, int), before), jnp.asarray(jnp.inf, float)
+    nothing = Sweep(before, never, zero, zero, no, zero, question.otherwise, sound)
+    anchors, recent = jnp.full(_OCTAVES.size, zero), jnp.full(4, zero)
+    progress = _Progress(nothing, source.begin(theta), zero, zero, anchors, recent, no)
     progress, summary = lax.while_loop(
         lambda carry: ~carry[0].done, next_block, (progress, summary)
     )
-    result = progress.sweep
-    tail = _power_tail(source, progress.anchors, result.last)
-    return result._replace(tail=tail_or_none(result.tail.present, tail)), summary
+    return progress.sweep, summary
 
 
 def pick(values: Array, cells: Array, wanted: Array, otherwise: Array) -> Array:
@@ -177,22 +194,24 @@ def pick(values: Array, cells: Array, wanted: Array, otherwise: Array) -> Array:
     return jnp.where((wanted >= cells[0]) & (wanted <= cells[-1]), values[index], otherwise)
 
 
-def _record_anchors(anchors: Array, cells: Array, log_weights: Array) -> Array:
-    return pick(log_weights, cells, jnp.asarray(_OCTAVES), anchors)
-
-
-def _power_tail(source: Source, anchors: Array, last: Array) -> PowerTail:
-    if math.isfinite(source.stop):
-        return no_tail()
+def _tail(source: Source, theta: Array, anchors: Array, last: Array) -> Tail:
     passed = jnp.maximum(jnp.sum(jnp.asarray(_OCTAVES) <= last), ANCHORS)
+    origin = jnp.asarray(_OCTAVES)[passed - 1]
     window = lax.dynamic_slice(anchors, (passed - ANCHORS,), (ANCHORS,))
-    tail, error = fit_tail(window, jnp.asarray(_OCTAVES)[passed - 1])
-    return tail._replace(present=error < _TAIL_TOLERANCE)
+    *far, whole = source.far(theta, origin * FAR_CELLS)
+    levels, steps = (None if part is None else Jet(part[None]) for part in far)
+    tail = fit_tail(origin, Jet(window[None]), Far(levels, steps, whole))
+    if not whole:
+        return tail
+    cells = origin + _CHECKED_CELLS
+    levels, steps, _ = source.far(lax.stop_gradient(theta), cells)
+    weights = (0 if levels is None else levels) + (0 if steps is None else jnp.cumsum(steps))
+    return checked(tail, cells[None], jnp.reshape(weights, (1, -1)))
 
 
-def has_faded(log_rest: Any, last: Any, log_mass: Any) -> Any:
-    """The squared cell makes the rest negligible in the variance too."""
-    return log_rest + 2 * namespace(last).log(last + 1) < log_mass + NEGLIGIBLE
+def has_faded(log_rest: Any, last: Any, log_mass: Any, growth: int = 2) -> Any:
+    """The rest must be negligible in the moments up to the order `growth` too."""
+    return log_rest + growth * namespace(last).log(last + 1) < log_mass + NEGLIGIBLE
 
 
 def log_remainder(log_weights: Any) -> Any:

@@ -4,22 +4,28 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqd._runtime import power_of_two
 from jaxqd.model._law import Diagnosis, Fault, Source
 from jaxqd.model._logspace import LOG_ZERO, UNDERFLOW, is_zero, log_complement, running_log_sum
-from jaxqd.model._moments import Moments, no_moments
+from jaxqd.model._moments import COUNT, Moments, Power, moments_above
 from jaxqd.model._sweep import (
     MAX_SWEPT_CELLS,
     NEGLIGIBLE,
     TOLERATED_LOSS,
+    Question,
     Summary,
     Sweep,
     pick,
     sweep,
 )
+from jaxqd.model._tail import Tail
+
+# The share of a moment that the cells which a sweep lost may be thought to hold.
+_LOST = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +34,8 @@ class SweptLaw:
     normalised: bool = False
     max_cells: int = MAX_SWEPT_CELLS
     shortest_block: int = 64
+    # Whether the weights always fade within a sweep. A tail takes seconds to compile.
+    is_light: Callable[[], bool] = lambda: False
 
     def log_weights(self, theta: Array, cells: Array) -> Array:
         length = min(max(cells.size, 16), 2**16)
@@ -44,13 +52,15 @@ class SweptLaw:
         return lax.while_loop(lambda carry: carry[0] <= end, next_block, carry)[2]
 
     def logpmf(self, theta: Array, cells: Array) -> Array:
+        nothing = jnp.full(cells.shape, LOG_ZERO, float)
         result, found = self._sweep(
             theta,
             lambda found, block, log_weights: pick(log_weights, block, cells, found),
-            jnp.full(cells.shape, LOG_ZERO, float),
+            nothing,
+            Question(lambda tail, *_: tail.log_weight(cells[None]).value[0], nothing),
             cells,
         )
-        log_weights = jnp.where(cells > result.last, result.tail.log_weight(cells), found)
+        log_weights = jnp.where(cells > result.last, result.answers, found)
         unknown = (cells >= result.doubtful) | ((cells > result.last) & _has_unknown_rest(result))
         return jnp.where(unknown, jnp.nan, log_weights - self._log_total(theta, result))
 
@@ -65,8 +75,11 @@ class SweptLaw:
             return jnp.logaddexp(sums[0], below[split]), jnp.logaddexp(sums[1], above[split])
 
         nothing = jnp.full(cells.shape, LOG_ZERO, float)
-        result, (below, above) = self._sweep(theta, add_block, (nothing, nothing), cells)
-        above = jnp.logaddexp(above, result.tail.log_mass_above(jnp.maximum(cells, result.last)))
+        question = Question(lambda tail, *_: tail.log_mass_above(cells[None]).value[0], nothing)
+        result, (below, above) = self._sweep(theta, add_block, (nothing, nothing), question, cells)
+        above = jnp.logaddexp(
+            above, jnp.where(cells > result.last, result.answers, result.log_tail)
+        )
         unknown = _has_unknown_rest(result) & (result.log_lost > above + TOLERATED_LOSS)
         below, above = (
             below - self._log_total(theta, result),
@@ -80,14 +93,28 @@ class SweptLaw:
             jnp.where(unknown, jnp.nan, jnp.where(from_below, log_complement(below), above)),
         )
 
-    def moments(self, theta: Array) -> tuple[Array, Array]:
-        result, moments = self._sweep(theta, Moments.add_cells, no_moments())
-        mean, variance = moments.with_tail(result.tail, result.last)
-        failed = jnp.isnan(self._log_total(theta, result))
-        return jnp.where(failed, jnp.nan, mean), jnp.where(failed, jnp.nan, variance)
+    def moments(self, theta: Array, statistic: Power = COUNT) -> tuple[Array, Array]:
+        def add_block(moments: Moments, block: Array, log_weights: Array) -> Moments:
+            return moments.merge(Moments.of(statistic(block), log_weights))
+
+        def above(tail: Tail, last: Array, log_total: Array) -> Moments:
+            return jax.tree.map(jnp.squeeze, moments_above(tail, last, log_total, statistic))
+
+        nothing = jax.tree.map(lambda x: jnp.asarray(x, float), Moments())
+        result, visited = self._sweep(
+            theta, add_block, nothing, Question(above, nothing), growth=statistic.growth
+        )
+        _, mean, variance = visited.merge(result.answers)
+        # What was lost may be nothing to the mass, and much to a moment.
+        lost = jnp.exp(result.log_lost - self._log_total(theta, result))
+        far = jnp.maximum(result.last, jnp.abs(statistic.centre))
+        return (
+            jnp.where(lost * far**statistic.order <= _LOST * jnp.abs(mean), mean, jnp.nan),
+            jnp.where(lost * far**2 <= _LOST * variance, variance, jnp.nan),
+        )
 
     def invert(self, theta: Array, uniforms: Array) -> Array:
-        log_total = self._log_total(theta, self._sweep(theta, lambda *_: None, None)[0])
+        log_total = self._log_total(theta, self._sweep(theta, lambda *_: None, None, Question())[0])
 
         def count_below(
             carry: tuple[Array, Array, Array], block: Array, log_weights: Array
@@ -98,19 +125,26 @@ class SweptLaw:
             draws += jnp.searchsorted(cdf, uniforms, side="right")
             return cdf[-1], draws, jnp.max(jnp.where(shares > 0, block, highest))
 
-        first = jnp.asarray(self.source.start, float)
-        carry = (jnp.zeros(()), jnp.full_like(uniforms, first), first)
+        def far(tail: Tail, last: Array, _: Array) -> Array:
+            above = (log_total + jnp.log1p(-uniforms))[None]
+            found = tail.invert(above, above < tail.moment_above(last)[0].value + 1e-9)
+            return jnp.maximum(found[0], last + 1)
+
+        first = jnp.full_like(uniforms, self.source.start)
         result, (_, draws, highest) = self._sweep(
-            theta, count_below, carry, queries=uniforms.size // 64
+            theta,
+            count_below,
+            (jnp.zeros(()), first, jnp.asarray(self.source.start, float)),
+            Question(far, first),
+            queries=uniforms.size // 64,
         )
-        in_tail = result.tail.present & (draws > result.last)
-        far = result.tail.invert(log_total + jnp.log1p(-uniforms), in_tail)
+        in_tail = result.has_tail & (draws > result.last)
         out_of_reach = jnp.isnan(result.log_total) & (draws > result.last)
-        draws = jnp.where(in_tail, far, jnp.minimum(draws, highest))
+        draws = jnp.where(in_tail, result.answers, jnp.minimum(draws, highest))
         return jnp.where(jnp.isnan(log_total) | out_of_reach, jnp.nan, draws)
 
     def diagnose(self, theta: Array) -> Diagnosis:
-        result = self._sweep(theta, lambda *_: None, None)[0]
+        result = self._sweep(theta, lambda *_: None, None, Question())[0]
         fault, cell = result.diagnosis
         # Trouble far beyond all the mass matters only to a query that reaches it.
         harmless = result.log_lost < result.log_visited + NEGLIGIBLE
@@ -133,8 +167,10 @@ class SweptLaw:
         theta: Array,
         visit: Callable[[Summary, Array, Array], Summary],
         summary: Summary,
+        question: Question,
         cells: Array | None = None,
         queries: int = 1,
+        growth: int = 2,
     ) -> tuple[Sweep, Summary]:
         # Blocks as long as the query keep the cost linear in cells plus queries.
         queries = queries if cells is None else cells.size
@@ -144,6 +180,9 @@ class SweptLaw:
             theta,
             visit,
             summary,
+            question,
+            is_light=self.is_light(),
+            growth=growth,
             block=min(block, 2**16, self.max_cells),
             reach=-1.0 if cells is None else jnp.max(cells),
             normalised=self.normalised,

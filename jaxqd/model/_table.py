@@ -1,13 +1,16 @@
 """One table of weights, lengthened until its tail has faded, and the answers read from it.
 
 It ends where a sweep would, but is NumPy on a kernel's output. What it cannot settle, such as a
-heavy tail, a huge mean or an unstable recursion, is left to the family's law.
+huge mean or the heavy tail of a higher order, is left to the family's law.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from jaxqd._runtime import bucket
 from jaxqd.model._jet import Chart, Jet
 from jaxqd.model._kernel import ROW
 from jaxqd.model._law import Fault
@@ -19,9 +22,10 @@ from jaxqd.model._logspace import (
     running_log_sum,
     safe_log,
 )
-from jaxqd.model._power_tail import FIRST_OCTAVE
 from jaxqd.model._smooth_law import SmoothLaw
-from jaxqd.model._sweep import ERROR_LIMIT, MAX_SWEPT_CELLS, has_faded, log_remainder
+from jaxqd.model._sweep import ERROR_LIMIT, GENTLE, MAX_SWEPT_CELLS, has_faded, log_remainder
+from jaxqd.model._tail import Tail, is_accurate
+from jaxqd.model._tail_fit import ANCHOR_CELLS, FAR_CELLS, Far, checked, fit_tail
 
 if TYPE_CHECKING:
     from jaxqd.model._family import Family
@@ -37,7 +41,8 @@ class Table(NamedTuple):
     """Log probabilities on the cells from `origin`, with a row for each class.
 
     A row is `complete` if the cells that it leaves out do not matter. Otherwise its entries are
-    still right if it is `normalised`. A row with a `fault`, at `faulty_cell`, is NaN.
+    still right if it is `normalised`. A row with a `fault`, at `faulty_cell`, is NaN. Any `tail`
+    goes on from the last cell, and `log_total` is what the kernel's weights were divided by.
     """
 
     origin: int
@@ -46,6 +51,8 @@ class Table(NamedTuple):
     normalised: np.ndarray
     fault: np.ndarray
     faulty_cell: np.ndarray
+    tail: Tail | None = None
+    log_total: Jet | None = None
 
     @property
     def cells(self) -> np.ndarray:
@@ -56,21 +63,53 @@ class Table(NamedTuple):
         return self.complete | (self.fault != Fault.NONE)
 
     def read(self, cells: np.ndarray) -> Jet:
-        return self.logs[self._index(cells)].where(cells <= self.cells[-1])
+        inside = cells <= self.cells[-1]
+        beyond = LOG_ZERO if self.tail is None or inside.all() else self.tail.log_weight(cells)
+        return self.logs[self._index(cells)].where(inside, beyond)
 
-    def log_tails(self) -> tuple[np.ndarray, np.ndarray]:
-        """log P(X ≤ k) and log P(X > k) of each cell. The smaller one is summed, if it can be."""
-        logs = self.logs.value
-        below = running_log_sum(logs)
-        above = running_log_sum(np.c_[logs[:, 1:], np.full(len(logs), LOG_ZERO)], reverse=True)
-        from_below = ~(below >= above) | ~self.complete[:, None]
+    def log_above(self, cells: np.ndarray) -> Jet:
+        """log P(X > k) of a column of cells."""
+        logs = self.logs.where(self.cells[None] > cells)
+        if self.tail is not None:
+            beyond = self.tail.log_mass_above(np.maximum(cells, self.cells[-1]))
+            logs = logs.map(lambda *parts: np.concatenate(parts, axis=-1), beyond)
+        return logs.log_sum()
+
+    def log_tails(self, cells: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """log P(X ≤ k) and log P(X > k), by default of its own cells.
+
+        The smaller one is summed, if it can be.
+        """
+        logs, last = self.logs.value, np.full((len(self.complete), 1), self.cells[-1])
+        rest = last * 0 + LOG_ZERO if self.tail is None else self.tail.log_mass_above(last).value
+        below, above = running_log_sum(logs), running_log_sum(np.c_[logs[:, 1:], rest], True)
+        if cells is not None:
+            below, above = below[self._index(cells)], above[self._index(cells)]
+            if self.tail is not None and np.any(cells > last):
+                above = np.where(cells > last, self.tail.log_mass_above(cells).value, above)
+                below = np.where(cells > last, 0.0, below)
+        from_below = (below < above) | ~self.complete[:, None]
         return (
             np.where(from_below, below, log_complement(above)),
             np.where(from_below, log_complement(below), above),
         )
 
-    def pick(self, columns: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        return columns[self._index(cells)]
+    def beyond(self, log_mass: np.ndarray, wanted: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
+        """For the `wanted` entries, the tail's first cell with at most `log_mass` above it."""
+        if self.tail is None or not (wanted := wanted & self.has_tail[:, None]).any():
+            return otherwise
+        # Most draws are not in the tail.
+        order = np.argsort(~wanted, axis=1, kind="stable")[:, : wanted.sum(axis=1).max()]
+        rows, found = np.arange(len(wanted))[:, None], otherwise.astype(float)
+        far = self.tail.invert(log_mass[rows, order], wanted[rows, order])
+        found[rows, order] = np.maximum(far, self.cells[-1] + 1)
+        return np.where(wanted, found, otherwise)
+
+    @property
+    def has_tail(self) -> np.ndarray:
+        if self.tail is None:
+            return self.complete & False
+        return ~is_zero(self.tail.logs.value[:, 0, 0])
 
     def _index(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         offsets = np.clip(cells - self.origin, 0, self.logs.value.shape[1] - 1)
@@ -83,18 +122,23 @@ def tabulate(
     reach: Any = -1.0,
     depth: float = -np.inf,
     longest: int = LONGEST,
+    growth: int = 2,
 ) -> Table:
-    """The mass above each class's `reach` is found to full precision, down to exp(`depth`)."""
+    """The mass above each class's `reach` is found to full precision, down to exp(`depth`).
+
+    So are the moments up to the order `growth`.
+    """
     if (rest := family._rest) is not None:
         reach = np.where(np.less(reach, 0), reach, np.maximum(reach, rest.start))
-        inner = tabulate(rest, chart.part(0, len(rest.params)), reach, depth, longest)
+        inner = tabulate(rest, chart.part(0, len(rest.params)), reach, depth, longest, growth)
         if inner.origin > LONGEST:
             return inner._replace(
                 complete=inner.complete & False, normalised=inner.complete & False
             )
         cells = np.arange(inner.cells[-1] + 1)[None]
         logs = with_atom(inner.read(cells).where(cells >= inner.origin), chart, cells)
-        return inner._replace(origin=0, logs=logs)
+        tail = inner.tail and inner.tail.scaled(_log_shares(chart)[1])
+        return inner._replace(origin=0, logs=logs, tail=tail)
 
     kernels, classes = family._kernels, chart.theta.shape[1]
     kernel = kernels.table if chart.order else kernels.closed or kernels.table
@@ -102,29 +146,78 @@ def tabulate(
     # Only a smooth formula says nothing about whether the support has ended before the range.
     origin = family.start if isinstance(family._law, SmoothLaw) and not is_closed else kernels.start
     origin = origin if kernel.origin is None else kernel.origin
-    if chart.rough or (is_closed and family._costly):
+    if is_closed and family._costly:
         longest = SHORT
+    elif chart.rough:
+        longest = min(bucket(min(np.max(reach) - origin + 1, LONGEST), SHORT), longest)
     longest = min(longest, _MAX_ENTRIES // classes)
     # For one class, a few more rows cost less than a second attempt.
     length = ROW if classes > 1 or family._costly else 4 * ROW
     wanted = min(np.max(reach) if np.isinf(depth) else family.start, family._stop) - origin
-    # There is no use in trying if the cells are out of reach.
-    longest = 0 if wanted >= longest and not chart.rough else longest
-    while length <= wanted and 4 * length <= longest:
+    is_smooth = kernels.far is not None and family.stop is None
+    if wanted >= longest:
+        # Only a tail can reach those cells.
+        wanted, longest = 0, (SHORT if chart.rough else longest) * is_smooth
+    while length <= wanted and 4 * length <= longest and (length < SHORT or not is_smooth):
         length *= 4
+    asked = _Asked(np.reshape(reach, (-1, 1)), depth, growth)
     while True:
         logs, notes = kernel.run(chart, origin, length)
-        table = _judged(family, origin, logs, notes, np.reshape(reach, (-1, 1)), depth)
+        is_last, tail_of = 4 * length > longest, None
+        if is_smooth and (length >= SHORT or (is_last and length > ROW)):
+            tail_of = partial(_tail, family, chart, asked, is_last and not chart.rough)
+        table = _judged(family, origin, logs, notes, asked, tail_of)
         length *= 4
-        if table.settled.all() or length > longest:
+        if table.settled.all() or is_last:
             return table
 
 
+class _Asked(NamedTuple):
+    reach: np.ndarray
+    depth: float
+    growth: int
+
+
+def _tail(
+    family: "Family", chart: Chart, asked: _Asked, anyway: bool, logs: Jet, first: int, rows: Any
+) -> tuple[Tail, Jet, np.ndarray] | None:
+    """That of the `rows` whose weights change gently, its mass, and which have no finite sum."""
+    rows = rows & (anyway | (abs(logs.value[:, -1] - logs.value[:, -2]) < GENTLE))
+    length = logs.value.shape[1]
+    origin, last = 2 ** int(np.log2(first + 0.75 * length)), first + length - 1.0
+    if not rows.any() or origin < family.start:
+        return None
+    chart, logs, kernels = chart.take(rows), logs[rows, :], family._kernels
+    if kernels.far == "levels":
+        far = Far(levels=kernels.table.along(chart, origin * FAR_CELLS))
+    else:
+        far = Far(steps=kernels.table.along(chart, origin * np.append(1, FAR_CELLS)).map(np.diff))
+    places = origin * ANCHOR_CELLS - first
+    anchors = logs[places.clip(0).astype(int),].where((places >= 0)[None])
+    cells = np.arange(origin, last + 1)[None][:, :SHORT]
+    weights = logs.value[:, origin - first :][:, :SHORT]
+    tail = checked(fit_tail(float(origin), anchors, far), cells, weights)
+    mass, log_error = tail.moment_above(last)
+    total = np.logaddexp(mass.value, log_sum(logs.value)[:, None])
+    accepted = np.isfinite(total) if chart.rough else is_accurate(log_error, total)
+    reach = np.broadcast_to(asked.reach, (len(rows), 1))[rows]
+    if reach.max() > last:
+        accepted &= ~np.isnan(tail.log_weight(reach).value)
+    index, diverges = np.cumsum(rows) - 1, tail.diverges()
+    kept = rows & (accepted[:, 0] & ~diverges)[index]
+    return tail.take(index, kept), mass[index, :].where(kept[:, None]), rows & diverges[index]
+
+
 def _judged(
-    family: "Family", origin: int, logs: Jet, notes: np.ndarray, reach: np.ndarray, depth: float
+    family: "Family",
+    origin: int,
+    logs: Jet,
+    notes: np.ndarray,
+    asked: _Asked,
+    tail_of: Callable[..., Any] | None,
 ) -> Table:
     """End each row with its first block after which nothing matters. Closed forms have no notes."""
-    is_closed, (classes, length) = not len(notes), logs.value.shape
+    is_closed, (classes, length), (reach, depth, growth) = not len(notes), logs.value.shape, asked
     cells = origin + np.arange(length, dtype=float)[None]
     inside, lasts = cells <= family._stop, cells[:, ROW - 1 :: ROW]
     whole = np.where(inside, logs.value, LOG_ZERO)
@@ -138,7 +231,7 @@ def _judged(
     # The fall is taken late in a block, so that a spike at the start does not pass for one.
     visited, rest = so_far(own), log_remainder(outline.reshape(classes, -1, ROW)[..., ROW // 2 :])
     beyond = np.maximum(so_far(np.where(cells > reach, own, LOG_ZERO)), visited + depth)
-    ends = has_faded(rest, lasts, beyond) & (lasts >= np.minimum(rise[:, :1], family._stop))
+    ends = has_faded(rest, lasts, beyond, growth) & (lasts >= np.minimum(rise[:, :1], family._stop))
     ends |= is_zero(rest)
     if is_closed:
         ends &= so_far(whole) > -1e-9
@@ -149,9 +242,15 @@ def _judged(
 
     last = np.where(complete, lasts[0, np.argmax(ends, axis=1)], np.inf)
     logs = logs.where(inside & (cells >= family.start) & (cells <= last[:, None]))
-    normalised = np.full(classes, is_closed and not family._is_cut)
+    normalised, diverges = np.full(classes, is_closed and not family._is_cut), complete & False
+    tail = total = None
     if not normalised[0]:
         total = logs.log_sum()
+        if found := tail_of and tail_of(logs, origin, ~complete & (first_spoilt == length)):
+            tail, mass, diverges = found
+            total = total.log_add(mass)
+            tail = tail.scaled(total.map(np.negative))
+            complete |= ~is_zero(mass.value[:, 0])
         logs = (logs - total).where(~is_zero(logs.value))
         if family._has_constant and not is_closed and not family._is_derived:
             complete &= np.abs(total.value[:, 0]) <= 1e-8
@@ -163,18 +262,27 @@ def _judged(
         found = faults[rows, index] * inside[0, index]
         is_felt = before[rows, index - 1] >= log_sum(before) + _FELT
         fault[:] = np.where(is_felt & (found != Fault.UNSTABLE), found, Fault.NONE)
-        grows = (rise[:, 0] > origin + MAX_SWEPT_CELLS) & (length >= 2**FIRST_OCTAVE)
-        fault[grows & (first_spoilt == length) & (rise[:, 0] <= family._stop)] = Fault.DIVERGES
+        grows = (rise[:, 0] > origin + MAX_SWEPT_CELLS) & (first_spoilt == length)
+        grows &= (rise[:, 0] <= family._stop) & (length >= LONGEST)
+        fault[grows] = Fault.TOO_LONG
+        fault[diverges | (np.isinf(rise[:, 0]) & (first_spoilt >= max(length, SHORT)))] = (
+            Fault.DIVERGES
+        )
         fault[complete] = Fault.NONE
         logs = logs.where((fault == Fault.NONE)[:, None], np.nan)
-    return Table(origin, logs, complete, normalised, fault, origin + first_spoilt)
+    cell = np.where(fault == Fault.TOO_LONG, MAX_SWEPT_CELLS, origin + first_spoilt)
+    return Table(origin, logs, complete, normalised, fault, cell, tail, total)
+
+
+def _log_shares(chart: Chart) -> tuple[Jet, Jet]:
+    """log p and log(1 − p), for the last parameter."""
+    share = chart.parameter(len(chart.theta) - 1)
+    p, q = share.value, 1 - share.value
+    return share.chain(safe_log(p), 1 / p, -1 / p**2), share.chain(safe_log(q), -1 / q, -1 / q**2)
 
 
 def with_atom(rest: Jet, chart: Chart, cells: Any) -> Jet:
     """Add an atom at 0, whose probability is the last parameter."""
-    share = chart.parameter(len(chart.theta) - 1)
-    p, q = share.value, 1 - share.value
-    atom = share.chain(safe_log(p), 1 / p, -1 / p**2)
-    rest += share.chain(safe_log(q), -1 / q, -1 / q**2)
-    both = rest.map(lambda *parts: np.stack(np.broadcast_arrays(*parts), axis=-1), atom)
-    return both.log_sum()[0,].where(cells == 0, rest)
+    atom, share = _log_shares(chart)
+    rest += share
+    return rest.log_add(atom).where(cells == 0, rest)

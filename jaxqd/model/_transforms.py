@@ -58,6 +58,8 @@ def _truncated(family: Family, start: int, stop: int | None) -> Family:
         law = replace(family._law, start=start, stop=last, normalised=False)
     else:
         law = _swept(family._law, lambda cells: 1.0 * (cells >= start), last)
+        if isinstance(family._law, SweptLaw):
+            law = replace(law, is_light=family._law.is_light)
     return replace(
         _derived(family, law, start, stop, jnp.ones_like),
         name=f"truncated({family.name}, {', '.join(ends)})",

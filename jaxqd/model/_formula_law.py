@@ -1,0 +1,50 @@
+"""A log pmf that lacks its constant, and need be neither smooth nor of one mode."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqd.model._logspace import floored
+from jaxqd.model._pointwise import PointwiseSource
+from jaxqd.model._recurrence import RISE_PROBES, last_rise
+from jaxqd.model._sweep import Question
+from jaxqd.model._swept_law import SweptLaw
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FormulaLaw(SweptLaw):
+    """Only its normalising constant needs a sweep."""
+
+    source: PointwiseSource
+
+    def log_weights(self, theta: Array, cells: Array) -> Array:
+        return self.source.log_weights(theta, cells)
+
+    def logpmf(self, theta: Array, cells: Array) -> Array:
+        result = self._sweep(theta, lambda *_: None, None, Question())[0]
+        return floored(self.log_weights(theta, cells) - result.log_total)
+
+
+def formula_source(
+    formula: Callable[[Array, Array], Array], start: int, stop: float
+) -> PointwiseSource:
+    def log_weights(theta: Array, cells: Array) -> Array:
+        logs = jax.vmap(formula, (None, 0))(theta, cells)
+        return floored(jnp.where(logs == jnp.inf, jnp.nan, logs))
+
+    rising_until = partial(_last_rise, log_weights, start, stop)
+    return PointwiseSource(log_weights, start, stop, rising_until, is_smooth=True)
+
+
+def _last_rise(
+    log_weights: Callable[[Array, Array], Array], start: int, stop: float, theta: Array
+) -> Array:
+    """From probe to probe, since far out the difference of neighbours may be all rounding."""
+    cells = np.clip(np.append(RISE_PROBES, 2 * RISE_PROBES[-1]), start, stop)
+    growth = jnp.diff(log_weights(theta, jnp.asarray(cells))) / np.maximum(np.diff(cells), 1)
+    return last_rise(growth, 1e-13, stop)
