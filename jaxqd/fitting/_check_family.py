@@ -24,6 +24,7 @@ from jaxqd.model._jet import Chart
 from jaxqd.model._law import Fault
 from jaxqd.model._logspace import UNFELT, log_sum
 from jaxqd.model._smooth_law import SmoothLaw
+from jaxqd.model._steadied import source_of
 from jaxqd.model._swept_law import SweptLaw
 from jaxqd.model._table import tabulate
 
@@ -133,7 +134,7 @@ def check_family(
     recursive = family
     if isinstance(family._law, SmoothLaw) and family.order is not None:
         kernels = family._kernels._replace(closed=None) if family._recursion.is_product else None
-        swept = SweptLaw(family._recursion, family._has_constant)
+        swept = SweptLaw(source_of(family._recursion), family._has_constant)
         recursive = replace(family, _law=swept, _shared=kernels)
 
     results: dict[str, bool] = {}

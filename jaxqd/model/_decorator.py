@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache, partial
 from types import MappingProxyType
-from typing import Any, cast
+from typing import Any, Literal, cast
 
 import jax
 import jax.numpy as jnp
@@ -25,11 +25,12 @@ from jaxqd.model._law import Law, Source
 from jaxqd.model._logspace import floored, is_zero
 from jaxqd.model._recurrence import Recurrence
 from jaxqd.model._smooth_law import SmoothLaw
+from jaxqd.model._steadied import source_of
 from jaxqd.model._swept_law import SweptLaw
 
 Phi = Callable[..., ArrayLike | Sequence[ArrayLike]]
 """`phi(i, **params)`: one coefficient, or a tuple of r."""
-Initial = Callable[..., ArrayLike | Sequence[ArrayLike]] | Sequence[float]
+Initial = Callable[..., ArrayLike | Sequence[ArrayLike]] | Sequence[float] | Literal["minimal"]
 """`initial(**params)`, or constants: the first r probabilities up to a constant."""
 CellFunction = Callable[..., ArrayLike]
 """`function(i, **params)`: one number."""
@@ -58,7 +59,8 @@ def family(
         start, stop: The first and last cell. By default the range is 0, 1, 2, ...
         initial: `initial(**params)` gives the first r probabilities up to a constant, and the
             recursion holds from `start + r`. Without it, p is 0 below `start` and the
-            recursion holds from `start + 1`.
+            recursion holds from `start + 1`. With `"minimal"`, the family is the solution that
+            decays fastest.
         constant: `constant(i, **params)` is a term φ₀ added to the recursion. It does not scale
             with p, so the first probabilities are scaled to make the total 1.
         logpmf: `logpmf(k, **params)`, a normalised closed form, used in place of the recursion
@@ -89,9 +91,17 @@ def family(
         added = (
             None if constant is None else scalar_function(f"constant of {name}", constant, names)
         )
-        recurrence = Recurrence(coefficients, order, start, last, first_weights, added)
+        recurrence = Recurrence(
+            coefficients,
+            order,
+            start,
+            last,
+            first_weights,
+            added,
+            is_minimal=isinstance(initial, str),
+        )
         is_light = cache(partial(_is_light, recurrence, tuple(params.values())))
-        law: Law = SweptLaw(recurrence, constant is not None, is_light=is_light)
+        law: Law = SweptLaw(source_of(recurrence), constant is not None, is_light=is_light)
         if logpmf is not None:
             law = SmoothLaw(scalar_function(f"logpmf of {name}", logpmf, names), start, last)
         starts = None if guess is None else _guess(name, guess, names)
@@ -307,6 +317,10 @@ def _is_light(recurrence: Recurrence, domains: Sequence[Domain]) -> bool:
 def _initial(
     name: str, initial: Initial, names: Sequence[str], order: int
 ) -> Callable[[Array], Array]:
+    if isinstance(initial, str):
+        if initial != "minimal":
+            raise ValueError(f"initial must be a function, numbers or 'minimal', not {initial!r}.")
+        return lambda _: jnp.eye(order)[0]
     function = initial if callable(initial) else lambda **_: initial
     call, length = vector_function(f"initial of {name}", function, names, takes_cell=False)
     if length != order:

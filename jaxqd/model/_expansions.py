@@ -16,8 +16,9 @@ from jaxqd.model._autodiff import reversible
 from jaxqd.model._jet import Chart, Jet
 from jaxqd.model._kernel import ROW
 from jaxqd.model._logspace import is_zero
-from jaxqd.model._recurrence import Products
+from jaxqd.model._recurrence import Products, Recurrence, log_run
 from jaxqd.model._smooth_law import SmoothLaw
+from jaxqd.model._steadied import Steadied
 from jaxqd.model._sweep import MAX_SWEPT_CELLS
 from jaxqd.model._table import LONGEST, SHORT, tabulate, with_atom
 
@@ -57,12 +58,13 @@ def traced_log_weights(family: "Family", theta: Array, cells: Array, last: Any =
     last, recurrence = jnp.minimum(last, family._stop), family._recurrence
     if recurrence is not None and recurrence.is_product:
         return Products(recurrence).log_run(theta, jnp.minimum(cells, last))
-    if recurrence is None or family._law.source is not recurrence:
+    source = family._law.source
+    if not isinstance(source, Recurrence | Steadied):
         return reversible(family._law.log_weights)(theta, jnp.minimum(cells, last))
 
     # Replicates under vmap differ in `last`, but can share one loop over all the cells.
     def wanted(theta: Array, cells: Array, last: Array) -> Array:
-        return jnp.where(cells <= last, recurrence.log_run(theta, cells), 0.0)
+        return jnp.where(cells <= last, log_run(source, theta, cells), 0.0)
 
     return reversible(wanted)(theta, cells, last)
 

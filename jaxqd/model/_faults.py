@@ -30,8 +30,9 @@ _MESSAGES = {
         "should begin later (start=) or end earlier (stop=)."
     ),
     Fault.UNSTABLE: (
-        "the recursion is numerically unstable: rounding error takes over at i = {cell}, and "
-        "results that depend on later cells are NaN. Give the family a closed form with logpmf=."
+        "the recursion is numerically unstable, forwards and backwards: rounding error takes over "
+        "at i = {cell}, and results that depend on later cells are NaN. Check the initial values, "
+        "or give the family a closed form with logpmf=."
     ),
     Fault.DIVERGES: "it cannot be normalised: the probabilities do not have a finite sum.",
     Fault.TOO_LONG: (

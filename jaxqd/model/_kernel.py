@@ -20,6 +20,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxqd._runtime import compiler_options, standard_promotion
 from jaxqd.model._jet import Chart, Jet
+from jaxqd.model._steadied import UNSTEADY
 
 ROW = 64
 _ROWS_PER_CALL = 32
@@ -63,6 +64,7 @@ class Kernel:
         span: The cells of a row must be this close together.
         shared_until: Up to this many rows, one program with all derivatives serves every call.
         highest: The order of the derivatives in that program.
+        steadier: It does a run again if the second note, the rounding error, is too large.
     """
 
     recipe: Callable[..., Recipe]
@@ -72,6 +74,7 @@ class Kernel:
     span: float = math.inf
     shared_until: float = 0
     highest: int = 2
+    steadier: "Kernel | None" = None
     programs: dict[int, Any] = field(default_factory=dict)
     lacking: set[int] = field(default_factory=set)
     lock: Any = field(default_factory=RLock)
@@ -85,6 +88,9 @@ class Kernel:
         found = self._rows(chart, owners[:, None], origin + ROW * block, block == 0, skipped)
         shape = classes, (blocks - skipped) * ROW
         values, notes = (x.reshape(*x.shape[:-2], *shape)[..., lead : lead + count] for x in found)
+        # A search for starts can do without a few of its points.
+        if self.steadier and (notes[1] > UNSTEADY).any(axis=1).mean() > chart.rough / 4:
+            return self.steadier.run(chart, first, count)
         return _unstacked(values, chart), notes
 
     def along(self, chart: Chart, cells: np.ndarray) -> Jet:

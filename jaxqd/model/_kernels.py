@@ -11,6 +11,7 @@ from jaxqd.model._formula_law import FormulaLaw
 from jaxqd.model._kernel import HasKernel, Kernel, Recipe
 from jaxqd.model._law import Law, Source
 from jaxqd.model._recurrence import Products, Recurrence
+from jaxqd.model._steadied import Steadied
 from jaxqd.model._swept_law import SweptLaw
 
 
@@ -68,6 +69,9 @@ def kernels_of(
     weights = table = closed or kernel(
         lambda own, _, guess: _swept(own.source, guess), origin=origin
     )
+    if closed is None and isinstance(law.source, Steadied) and not law.source.recurrence.is_minimal:
+        # Most recursions are stable, and the plain one compiles in half the time.
+        weights = table = kernel(lambda _, *own: _swept(*own), origin=origin, steadier=weights)
     if recurrence is not None and recurrence.is_product:
         weights = kernel(lambda _, own, guess: _swept(Products(own), guess), shared_until=math.inf)
         # A reweighted φ knows nothing of where its base ends or rises.
@@ -104,7 +108,7 @@ def _above(law: Law, *_: Any) -> Recipe:
 def _coefficients(_: Law, recurrence: Recurrence, __: Any) -> Recipe:
     def advance(theta: Array, _: None, cells: Array) -> tuple[None, Array, list[Any]]:
         initial = recurrence.initial and recurrence.initial(lax.stop_gradient(theta))
-        notes = [] if initial is None else list(initial)
+        notes = [] if initial is None or recurrence.is_minimal else list(initial)
         return None, recurrence.terms(theta, cells), notes
 
     return Recipe(advance)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqd.model._law import Block, Fault
+from jaxqd.model._law import Block, Fault, Source
 from jaxqd.model._logspace import LOG_ZERO, floored, is_zero, safe_log
 from jaxqd.model._sweep import MAX_SWEPT_CELLS
 from jaxqd.model._tail_fit import UNKNOWN, Far
@@ -24,7 +24,7 @@ _BALANCE_BLOCK, _BALANCE_CELLS = 256, 2**16
 RISE_PROBES = np.floor(2.0 ** np.append(np.arange(4, 40.5, 0.5), [60, 120]))
 
 
-class _State(NamedTuple):
+class State(NamedTuple):
     """The last r weights, newest first, in units of 2^exponent, and their rounding errors.
 
     They are lists of scalars, so that under `vmap` each is one contiguous vector.
@@ -53,6 +53,8 @@ class Recurrence:
     constant: Callable[[Array, Array], Array] | None = None
     # Some φ are ratios of probabilities that may be too far apart for a float.
     may_underflow: bool = False
+    # It stands for its fastest-decaying solution, and `initial` only sets the scale.
+    is_minimal: bool = False
 
     @property
     def first_row(self) -> int:
@@ -82,31 +84,22 @@ class Recurrence:
             return jnp.zeros_like(cells)
         return jax.vmap(self.constant, in_axes=(None, 0))(theta, self._rows(cells))
 
-    def begin(self, theta: Array) -> _State:
+    def begin(self, theta: Array) -> State:
         initial = jnp.ones(1) if self.initial is None else self.initial(theta)
-        if self.constant is not None:
+        if self.constant is not None and not self.is_minimal:
             initial *= self._balancing_factor(theta, initial)
         zeros = [jnp.zeros(())] * self.order
-        return _State(zeros, zeros, jnp.zeros(()), initial)
+        return State(zeros, zeros, jnp.zeros(()), initial)
 
-    def advance(self, theta: Array, state: _State, cells: Array) -> tuple[_State, Block]:
-        phi, first, constants = self._inputs(theta, state.initial, cells)
-        added = first + constants
-        # Rounding is imitated by errors of one unit with signs that follow no pattern.
-        noise = jnp.finfo(cells.dtype).eps * jnp.where(jnp.sin(cells * cells) > 0, 1.0, -1.0)
-        inputs = (list(phi), added, noise, cells >= self.first_row - 1)
-        step = partial(_step, self.constant is not None)
-        state, (weights, errors, exponents) = lax.scan(step, state, inputs)
+    def advance(self, theta: Array, state: State, cells: Array) -> tuple[State, Block]:
+        inputs = self.inputs(theta, state.initial, cells)
+        state, outputs = lax.scan(partial(step, self.constant is not None), state, inputs)
+        return state, as_block(*outputs)
 
-        size = lax.stop_gradient(jnp.abs(weights))
-        faults = jnp.select(
-            [~jnp.isfinite(weights), jnp.abs(errors) > _NOISE * size, weights < 0],
-            [Fault.NOT_FINITE, Fault.UNSTABLE, Fault.NEGATIVE],
-            Fault.NONE,
-        )
-        log_weights = floored(safe_log(jnp.abs(weights)) + exponents * math.log(2))
-        log_weights = jnp.where(faults == Fault.NONE, log_weights, jnp.nan)
-        return state, Block(log_weights, faults, jnp.abs(errors) / jnp.where(size > 0, size, 1.0))
+    def inputs(self, theta: Array, initial: Array, cells: Array) -> tuple[Any, ...]:
+        """Those of each cell's `step`."""
+        phi, first, constants = self._terms(theta, initial, cells)
+        return list(phi), first + constants, rounding(cells), cells >= self.first_row - 1
 
     def last_rise(self, theta: Array) -> Array:
         if self.constant is not None:
@@ -120,23 +113,10 @@ class Recurrence:
             return UNKNOWN
         return Far(steps=safe_log(self.coefficients(theta, cells)[0]))
 
-    def log_run(self, theta: Array, cells: Array) -> Array:
-        """Log weights of a run of cells, in blocks placed so that the last one is that run."""
-
-        def next_block(carry: tuple[Array, _State, Array]) -> tuple[Array, _State, Array]:
-            behind, state, _ = carry
-            state, block = self.advance(theta, state, cells - behind * cells.size)
-            return behind - 1, state, block.log_weights
-
-        distance = cells[0] - self.start
-        behind = jnp.where(distance <= MAX_SWEPT_CELLS, jnp.ceil(distance / cells.size), -1.0)
-        carry = (behind, self.begin(theta), jnp.full(cells.shape, jnp.nan))
-        return lax.while_loop(lambda carry: carry[0] >= 0, next_block, carry)[2]
-
     def _rows(self, cells: Array) -> Array:
         return jnp.clip(cells, self.first_row, max(self.stop, self.first_row))
 
-    def _inputs(self, theta: Array, initial: Array, cells: Array) -> tuple[Array, Array, Array]:
+    def _terms(self, theta: Array, initial: Array, cells: Array) -> tuple[Array, Array, Array]:
         """φ, the initial weights and φ₀, each zero on the cells where it does not apply."""
         is_row = (cells >= self.first_row) & (cells <= self.stop)
         is_initial = (cells >= self.start) & (cells < min(self.first_row, self.stop + 1))
@@ -154,14 +134,14 @@ class Recurrence:
         those two sums do not settle, or cancel, `initial` is taken as it stands.
         """
 
-        def step(recent: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        def both(recent: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
             latest = inputs[0] @ recent + inputs[1]
             return jnp.concatenate([latest[None], recent[:-1]]), latest
 
         def next_block(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             first, recent, sums, _ = carry
-            phi, *parts = self._inputs(theta, initial, first + jnp.arange(_BALANCE_BLOCK))
-            recent, terms = lax.scan(step, recent, (phi.T, jnp.stack(parts, axis=1)))
+            phi, *parts = self._terms(theta, initial, first + jnp.arange(_BALANCE_BLOCK))
+            recent, terms = lax.scan(both, recent, (phi.T, jnp.stack(parts, axis=1)))
             sums += jnp.sum(terms, axis=0)
             settled = jnp.all(jnp.max(jnp.abs(terms[-8:]), axis=0) <= 1e-19 * jnp.abs(sums))
             return first + _BALANCE_BLOCK, recent, sums, settled
@@ -214,6 +194,37 @@ class Products:
         return lax.scan(extend, jnp.zeros(()), steps)[1]
 
 
+def log_run(source: Source, theta: Array, cells: Array) -> Array:
+    """Log weights of a run of cells, in blocks placed so that the last one is that run."""
+
+    def next_block(carry: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
+        behind, state, _ = carry
+        state, block = source.advance(theta, state, cells - behind * cells.size)
+        return behind - 1, state, block.log_weights
+
+    distance = cells[0] - source.start
+    behind = jnp.where(distance <= MAX_SWEPT_CELLS, jnp.ceil(distance / cells.size), -1.0)
+    carry = (behind, source.begin(theta), jnp.full(cells.shape, jnp.nan))
+    return lax.while_loop(lambda carry: carry[0] >= 0, next_block, carry)[2]
+
+
+def rounding(cells: Array) -> Array:
+    """It is imitated by errors of one unit, with signs that follow no pattern."""
+    return jnp.finfo(cells.dtype).eps * jnp.where(jnp.sin(cells * cells) > 0, 1.0, -1.0)
+
+
+def as_block(weights: Array, errors: Array, exponents: Array) -> Block:
+    size = lax.stop_gradient(jnp.abs(weights))
+    faults = jnp.select(
+        [~jnp.isfinite(weights), jnp.abs(errors) > _NOISE * size, weights < 0],
+        [Fault.NOT_FINITE, Fault.UNSTABLE, Fault.NEGATIVE],
+        Fault.NONE,
+    )
+    log_weights = floored(safe_log(jnp.abs(weights)) + exponents * math.log(2))
+    log_weights = jnp.where(faults == Fault.NONE, log_weights, jnp.nan)
+    return Block(log_weights, faults, jnp.abs(errors) / jnp.where(size > 0, size, 1.0))
+
+
 def last_rise(growth: Array, noise: float, stop: float) -> Array:
     """From the weights' relative growth per cell at `RISE_PROBES`."""
     rising = (growth > noise) & (stop >= RISE_PROBES)
@@ -221,7 +232,7 @@ def last_rise(growth: Array, noise: float, stop: float) -> Array:
     return jnp.where(endless, jnp.inf, jnp.max(jnp.where(rising, RISE_PROBES, 0.0)[:-2]))
 
 
-def _step(has_constant: bool, state: _State, inputs: Any) -> tuple[_State, Any]:
+def step(has_constant: bool, state: State, inputs: Any, doubt: Any = 0.0) -> tuple[State, Any]:
     """Rescaling waits until the initial weights are in, so only a constant needs converting."""
     phi, added, noise, rescale = inputs
     # Once the support has ended, φ may be anything.
@@ -233,13 +244,15 @@ def _step(has_constant: bool, state: _State, inputs: Any) -> tuple[_State, Any]:
         added *= jnp.exp2(-jnp.where(added == 0, 0.0, state.exponent))
     terms = [added, *map(mul, phi, state.recent)]
     weight = reduce(add, terms)
-    error = lax.stop_gradient(sum(map(mul, phi, state.errors)) + noise * sum(map(abs, terms)))
+    error = lax.stop_gradient(
+        sum(map(mul, phi, state.errors)) + noise * sum(map(abs, terms)) + doubt
+    )
     recent, errors = [weight, *state.recent[:-1]], [error, *state.errors[:-1]]
 
     largest = lax.stop_gradient(reduce(jnp.maximum, map(abs, recent)))
     shift, factor = _binary_scale(jnp.where(rescale & (largest > 0), largest, 1.0))
     recent, errors = ([value * factor for value in values] for values in (recent, errors))
-    following = _State(recent, errors, state.exponent + shift, state.initial)
+    following = State(recent, errors, state.exponent + shift, state.initial)
     return following, (weight, error, state.exponent)
 
 
