@@ -118,12 +118,8 @@ class Counts:
         ends = lasts[rows][np.searchsorted(distinct, table._values)]
         ends[table._values == table._open_from] = np.inf
         largest = firsts[top] if table.open_last else lasts[top]
-        return replace(
-            table,
-            _lasts=ends,
-            _span=bucket(largest - distinct[0] + 1),
-            _widest=widest(firsts, lasts),
-        )
+        span = bucket(largest - distinct[0] + 1)
+        return replace(table, _lasts=ends, _span=span, _widest=widest(firsts, lasts))
 
     @classmethod
     def _on_cells(cls, cells: Any, frequencies: Any, open_last: bool) -> "Counts":
@@ -165,9 +161,7 @@ class Counts:
         return namespace(self).where(self._values >= self._open_from, np.inf, self._values)
 
     def _labels(self) -> list[int | str]:
-        firsts = self.values.tolist()
-        lasts = list(firsts if self._lasts is None else self._unpadded(self._lasts))
-        lasts[-1] = np.inf if self.open_last else lasts[-1]
+        firsts, lasts = self.values.tolist(), self._unpadded(self._tops)
         return [a if a == b else class_label(a, b) for a, b in zip(firsts, lasts, strict=True)]
 
     def _repr_html_(self) -> str | None:
@@ -177,7 +171,8 @@ class Counts:
 
     @property
     def _is_single(self) -> bool:
-        return all(_is_plain_vector(leaf) for leaf in (self._values, self._frequencies))
+        leaves = self._values, self._frequencies
+        return not is_traced(leaves) and all(np.ndim(leaf) == 1 for leaf in leaves)
 
     def __repr__(self) -> str:
         if not self._is_single:
@@ -214,10 +209,6 @@ def as_counts(data: Any) -> Counts:
         "qd.Counts.from_observations(x), qd.Counts.from_table(values, frequencies) or "
         "qd.read_counts(path)."
     )
-
-
-def _is_plain_vector(leaf: Any) -> bool:
-    return not is_traced(leaf) and np.ndim(leaf) == 1
 
 
 def _merge_repeats(values: np.ndarray, frequencies: Any) -> tuple[np.ndarray, Any]:

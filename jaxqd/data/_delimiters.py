@@ -58,9 +58,8 @@ def _splits_data(lines: list[str], delimiter: str) -> bool:
     if not widths or widths[0][0] == 1 or (delimiter == SPACES[0] and len(widths) > 1):
         return False
     split = [line.strip() for line, row in zip(lines, rows, strict=True) if row[1:] and row in data]
-    return not all(map(_SPACED_CLASS.fullmatch, split)) and not _cuts_numbers(
-        lines, rows, delimiter
-    )
+    are_classes = all(map(_SPACED_CLASS.fullmatch, split))
+    return not are_classes and not _cuts_numbers(lines, rows, delimiter)
 
 
 def _split(lines: list[str], delimiter: str) -> list[list[str]]:

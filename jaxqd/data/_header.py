@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxqd.data._calculation import UNCALCULATED
+from jaxqd.data._workbook import UNCALCULATED
 from jaxqd.data._classes import is_count
 from jaxqd.data._numbers import is_number
 from jaxqd.data._sheet import Sheet
@@ -66,9 +66,7 @@ def _as_names(rows: list[list[str]]) -> list[str]:
 
 def _lacks_name_of_row_numbers(names: list[str], body: Sheet, width: int) -> bool:
     """R's write.table numbers the rows from 1, and leaves that column out of the header."""
-    is_short = width > 1 and [bool(name) for name in names[:width]] == [True] * (width - 1) + [
-        False
-    ]
+    is_short = width > 1 and all(names[: width - 1]) and names[width - 1 : width] == [""]
     if body.delimiter not in (" ", "\t") or not is_short or any(" " in name for name in names):
         return False
     numbering = [body.row(index)[0] for index in range(min(len(body), _SAMPLE_ROWS))]
@@ -127,9 +125,7 @@ def _header_and_start(rows: list[list[str]], numeric: list[int]) -> tuple[int | 
         start -= 1
     # Rows that lack every number are data too, if a row above them names the columns.
     header = next((j for j in range(start - 1, -1, -1) if any(rows[j][k] for k in numeric)), None)
-    if header is None or (
-        len(numeric) > 1 and sum(bool(rows[header][j]) for j in numeric[1:]) == 0
-    ):
+    if header is None or (len(numeric) > 1 and not any(rows[header][j] for j in numeric[1:])):
         return None, start
     while header and _is_full_header(rows[header - 1], rows[header]):
         header -= 1

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxqd._runtime import check_choice
 from jaxqd._wording import spelled
-from jaxqd.data._calculation import ADVICE, UNCALCULATED
+from jaxqd.data._workbook import ADVICE, UNCALCULATED
 from jaxqd.data._checks import EntryError
 from jaxqd.data._classes import bounds_of, numbers_in
 from jaxqd.data._header import split_header

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxqd._wording import spelled
-from jaxqd.data._calculation import UNCALCULATED
+from jaxqd.data._workbook import UNCALCULATED
 from jaxqd.data._classes import is_count
 from jaxqd.data._dates import ADVICE, could_be_classes, is_date, is_time
 from jaxqd.data._layout import Layout
@@ -161,9 +161,8 @@ def _are_bands(layout: Layout, column: int) -> bool:
 def _may_tally(layout: Layout, values: int, other: int) -> bool:
     if _name(layout, other) in TALLY:
         return True
-    if _only_labels(layout, other) or layout.body.columns[values].texts.size < 0.8 * len(
-        layout.body
-    ):
+    values_repeat = layout.body.columns[values].texts.size < 0.8 * len(layout.body)
+    if _only_labels(layout, other) or values_repeat:
         return False
     if UNCALCULATED in layout.body.columns[other].texts:
         return True

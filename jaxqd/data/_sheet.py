@@ -13,10 +13,11 @@ import numpy as np
 
 from jaxqd.data._delimiters import SAMPLE_LINES, SPACES, choose_delimiter, with_tabs
 from jaxqd.data._limits import MAX_BYTES, check_bytes, check_cells
-from jaxqd.data._quotes import on_single_lines, refuse_swallowed_rows
+from jaxqd.data._numbers import is_number
 from jaxqd.data._workbook import read_workbook
 
 _BLANKS = " \t\r\n\xa0\u2009\u202f\u200b\u3000\ufeff"
+_QUOTED = r'"(?:[^"]++|"")*+"'
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -30,9 +31,6 @@ class Column(NamedTuple):
 
     codes: np.ndarray
     texts: np.ndarray
-
-    def filled(self) -> np.ndarray:
-        return (self.texts != "")[self.codes]
 
     def take(self, rows: Any) -> "Column":
         codes = self.codes[rows]
@@ -111,7 +109,7 @@ def _read_text(text: str) -> tuple[Any, str]:
     ends = [line.end() for line in islice(re.finditer(r".*\S.*", text), SAMPLE_LINES)]
     if not ends:
         raise ValueError("the file is empty.")
-    sample = re.findall(r".*\S.*", on_single_lines(text[: ends[-1]]))
+    sample = re.findall(r".*\S.*", _on_single_lines(text[: ends[-1]]))
     delimiter = declared[1] if declared else choose_delimiter(sample)
     separator = delimiter if delimiter not in ("", *SPACES) else "\t"
     if delimiter in SPACES:
@@ -134,9 +132,38 @@ def _read_text(text: str) -> tuple[Any, str]:
     except (pd.errors.ParserError, csv.Error) as error:
         raise ValueError(_reworded(str(error))) from None
     if len(frame) - 1 < text.count("\n") + (not text.endswith("\n")):
-        refuse_swallowed_rows(text, separator)
+        _refuse_swallowed_rows(text, separator)
     _name_the_unnamed(frame, sample[0], separator)
     return frame.iloc[1:], delimiter
+
+
+def _on_single_lines(text: str) -> str:
+    """Each row on one line, before the separator is known."""
+    cell = rf"(?m)(?<![^\n,;\t| ]){_QUOTED}(?![^\n,;\t| ])"
+    return re.sub(cell, lambda found: found[0].replace("\n", " "), text)
+
+
+def _refuse_swallowed_rows(text: str, separator: str) -> None:
+    """Two stray quotation marks make one cell of all the rows between them."""
+    mark = re.escape(separator)
+    for found in re.finditer(rf"(?<![^\n{mark}]) *{_QUOTED}([^\n{mark}]*)", text):
+        if "\n" not in found[0]:
+            continue
+        start, end = text.rfind("\n", 0, found.start()) + 1, text.find("\n", found.end())
+        lines = text[start : None if end < 0 else end].split("\n")
+        first, *later = (_pattern(line, separator) for line in lines if line.strip())
+        # In prose, unlike in most files, a space follows a comma.
+        is_prose = f"{separator} " in found[0] and f"{separator} " not in lines[0]
+        like_rows = any(first) and later.count(first) > max(len(later) / 2, is_prose)
+        if found[1].strip() or like_rows:
+            line = text.count("\n", 0, start) + 1
+            raise ValueError(
+                f"line {line} opens a quotation that takes in later lines, which could be rows."
+            )
+
+
+def _pattern(line: str, separator: str) -> list[bool]:
+    return [is_number(cell.strip(' "')) for cell in line.split(separator)]
 
 
 def _name_the_unnamed(frame: Any, first_line: str, separator: str) -> None:
@@ -173,7 +200,7 @@ def _tidy(frame: Any, delimiter: str | None) -> Sheet:
             heights += np.array([text.count("\n") for text in texts], int)[codes]
         if any(column.texts):
             columns.append(column)
-            filled |= column.filled()
+            filled |= (column.texts != "")[codes]
     if not columns:
         raise ValueError("the file is empty.")
     return Sheet(columns, np.cumsum(heights) - heights + 1, delimiter).take(filled)

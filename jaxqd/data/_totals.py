@@ -31,9 +31,8 @@ def without_raw_total(layout: Layout, values: int, is_chosen: bool) -> Layout:
     if labelled[:-1].any() and not is_chosen:
         raise _doubt(layout, int(np.argmax(labelled)), "looks like a total, but is not last")
     if labelled[-1] and not labelled[:-1].any():
-        return _without_checked(
-            layout, numbers, _adds_up(numbers) or numbers[-1] == numbers.size - 1
-        )
+        agrees = _adds_up(numbers) or numbers[-1] == numbers.size - 1
+        return _without_checked(layout, numbers, agrees)
     _refuse_other_summaries(layout, [numbers], is_chosen and len(layout.body.columns) == 1)
     return layout
 
@@ -50,9 +49,8 @@ def without_frame_total(layout: Layout) -> Layout:
     if not is_total:
         _refuse_other_summaries(layout, totalled, False)
         return layout
-    if not all(map(_adds_up, totalled)) or (
-        totalled and not any(values[-1] for values in totalled)
-    ):
+    only_zeros = totalled and not any(values[-1] for values in totalled)
+    if only_zeros or not all(map(_adds_up, totalled)):
         raise _doubt(layout, -1, "looks like a total, but its columns do not all add up")
     return layout.without_last_row()
 

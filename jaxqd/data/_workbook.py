@@ -1,16 +1,23 @@
 """One sheet of an xlsx file, as text."""
 
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
+from xml.etree import ElementTree
 
-from jaxqd.data._calculation import UNCALCULATED, is_stale, uncalculated
 from jaxqd.data._classes import is_count
 from jaxqd.data._limits import TooLargeError, check_bytes, check_cells
+
+# The text of a formula without a result, which passes neither for a number nor for an empty cell.
+UNCALCULATED = "=formula"
+ADVICE = (
+    "The workbook lacks its result. Open it, recalculate and save it, so that it is calculated."
+)
 
 
 def read_workbook(raw: bytes, sheet: str | None) -> Any:
@@ -22,7 +29,7 @@ def read_workbook(raw: bytes, sheet: str | None) -> Any:
         check_bytes(sum(entry.file_size for entry in archive.infolist()), "unpacked, the file")
         reader = ExcelReader(io.BytesIO(raw), read_only=True, data_only=True)
         reader.read()
-        stale = is_stale(archive.read(reader.parser.workbook_part_name))
+        stale = _is_stale(archive.read(reader.parser.workbook_part_name))
         pages = {page.title: _Page(page, archive, stale) for page in reader.wb.worksheets}
         used = [name for name, page in pages.items() if page.has(bool)]
         if sheet is None:
@@ -44,7 +51,7 @@ class _Page:
 
     @cached_property
     def unknown(self) -> set[tuple[int, int]]:
-        return uncalculated(self.archive.read(self.page._worksheet_path), self.stale)
+        return _uncalculated(self.archive.read(self.page._worksheet_path), self.stale)
 
     def has(self, test: Callable[[str], bool]) -> bool:
         cells = (_as_text(cell) for row in self.page.values for cell in row)
@@ -92,3 +99,44 @@ def _as_text(cell: Any) -> str:
         text = repr(int(cell) if cell.is_integer() else cell)
         return f"{text}e0" if "." in text and "e" not in text else text
     return "" if cell is None else str(cell)
+
+
+def _is_stale(workbook: bytes) -> bool:
+    """Programs that cannot calculate save a 0 for each result, and mark the workbook."""
+    found = ElementTree.fromstring(workbook).find("{*}calcPr")
+    flags = {} if found is None else found.attrib
+    off = {name for name, value in flags.items() if value in ("0", "false")}
+    is_manual = flags.get("calcMode") == "manual" and "calcOnSave" in off
+    return is_manual or "fullCalcOnLoad" in flags.keys() - off or "calcCompleted" in off
+
+
+def _uncalculated(sheet: bytes, stale: bool) -> set[tuple[int, int]]:
+    """The row and column, from 1, of each formula with no result to trust. openpyxl does not tell.
+
+    A saved result may be empty text.
+    """
+    from openpyxl.utils import coordinate_to_tuple, range_boundaries
+
+    found: set[tuple[int, int]] = set()
+    if b"\0" not in sheet[:4] and not re.search(rb"[<:]f[\s>/]", sheet):
+        return found
+    row = 0
+    for _, element in ElementTree.iterparse(io.BytesIO(sheet)):
+        if element.tag.rpartition("}")[2] != "row":
+            continue
+        row, column = int(float(element.get("r", row + 1))), 0
+        for cell in element:
+            column = coordinate_to_tuple(cell.attrib["r"])[1] if "r" in cell.attrib else column + 1
+            if (formula := cell.find("{*}f")) is None:
+                continue
+            result = cell.findtext("{*}v")
+            is_text = cell.find("{*}is") is not None or (result == "" and cell.get("t") == "str")
+            if stale or not (result or is_text):
+                found.add((row, column))
+                if formula.get("t") in ("array", "dataTable") and "ref" in formula.attrib:
+                    left, top, right, bottom = range_boundaries(formula.attrib["ref"])
+                    check_cells(bottom, right)
+                    columns = range(left, right + 1)
+                    found.update((j, k) for j in range(top, bottom + 1) for k in columns)
+        element.clear()
+    return found
