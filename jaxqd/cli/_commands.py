@@ -45,24 +45,20 @@ def _fit(options: Namespace) -> Any:
 
 
 def _compare(options: Namespace) -> Any:
-    from jaxqd.fitting._compare import compare
-    from jaxqd.fitting._fit import fit
+    from jaxqd.fitting._compare import compare_with_fits
 
     _check_outputs(options)
     named = {text: find_family(text) for text in options.family or ()}
     members = named or {family.name: family for family in families.CATALOGUE}
     (data, dropped), estimator = find_counts(options), _estimator(options)
-    frame = compare(members, data, estimator)
+    frame = compare_with_fits(members, data, estimator)
     refused = [] if named else frame.index[frame.status == "refused"].tolist()
     if len(refused) == len(frame):
         raise ValueError(f"no family of the catalogue takes these data. {frame.message.iloc[0]}")
     frame = frame.drop(refused)
     _report_dropped(options, dropped)
-    if options.plot:
-        drawn = frame.index[frame.aic.notna()][: None if named else _DRAWN_FAMILIES]
-        with warnings.catch_warnings(action="ignore"):
-            fits = [fit(members[name], data, estimator) for name in drawn]
-        _draw(options, _panel("frequencies", fits))
+    fits = frame.pop("fit")[frame.aic.notna()].tolist()
+    _draw(options, _panel("frequencies", fits if named else fits[:_DRAWN_FAMILIES]))
     if options.json:
         return {
             "n": data.n,
@@ -96,8 +92,7 @@ def _regress(options: Namespace) -> Any:
     elif options.frequency is None and unused:
         message = f"Each row counts once. If {unused[0]!r} says how many, give --frequency."
         warnings.warn(message, RuntimeWarning, stacklevel=1)
-    dropping: dict[str, Any] = {"missing": "drop"} if options.missing == "drop" else {}
-    result: Any = regress(
+    result = regress(
         family,
         options.formula,
         frame,
@@ -105,10 +100,10 @@ def _regress(options: Namespace) -> Any:
         exposure=options.exposure,
         link=options.link,
         estimator=_estimator(options),
+        missing=options.missing,
         **_given(options),
-        **dropping,
     )
-    dropped = result.design._labels.dropped if dropping else 0
+    dropped = result.design._labels.dropped
     _report_dropped(options, dropped)
     _draw(options, _panel("rootogram", result))
     if not options.json:

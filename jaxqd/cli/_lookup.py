@@ -33,7 +33,12 @@ def find_family(text: str) -> Family:
         return _TRANSFORMS[call[1].lower()](find_family(call[2]))
     if ":" in text or text.endswith(".py"):
         return _from_file(text)
-    name, argument = catalogue_name(text)
+    call = _CALL.fullmatch(re.sub(r"(?<=\w)[- ](?=\w)", "_", text.strip().lower()))
+    if call is None or call[1] not in NAMES:
+        close = difflib.get_close_matches(text.lower(), NAMES, n=1, cutoff=0.7)
+        hint = f"Did you mean {close[0]}? " if close else ""
+        raise ValueError(f"there is no family {text!r}. {hint}`jaxqd families` lists them.")
+    name, argument = call.groups()
     entry = getattr(families, name)
     if isinstance(entry, Family):
         if argument is not None:
@@ -42,15 +47,6 @@ def find_family(text: str) -> Family:
     if argument is None or not argument.isdecimal():
         raise ValueError(f'{name} needs its {argument_of(name)}, as in --family "{name}(12)".')
     return entry(int(argument))
-
-
-def catalogue_name(text: str) -> tuple[str, str | None]:
-    call = _CALL.fullmatch(re.sub(r"(?<=\w)[- ](?=\w)", "_", text.strip().lower()))
-    if call is None or call[1] not in NAMES:
-        close = difflib.get_close_matches(text.lower(), NAMES, n=1, cutoff=0.7)
-        hint = f"Did you mean {close[0]}? " if close else ""
-        raise ValueError(f"there is no family {text!r}. {hint}`jaxqd families` lists them.")
-    return call[1], call[2]
 
 
 def argument_of(name: str) -> str:

@@ -24,6 +24,7 @@ _EXAMPLES = {
     ],
     "families": ["families", "families hermite"],
 }
+_VALUES = {"--params": "the true values", "--fixed": "not estimated", "--init": "to start from"}
 _FAMILY = "a name from the catalogue, or file.py:name"
 
 
@@ -127,11 +128,6 @@ def _add_fitting(command: Any, estimator: str, picture: str, *values: str) -> No
 
 
 def _add_values(command: Any, option: str) -> None:
-    purposes = {
-        "--params": "the true values",
-        "--fixed": "not estimated",
-        "--init": "to start from",
-    }
     command.add_argument(
-        option, nargs="+", action="extend", default=[], metavar="NAME=VALUE", help=purposes[option]
+        option, nargs="+", action="extend", default=[], metavar="NAME=VALUE", help=_VALUES[option]
     )

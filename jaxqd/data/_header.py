@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxqd.data._workbook import UNCALCULATED
 from jaxqd.data._classes import is_count
 from jaxqd.data._numbers import is_number
 from jaxqd.data._sheet import Sheet
 from jaxqd.data._words import FREQUENCY, MISSING, NO_NUMBER, TALLY, VALUE, normalised
+from jaxqd.data._workbook import UNCALCULATED
 
 _SAMPLE_ROWS = 100
 _NOTE = re.compile(r"(sources?|notes?)\b.|# |\*+ ?[^\W\d]", re.IGNORECASE)

@@ -11,13 +11,13 @@ import numpy as np
 
 from jaxqd._runtime import check_choice
 from jaxqd._wording import spelled
-from jaxqd.data._workbook import ADVICE, UNCALCULATED
 from jaxqd.data._checks import EntryError
 from jaxqd.data._classes import bounds_of, numbers_in
 from jaxqd.data._header import split_header
 from jaxqd.data._numbers import evident_marks, readings, usual_mark
 from jaxqd.data._sheet import Sheet, read_sheet
 from jaxqd.data._words import MISSING, normalised
+from jaxqd.data._workbook import ADVICE, UNCALCULATED
 
 Decimal = Literal[".", ","] | None
 

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from jaxqd._wording import spelled
-from jaxqd.data._workbook import UNCALCULATED
 from jaxqd.data._classes import is_count
 from jaxqd.data._dates import ADVICE, could_be_classes, is_date, is_time
 from jaxqd.data._layout import Layout
@@ -30,6 +29,7 @@ from jaxqd.data._words import (
     labels_rows,
     normalised,
 )
+from jaxqd.data._workbook import UNCALCULATED
 
 Choice = str | int | None
 

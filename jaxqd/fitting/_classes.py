@@ -1,6 +1,5 @@
 """Rows of data, grouped into classes of equal covariates."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -59,16 +58,11 @@ def collect(
             labels, keys = pairs // len(distinct), distinct[pairs % len(distinct)]
             frequencies = np.bincount(index, frequencies)
     values = padded(keys.real)
-    span = _TRACED_SPAN if is_traced(values) else bucket(np.ptp(values) + 1)
-    counts = Counts(values, padded(frequencies, "constant"), 1.0 * len(keys), np.inf, span, False)
+    is_open, most = False, 1
     if lasts is not None:
         lasts = padded(np.where(keys.imag < 0, np.inf, keys.imag))
         is_open, most = bool(np.isinf(lasts).any()), widest(values, lasts)
-        counts = replace(
-            counts,
-            open_last=is_open,
-            _lasts=lasts,
-            _widest=most,
-            _span=bucket(np.ptp(values) + most),
-        )
+    span = _TRACED_SPAN if is_traced(values) else bucket(np.ptp(values) + most)
+    frequencies, length = padded(frequencies, "constant"), 1.0 * len(keys)
+    counts = Counts(values, frequencies, length, np.inf, span, is_open, _lasts=lasts, _widest=most)
     return counts, padded(labels)

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 _COLUMNS = [
     *("params", "loglik", "aic", "bic", "delta_aic"),
     *("distance", "distance_df", "distance_pvalue", "pearson", "pearson_df", "pearson_pvalue"),
-    *("status", "message"),
+    *("status", "message", "fit"),
 ]
 _DEFAULT_ESTIMATOR = MLE()
 
@@ -51,6 +51,12 @@ def compare(
     geometric  584.852           0.776
     poisson    607.801           0.000
     """
+    return compare_with_fits(families, data, estimator, progress).drop(columns="fit")
+
+
+def compare_with_fits(
+    families: Any, data: Any, estimator: Estimator, progress: bool | None = None
+) -> "pd.DataFrame":
     import pandas as pd
 
     members = list(families.values() if isinstance(families, Mapping) else families)
@@ -103,6 +109,7 @@ def _row(family: Family, data: Counts, estimator: Estimator) -> dict[str, Any]:
     row = {
         "params": {name: float(value) for name, value in result.params.items()},
         **{name: float(getattr(result, name)) for name in ("loglik", "aic", "bic")},
+        "fit": result,
         "status": result.status,
         "message": result.message if result._needs_attention else "",
     }

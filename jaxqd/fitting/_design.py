@@ -69,10 +69,9 @@ class Design:
         matrix, exposures = covariates
         exposures = namespace(exposures).where(exposures == 0, _NO_EXPOSURE, exposures)
         values = self._truth.distribution(Covariates(matrix, exposures))._values
-        if not is_traced(values):
-            for name, domain in self.family.params.items():
-                invalid = np.isnan(values[list(self.family.params).index(name)])
-                for row in np.flatnonzero(invalid & np.isfinite(self._values).all())[:1]:
+        if not is_traced(values) and np.isfinite(self._values).all():
+            for (name, domain), own in zip(self.family.params.items(), values, strict=True):
+                for row in np.flatnonzero(np.isnan(own))[:1]:
                     raise ValueError(
                         f"At position {row}, {name} falls outside its domain {domain}."
                     )

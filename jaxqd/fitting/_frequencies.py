@@ -32,9 +32,8 @@ class CountRows(NamedTuple):
         edges = edges[(edges >= family.start) & (edges <= family._stop) & (edges < np.inf)]
         # Where a regression's classes overlap, they are joined.
         inner = np.searchsorted(edges, [np.maximum(values, family.start), lasts], side="right")
-        covering = np.cumsum(
-            np.subtract(*(np.bincount(x, minlength=edges.size + 1) for x in inner))
-        )
+        opening, closing = (np.bincount(x, minlength=edges.size + 1) for x in inner)
+        covering = np.cumsum(opening - closing)
         firsts = edges[covering[:-1] == 0].astype(int)
         ends = np.append(firsts[1:] - 1, family._stop)
         return cls(firsts, list(map(class_label, firsts, ends)))

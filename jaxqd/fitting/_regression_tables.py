@@ -31,11 +31,8 @@ def beside(left: "pd.DataFrame", columns: dict[str, Any]) -> "pd.DataFrame":
 
 
 def frequencies(design: Design, sample: Sample, by_class: bool) -> "pd.DataFrame":
-    start, count, (classes, values, weights) = (
-        design.family.start,
-        design._labels.count,
-        entries(sample),
-    )
+    start, count = design.family.start, design._labels.count
+    classes, values, weights = entries(sample)
     rows = CountRows.of(design.family, sample.counts, MAX_FREQUENCIES)
     width, size = int(rows.firsts[-1]) - start + 1, rows.firsts.size
     if count * width > MAX_FREQUENCIES:
@@ -65,25 +62,19 @@ def pooled_by_class(design: Design, sample: Sample, test: FitTest) -> tuple[np.n
         # Classes of counts that overlap are joined.
         joined = CountRows.of(design.family, sample.counts, MAX_FREQUENCIES)
         places = joined.place(values)
-        values, lasts = (
-            joined.firsts[places] * 1.0,
-            np.append(joined.firsts[1:] - 1, np.inf)[places],
-        )
+        values = joined.firsts[places] * 1.0
+        lasts = np.append(joined.firsts[1:] - 1, np.inf)[places]
     order = np.argsort(classes, kind="stable")
     bounds = np.searchsorted(classes[order], np.arange(count + 1))
     statistics, dfs = np.zeros(count), np.zeros(count, int)
-    known, theta = (
-        Structure.plain(design.family, design.family.params),
-        design._truth.distribution()._theta,
-    )
+    known = Structure.plain(design.family, design.family.params)
+    theta = design._truth.distribution()._theta
     # Automatic pooling leaves a smaller class in one piece.
     smallest = 2 * MIN_EXPECTED if test.cells == "expected" else 1e-300
     for index in np.flatnonzero(np.asarray(design._sizes)[:count] >= smallest).tolist():
         rows = order[bounds[index] : bounds[index + 1]]
-        own = Sample(
-            Counts._from_classes(values[rows], lasts[rows], weights[rows]), theta[:, index]
-        )
-        outcome = run_test(test, known, DEFAULT_ESTIMATOR, 0, own, None)
+        own = Counts._from_classes(values[rows], lasts[rows], weights[rows])
+        outcome = run_test(test, known, DEFAULT_ESTIMATOR, 0, Sample(own, theta[:, index]), None)
         if outcome.df > 0:
             statistics[index], dfs[index] = outcome.statistic, outcome.df
     return statistics, dfs

@@ -31,10 +31,7 @@ def frequencies(
         check_result(one, "frequencies", Fit, Regression)
     first = classes_of(fits[0])
     tables = [first, *(classes_of(one, first.firsts) for one in fits[1:])]
-    if not all(
-        table.names == first.names and np.allclose(table.observed, first.observed)
-        for table in tables
-    ):
+    if not all(t.names == first.names and np.allclose(t.observed, first.observed) for t in tables):
         raise ValueError("The fits are of different data.")
     ax = axes_for(ax, first.label, "frequency")
     ax.bar(first.centres, first.observed, 0.85 * first.width, color=GREY, label="observed")
@@ -57,14 +54,8 @@ def rootogram(fit: Fit | Regression, ax: "Axes | None" = None) -> "Axes":
     observed, expected = np.sqrt(table.observed), np.sqrt(np.maximum(table.expected, 0))
     ax = axes_for(ax, table.label, "√frequency")
     ax.use_sticky_edges = False
-    ax.bar(
-        table.centres,
-        observed,
-        0.85 * table.width,
-        expected - observed,
-        color=GREY,
-        label="observed",
-    )
+    bottoms = expected - observed
+    ax.bar(table.centres, observed, 0.85 * table.width, bottoms, color=GREY, label="observed")
     ax.plot(table.centres, expected, "o-", markersize=4, label=literal(fit.family.name))
     ax.axhline(0, color=DARK, linewidth=0.8)
     for limit in (-1, 1):
@@ -81,6 +72,8 @@ def ratios(fit: Fit, ax: "Axes | None" = None) -> "Axes":
     """
     check_result(fit, "ratios", Fit)
     cells, observed, spread = _observed_ratios(*_closed_cells(fit))
+    if not cells.size:
+        raise ValueError("There is no ratio to plot: no two neighbouring counts occur.")
     if cells.size > _UNCROWDED:
         kept = spread <= max(np.sort(spread)[_UNCROWDED // 2], 1.0)
         cells, observed, spread = cells[kept], observed[kept], spread[kept]
@@ -107,13 +100,14 @@ def log_ratios(fit: Fit | Regression, ax: "Axes | None" = None) -> "Axes":
     check_result(fit, "log_ratios", Fit, Regression)
     curves: list[Any] = []
     for label, law, values, weights in _by_class(fit):
-        if _has_neighbours(values[values > 0], weights[values > 0]):
-            curves.append((label, law, *_observed_ratios(values[values > 0], weights[values > 0])))
+        cells, observed, _ = _observed_ratios(values[values > 0], weights[values > 0])
+        if cells.size:
+            curves.append((label, law, cells, observed))
     if not curves:
         raise ValueError("There is no ratio to plot: no two neighbouring positive counts occur.")
     ax = axes_for(ax, "log((i − 1) / i)", "log(p(i) / p(i − 1))")
-    last = max(cells[-1] for _, _, cells, _, _ in curves)
-    for label, law, cells, observed, _ in curves:
+    last = max(cells[-1] for _, _, cells, _ in curves)
+    for label, law, cells, observed in curves:
         line, fitted = _fitted_ratios(law, np.array([cells[0], last]))
         colour = ax.plot(np.log1p(-1 / line), fitted, label=literal(label))[0].get_color()
         ax.plot(np.log1p(-1 / cells), observed, "o", color=colour, markersize=4)
@@ -134,25 +128,18 @@ def _by_class(fit: Fit | Regression) -> Iterator[tuple[str, Distribution, np.nda
     if (count := len(fit.design._class_frame())) > _MOST_CLASSES:
         raise ValueError(f"{count:,} classes are too many to tell apart. Regress with bins=.")
     classes, values, weights = entries(fit._sample)
+    is_single = fit._sample.counts._tops == values
     for index in range(count):
-        own = np.flatnonzero(
-            (classes == index) & (weights > 0) & (fit._sample.counts._tops == values)
-        )
+        own = np.flatnonzero((classes == index) & (weights > 0) & is_single)
         own = own[np.argsort(values[own])]
         yield fit._describe_class(index), fit.design._of_class(index), values[own], weights[own]
 
 
-def _has_neighbours(values: np.ndarray, weights: np.ndarray) -> bool:
-    return bool(np.any(np.diff(values[weights > 0]) == 1))
-
-
 def _observed_ratios(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
     """Each i whose two cells are both seen, the log ratio, and its margin of error."""
-    if not _has_neighbours(values, weights):
-        raise ValueError("There is no ratio to plot: no two neighbouring counts occur.")
     values, weights = values[weights > 0], weights[weights > 0]
     upper = np.flatnonzero(np.diff(values) == 1) + 1
-    upper = upper[values[upper] < values[upper[0]] + _MOST_RATIOS]
+    upper = upper[values[upper] < values[upper[:1]] + _MOST_RATIOS]
     margin = 1.96 * np.sqrt(1 / weights[upper] + 1 / weights[upper - 1])
     return values[upper], np.log(weights[upper] / weights[upper - 1]), margin
 

@@ -63,8 +63,5 @@ class Bootstrap:
             cover += [test.cells[1] - 1, test.cells[-1]]
         open_from = int(data._open_from) if data.open_last else None
         sampler = Population.of(self.fitted, n).sampler(cover, open_from)
-        procedure, operands = (
-            Procedure(self.structure, self.estimator, test),
-            (self.fitted._theta[:, 0],),
-        )
-        return run(Job(procedure, operands, sampler, self.key, self.replicates))
+        procedure, known = Procedure(self.structure, self.estimator, test), self.fitted._theta[:, 0]
+        return run(Job(procedure, (known,), sampler, self.key, self.replicates))

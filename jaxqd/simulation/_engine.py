@@ -72,11 +72,8 @@ class Job:
 def typed_key(key: Any) -> Array:
     if isinstance(key, Array | np.ndarray) and key.dtype == np.uint32:
         key = jax.random.wrap_key_data(jnp.asarray(key))
-    if (
-        not isinstance(key, Array)
-        or not jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
-        or key.shape
-    ):
+    is_key = isinstance(key, Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    if not is_key or key.shape:
         raise TypeError(f"key must be one JAX key, such as jax.random.key(0), not {key!r}.")
     return key
 
@@ -142,9 +139,8 @@ def _chunk(
 ) -> Outcomes:
     """Drawing is compiled apart, so that every family and estimator shares it."""
     tables = draw_tables(size, sampler.shares, sampler.sizes, key, first)
-    return (_analyse_few if size <= _FEW + _STAGGER else _analyse_many)(
-        procedure, operands, sampler, tables
-    )
+    analyse = _analyse_few if size <= _FEW + _STAGGER else _analyse_many
+    return analyse(procedure, operands, sampler, tables)
 
 
 @lru_cache(maxsize=8)
@@ -152,9 +148,8 @@ def _on_every_device(procedure: Procedure, size: int) -> Callable[..., Outcomes]
     """Consecutive chunks, one on each local device. Their loops do not wait for each other."""
 
     def own_chunk(operands: Any, sampler: TableSampler, key: Array, first: Array) -> Outcomes:
-        return _chunk(
-            procedure, size, operands, sampler, key, first + size * jax.lax.axis_index("chunks")
-        )
+        own_first = first + size * jax.lax.axis_index("chunks")
+        return _chunk(procedure, size, operands, sampler, key, own_first)
 
     mesh = Mesh(np.array(jax.local_devices()), ("chunks",))
     specs: dict[str, Any] = {"in_specs": PartitionSpec(), "out_specs": PartitionSpec("chunks")}

@@ -41,9 +41,8 @@ def draw_tables(size: int, shares: Array, sizes: Array, key: Array, first: Array
     classes, width = shares.shape
     lanes = jnp.arange(size * classes)
     fold = jax.vmap(jax.random.fold_in, (None, 0))
-    keys = jax.vmap(fold, (0, None))(
-        fold(key, first + jnp.arange(size)), jnp.arange(classes)
-    ).reshape(-1)
+    replicate_keys = fold(key, first + jnp.arange(size))
+    keys = jax.vmap(fold, (0, None))(replicate_keys, jnp.arange(classes)).reshape(-1)
     offsets = lanes % classes * width
 
     def attempt(place: tuple[Array, Array], uniforms: Array) -> tuple[tuple[Array, Array], Any]:

@@ -9,6 +9,7 @@ import time
 import uuid
 import zipfile
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,8 @@ from jaxqd.studies._study import Setting, Study, StudyGrid
 FORMAT, VERSION = "jaxqd-study", 1
 MAX_BYTES = 2**34
 _SECONDS_BETWEEN_CHECKPOINTS = 5.0
+# The fields of a `Setting` that are saved as they are.
+_WORDS = ("drawn_from", "fitted", "estimator", "n")
 
 PathLike = str | os.PathLike[str]
 
@@ -53,10 +56,7 @@ def save_studies(
     """The file at `path` is replaced whole or not at all."""
     entries = [_entry(study._setting) for study in studies]
     header = {"format": FORMAT, "version": VERSION, "studies": entries, **(notes or {})}
-    arrays: dict[str, Any] = {
-        "header": np.array(json.dumps(header)),
-        **(extras or {}),
-    }
+    arrays: dict[str, Any] = {"header": np.array(json.dumps(header)), **(extras or {})}
     for index, study in enumerate(studies):
         arrays |= {f"{name}_{index}": values for name, values in study._outcomes._asdict().items()}
     path = Path(path)
@@ -110,31 +110,24 @@ def _entry(setting: Setting) -> dict[str, Any]:
         }
         for name, domain, truth in zip(setting.names, setting.domains, setting.truth, strict=True)
     ]
-    words = {name: getattr(setting, name) for name in ("drawn_from", "fitted", "estimator", "n")}
-    return {**words, "parameters": parameters}
+    return {name: getattr(setting, name) for name in _WORDS} | {"parameters": parameters}
+
+
+def _domain(parameter: Mapping[str, Any]) -> Domain:
+    lo, hi = parameter["lo"], parameter["hi"]
+    return Domain(-np.inf if lo is None else lo, np.inf if hi is None else hi, parameter["closed"])
 
 
 def _study(entry: Mapping[str, Any], arrays: Mapping[str, np.ndarray], index: int) -> Study:
     parameters = entry["parameters"]
     bounds = {p["name"]: p["variance_bound"] for p in parameters if p["variance_bound"] is not None}
-    domains = [
-        Domain(
-            -np.inf if p["lo"] is None else p["lo"],
-            np.inf if p["hi"] is None else p["hi"],
-            p["closed"],
-        )
-        for p in parameters
-    ]
     setting = Setting(
-        entry["drawn_from"],
-        entry["fitted"],
-        entry["estimator"],
-        entry["n"],
-        tuple(p["name"] for p in parameters),
-        tuple(domains),
-        tuple(p["true"] for p in parameters),
-        frozenset(p["name"] for p in parameters if p["fixed"]),
-        lambda: bounds,
+        **{name: entry[name] for name in _WORDS},
+        names=tuple(p["name"] for p in parameters),
+        domains=tuple(map(_domain, parameters)),
+        truth=tuple(p["true"] for p in parameters),
+        fixed=frozenset(p["name"] for p in parameters if p["fixed"]),
+        variance_bounds=lambda: bounds,
     )
     outcomes = Outcomes(*(arrays[f"{name}_{index}"] for name in Outcomes._fields))
     count = len(outcomes.status)
@@ -145,49 +138,42 @@ def _study(entry: Mapping[str, Any], arrays: Mapping[str, np.ndarray], index: in
     return Study(setting, outcomes)
 
 
+@dataclass
 class Checkpoint:
-    """A study file that holds the first replicates of a run, and what identifies that run."""
+    """A study file that holds the first replicates of a run, and what identifies that run.
 
-    def __init__(
-        self,
-        path: PathLike,
-        setting: Setting,
-        planned: int,
-        identity: dict[str, np.ndarray],
-        rounding: np.ndarray,
-    ) -> None:
-        self._path, self._setting, self._planned, self._identity = (
-            Path(path),
-            setting,
-            planned,
-            identity,
-        )
-        self._slack = np.pad(rounding, (0, identity["fingerprint"].size - rounding.size))
-        self._due = 0.0
-        if not self._path.parent.is_dir():
-            raise FileNotFoundError(f"The folder of the checkpoint {path} does not exist.")
+    `rounding` is how far another machine may move the first numbers of the fingerprint.
+    """
+
+    path: Path
+    setting: Setting
+    planned: int
+    identity: dict[str, np.ndarray]
+    rounding: np.ndarray
+    _due: float = 0.0
 
     def restore(self, outcomes: Outcomes) -> int:
-        if not self._path.exists():
+        if not self.path.parent.is_dir():
+            raise FileNotFoundError(f"The folder of the checkpoint {self.path} does not exist.")
+        if not self.path.exists():
             return 0
-        header, arrays = _read(self._path)
+        header, arrays = _read(self.path)
         if "planned" not in header:
             raise ValueError(
-                f"{self._path} is a saved study, not a checkpoint. Choose another path."
+                f"{self.path} is a saved study, not a checkpoint. Choose another path."
             )
         saved = _study(header["studies"][0], arrays, 0)
-        ours, theirs = self._identity["fingerprint"], arrays["fingerprint"]
+        ours, theirs = self.identity["fingerprint"], arrays["fingerprint"]
+        slack = np.pad(self.rounding, (0, ours.size - self.rounding.size))
         agreement = {
-            "setting": saved._setting == self._setting,
-            "number of replicates": header["planned"] == self._planned,
-            "key": np.array_equal(arrays["key"], self._identity["key"]),
-            # Another machine may round the probabilities differently.
-            "model": ours.shape == theirs.shape
-            and np.allclose(ours, theirs, 1e-9, self._slack, True),
+            "setting": saved._setting == self.setting,
+            "number of replicates": header["planned"] == self.planned,
+            "key": np.array_equal(arrays["key"], self.identity["key"]),
+            "model": ours.shape == theirs.shape and np.allclose(ours, theirs, 1e-9, slack, True),
         }
         for aspect in [aspect for aspect, same in agreement.items() if not same][:1]:
             raise ValueError(
-                f"The checkpoint {self._path} is from another study: its {aspect} differs. "
+                f"The checkpoint {self.path} is from another study: its {aspect} differs. "
                 f"It holds {saved!r}. Choose another path, or delete it."
             )
         for whole, part in zip(outcomes, saved._outcomes, strict=True):
@@ -196,11 +182,10 @@ class Checkpoint:
 
     def record(self, outcomes: Outcomes, done: int) -> None:
         """Writing takes at most a tenth of the time."""
-        started = time.monotonic()
-        if started >= self._due or done == self._planned:
-            so_far = Study(self._setting, Outcomes(*(array[:done] for array in outcomes)))
-            self._setting.variance_bounds()
+        if time.monotonic() >= self._due or done == self.planned:
+            so_far = Study(self.setting, Outcomes(*(array[:done] for array in outcomes)))
+            self.setting.variance_bounds()
             started = time.monotonic()
-            save_studies(self._path, [so_far], {"planned": self._planned}, self._identity)
+            save_studies(self.path, [so_far], {"planned": self.planned}, self.identity)
             taken = time.monotonic() - started
             self._due = started + max(_SECONDS_BETWEEN_CHECKPOINTS, 10 * taken)

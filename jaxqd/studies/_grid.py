@@ -78,14 +78,9 @@ def simulate_grid(
 def _named(role: str, items: Any, kind: Any) -> dict[str | float, Any]:
     """Names are strings or numbers, so that they can be saved."""
     if isinstance(items, Mapping):
-        pairs = [
-            (name.item() if isinstance(name, np.generic) else name, item)
-            for name, item in items.items()
-        ]
-        pairs = [
-            (name if isinstance(name, str | int | float) else str(name), item)
-            for name, item in pairs
-        ]
+        names = [name.item() if isinstance(name, np.generic) else name for name in items]
+        names = [name if isinstance(name, str | int | float) else str(name) for name in names]
+        pairs = list(zip(names, items.values(), strict=True))
     else:
         listed = items if isinstance(items, Iterable) else [items]
         pairs = [(repr(item), item) for item in listed]

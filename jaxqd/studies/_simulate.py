@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -77,7 +78,9 @@ def simulate(
         if is_traced(key):
             raise ValueError("A traced study cannot have a checkpoint.")
         identity = _fingerprint(job, family or distribution.family)
-        recorder = Checkpoint(checkpoint, setting, job.replicates, identity, _rounding(sampler))
+        recorder = Checkpoint(
+            Path(checkpoint), setting, job.replicates, identity, _rounding(sampler)
+        )
     return Study(setting, run(job, chunk_size, progress, recorder))
 
 
@@ -101,16 +104,9 @@ def _plan_fit(
 
     def bounds() -> dict[str, float]:
         """There is a bound only for the true model, at a point inside its domain."""
-        inside = all(
-            d.lo < truth.get(name, np.nan) < d.hi
-            for name, d in family.params.items()
-            if name not in structure.fixed
-        )
-        if (
-            family is not distribution.family
-            or not inside
-            or not (fixed or {}).items() <= truth.items()
-        ):
+        inside = all(d.lo < truth.get(k, np.nan) < d.hi for k, d in structure.domains.items())
+        is_true = family is distribution.family and (fixed or {}).items() <= truth.items()
+        if not (is_true and inside):
             return {}
         return _variance_bounds(population, Truth.of(distribution, structure.fixed), n)
 
@@ -134,19 +130,13 @@ def _plan_regression(
     if not (n is None and family is None and fixed is None):
         raise ValueError("A design sets its own n, family and fixed parameters.")
     specify(design.family, estimator, None, None)
-    model, structure, truth, count = (
-        design._truth,
-        design._structure,
-        design.params,
-        design._labels.count,
-    )
+    model, structure, truth = design._truth, design._structure, design.params
     if np.any(model.sizes != np.floor(model.sizes)):
         raise ValueError("To simulate a design, each class needs a whole number of observations.")
-    if count <= 64:
+    if (count := design._labels.count) <= 64:
         # Padding is a large share of a small design, which needs no chunks.
-        model = replace(
-            model, covariates=model.covariates.take(slice(count)), sizes=model.sizes[:count]
-        )
+        own = slice(count)
+        model = replace(model, covariates=model.covariates.take(own), sizes=model.sizes[own])
     population = Population(model, model.sizes, repr(design))
     setting = Setting(
         repr(design),
@@ -169,14 +159,9 @@ def _variance_bounds(population: Population, truth: Truth, n: int) -> dict[str, 
 
 def _fingerprint(job: Job, family: Family) -> dict[str, np.ndarray]:
     """Numbers that differ between any two studies, even if an edited φ kept its name."""
-    estimator = job.procedure.estimator
-    weights = getattr(estimator, "weights", "")
-    parts: list[Any] = [
-        job.sampler,
-        job.operands[-1],
-        _probe(family),
-        [] if isinstance(weights, str) else weights,
-    ]
+    weights = getattr(job.procedure.estimator, "weights", "")
+    weights = [] if isinstance(weights, str) else weights
+    parts = job.sampler, job.operands[-1], _probe(family), weights
     numbers = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(parts)])
     return {"key": np.asarray(jax.random.key_data(job.key)), "fingerprint": numbers}
 
@@ -186,9 +171,8 @@ def _rounding(sampler: TableSampler) -> np.ndarray:
 
     A share far in the tail is a ratio of tiny probabilities, and one is what is left of 1.
     """
-    left = np.cumprod(
-        np.pad(1 - sampler.shares[:, :-1], ((0, 0), (1, 0)), constant_values=1), axis=1
-    )
+    passed = np.pad(1 - sampler.shares[:, :-1], ((0, 0), (1, 0)), constant_values=1)
+    left = np.cumprod(passed, axis=1)
     return np.append(np.zeros(sampler.cells.size), 1e-12 / np.maximum(left, 1e-12))
 
 

@@ -101,10 +101,8 @@ class Study:
         for name, domain, truth in zip(setting.names, setting.domains, setting.truth, strict=True):
             if name not in setting.fixed:
                 values, stderr = (np.asarray(x[name])[good] for x in (self.params, self.stderr))
-                rows[name] = (
-                    _accuracy(values, stderr, domain, truth, bounds.get(name, np.nan), level)
-                    | shared
-                )
+                bound = bounds.get(name, np.nan)
+                rows[name] = _accuracy(values, stderr, domain, truth, bound, level) | shared
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("parameter")
 
     def to_frame(self) -> "pd.DataFrame":
@@ -112,17 +110,14 @@ class Study:
         import pandas as pd
 
         outcomes, names = jax.device_get(self._outcomes), self._setting.names
-        replicates = np.repeat(np.arange(len(outcomes.status)), len(names))
+        replicates, parameters = np.indices(outcomes.values.shape).reshape(2, -1)
+        statuses = outcomes.status[replicates]
         columns = {
             "replicate": replicates,
-            "parameter": pd.Categorical.from_codes(
-                np.resize(range(len(names)), replicates.size), pd.Index(names)
-            ),
+            "parameter": pd.Categorical.from_codes(parameters, pd.Index(names)),
             "estimate": outcomes.values.ravel(),
             "stderr": outcomes.stderr.ravel(),
-            "status": pd.Categorical.from_codes(
-                outcomes.status[replicates], pd.Index(_status.NAMES)
-            ),
+            "status": pd.Categorical.from_codes(statuses, pd.Index(_status.NAMES)),
             "pvalue": outcomes.pvalue[replicates],
         }
         return pd.DataFrame(columns)
@@ -182,10 +177,8 @@ class StudyGrid(Mapping[tuple[Any, int, Any], Study]):
         return pd.concat(parts, names=["distribution", "n", "estimator"])
 
     def _repr_html_(self) -> str:
-        shown = self.summary().set_index("distribution")[
-            ["n", "estimator", "parameter", *HEADLINES]
-        ]
-        return frame_html(repr(self)[1:-1], shown)
+        shown = self.summary().set_index("distribution")
+        return frame_html(repr(self)[1:-1], shown[["n", "estimator", "parameter", *HEADLINES]])
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file that `load_study` reads."""

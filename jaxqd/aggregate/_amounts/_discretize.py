@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxqd._arrays import sum_by
 from jaxqd._runtime import check_choice, compiled, is_traced, namespace, warn_if_float32
 from jaxqd.aggregate._amounts._lattice import Lattice
 from jaxqd.aggregate._amounts._severity import from_pmf
@@ -82,9 +83,8 @@ def discretize(
         _warn_if_coarse(sf, step, pmf)
     beyond = xp.maximum(above[-1], 0)
     is_scipy = callable(getattr(distribution, "support", None))
-    mean = (
-        distribution.mean() if is_scipy and method == "mean_preserving" and not capped else np.nan
-    )
+    keeps_mean = is_scipy and method == "mean_preserving" and not capped
+    mean = distribution.mean() if keeps_mean else np.nan
     is_bounded = is_scipy and np.isfinite(distribution.support()[1]) and concrete(beyond) == 0
     largest = float(last_cell(pmf)) if capped or is_bounded else np.inf
     return _as_lattice(method, xp.maximum(pmf, 0), step, beyond, mean, largest)
@@ -178,14 +178,8 @@ def _averages(curve: Curve, step: Any, count: int) -> Any:
         ranks, known = xp.argsort(-errors), concrete(errors)
         count_rough = 0 if known is None else min(np.sum(known > 1e-12), _MOST_ROUGH)
         rough = ranks[: max(count_rough, _ROUGHEST) if remaining else 0]
-        done = ranks[rough.size :]
-        totals = totals + _sum_by(starts, areas, done, count)
+        starts, done = xp.asarray(starts), ranks[rough.size :]
+        totals = totals + sum_by(starts[done].astype(int), areas[done], count)
         width /= _PIECES
-        starts = (xp.asarray(starts)[rough, None] + width * np.arange(_PIECES)[None]).ravel()
+        starts = (starts[rough, None] + width * np.arange(_PIECES)[None]).ravel()
     return totals
-
-
-def _sum_by(starts: Any, areas: Any, chosen: Any, count: int) -> Any:
-    if is_traced(areas):
-        return jnp.zeros(count).at[jnp.asarray(starts)[chosen].astype(int)].add(areas[chosen])
-    return np.bincount(starts[chosen].astype(int), areas[chosen], count)

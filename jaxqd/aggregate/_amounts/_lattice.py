@@ -133,10 +133,7 @@ class Lattice:
         if not self._is_single:
             return None
         levels = np.array([0.5, 0.9, 0.95, 0.99, 0.995])
-        columns = {
-            "ppf": self._or_nan(queries.ppf, levels),
-            "tvar": self._or_nan(queries.tvar, levels),
-        }
+        columns = {q.__name__: self._or_nan(q, levels) for q in (queries.ppf, queries.tvar)}
         moments = {"mean": self._or_nan(queries.mean), "variance": self._or_nan(queries.var)}
         moments["error bound"] = self.error_bound if self._signed else np.nan
         known = ", ".join(f"{name} {x:.6g}" for name, x in moments.items() if not np.isnan(x))
@@ -175,17 +172,12 @@ class Lattice:
                 f"{question} is unknown there: by this method ({self.method}) and grid, the "
                 "probability cannot be told from 0."
             )
-        if (
-            question in ("ppf", "tvar")
-            and not beyond
-            and not np.isnan(concrete(self._moments)).any()
-        ):
+        is_level = question in ("ppf", "tvar")
+        if is_level and not beyond and not np.isnan(concrete(self._moments)).any():
             return f"{question} is unknown there: the level is within rounding of 0 or 1."
-        found = (
-            f"which leaves out a probability of {beyond:.3g}"
-            if beyond
-            else "in a tail too heavy to neglect"
-        )
+        found = "in a tail too heavy to neglect"
+        if beyond:
+            found = f"which leaves out a probability of {beyond:.3g}"
         return (
             f"{question} needs what lies beyond the grid, {found}. The grid ends at "
             f"{self._top:g}. Use a larger size, here or for the severity. For a severity with a "

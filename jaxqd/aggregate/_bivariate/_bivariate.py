@@ -64,9 +64,7 @@ def bivariate(
         for own, claim, length in zip(counts[1:], claims, sizes, strict=True)
     )
     forms: Any = tuple(count.closed for count in counts)
-    in_class = all(count.largest == np.inf for count in counts) and all(
-        form is not None and form.p0 is None for form in forms
-    )
+    in_class = all(c.largest == np.inf and c.closed and c.closed.p0 is None for c in counts)
     work = float(np.prod(sizes)) ** 2 + max(sizes) ** 3
     if method == "auto":
         method = "recursion" if in_class and work <= _CHEAP else "fft"
@@ -90,12 +88,8 @@ def _claims(severities: Any, step: Any) -> list[Severity]:
         severities = (_COUNTING, _COUNTING)
     if not isinstance(severities, list | tuple) or len(severities) != 2:
         raise ValueError("severities must be a pair: one for each of the two counts.")
-    return [
-        as_complete_severity(severity, own_step, f"severities[{axis}]")
-        for axis, (severity, own_step) in enumerate(
-            zip(severities, _pair("step", step), strict=True)
-        )
-    ]
+    steps = _pair("step", step)
+    return [as_complete_severity(severities[j], steps[j], f"severities[{j}]") for j in (0, 1)]
 
 
 def _pair(name: str, value: Any) -> tuple[Any, ...]:

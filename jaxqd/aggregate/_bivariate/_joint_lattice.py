@@ -73,13 +73,11 @@ class JointLattice:
         return frame_html(repr(self)[1:-1], self.to_frame().iloc[:8, :8], ["The first cells."])
 
     def __repr__(self) -> str:
-        beyond = self.mass_beyond
         if not self.marginals[0]._is_single:
             return f"<JointLattice by {self.method}, traced or batched>"
         grid = " by ".join(f"0 to {marginal._top:g}" for marginal in self.marginals)
-        return (
-            f"<JointLattice by {self.method}: {grid}{f', {beyond:.3g} beyond' if beyond else ''}>"
-        )
+        beyond = f", {self.mass_beyond:.3g} beyond" if self.mass_beyond else ""
+        return f"<JointLattice by {self.method}: {grid}{beyond}>"
 
     def _ask(self, query: Callable[..., Answer], x: Any, y: Any) -> Array:
         points = namespace(x, y).broadcast_arrays(as_floats(x), as_floats(y))

@@ -147,9 +147,7 @@ class BivariateFit(Fit):
         import pandas as pd
 
         self._require_single("frequencies()")
-        pairs = pd.MultiIndex.from_product(
-            list(map(range, self.data.shape)), names=["first", "second"]
-        )
+        pairs = pd.MultiIndex.from_tuples(np.ndindex(self.data.shape), names=["first", "second"])
         columns = {"observed": np.ravel(self.data), "expected": np.ravel(self.expected)}
         return pd.DataFrame(columns, pairs)
 

@@ -148,9 +148,8 @@ def estimate(structure: Structure, sample: Sample, conditional: Any) -> tuple[Es
     starts = xp.where(xp.isnan(chosen), _starts(structure, problem.cells), chosen)
     solution, covariance = maximum(_PairLikelihood(structure), starts, problem)
     ends = xp.zeros(2), xp.asarray(problem.cells.shape) - 1.0
-    return conclude(
-        structure, sample, None, problem, solution, covariance, ends
-    ), solution.held.sum()
+    found = conclude(structure, sample, None, problem, solution, covariance, ends)
+    return found, solution.held.sum()
 
 
 @direct(static=1)

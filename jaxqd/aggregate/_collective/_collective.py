@@ -11,6 +11,7 @@ from jaxqd._runtime import check_choice, compiled, namespace, on_host, warn_if_f
 from jaxqd.aggregate._amounts._lattice import UNDERFLOW, Lattice, lattice
 from jaxqd.aggregate._amounts._lattice_queries import NEGLIGIBLE
 from jaxqd.aggregate._amounts._severity import Severity, as_severity, incomplete
+from jaxqd.aggregate._collective._closed_form import ClosedForm
 from jaxqd.aggregate._collective._frequency import Form, Frequency, as_frequency
 from jaxqd.aggregate._numerics import _fourier
 from jaxqd.aggregate._numerics._checks import concrete, require
@@ -74,7 +75,8 @@ def compound_of(count: Frequency, claim: Severity, size: int | None, method: str
         claim = claim._replace(pmf=pmf)
 
     moments = _moments(count_mean, count_variance, claim.mean, claim.variance)
-    work = _recursion_work(count, claim.pmf.size, size)
+    per_cell = min(claim.pmf.size, size)
+    stable, work = _plan_recursion(count, per_cell, size)
     if method == "fft" or (method == "auto" and not (work and work <= _CHEAP)):
         form = count.form(claim.pmf, size, 2 * _fourier.PADDING * size)
         pmf = _fourier.invert(_pgf, form, [claim.pmf], (size,), moments[0])
@@ -86,7 +88,8 @@ def compound_of(count: Frequency, claim: Severity, size: int | None, method: str
                 f"recursion for its compound. {_USE_FFT}"
             )
         check_work(work, "The recursion", _USE_FFT)
-        pmf = _recursion(size, _recursive_form(count, claim, size), claim.pmf)
+        form = stable or count.table(claim.pmf, size, size * per_cell, _USE_FFT)
+        pmf = _recursion(size, form, claim.pmf)
         method, resolution = "recursion", UNDERFLOW
     largest = largest_sum(count, claim)
     return lattice(pmf, claim.step, moments, largest, method, resolution, count_mean)
@@ -120,24 +123,12 @@ def _moments(count_mean: Any, count_variance: Any, mean: Any, variance: Any) -> 
     return times(count_mean, mean), times(count_mean, variance) + between_counts
 
 
-def _has_stable_recursion(count: Frequency, size: int) -> bool:
-    """A binomial's terms turn negative as the amount nears the number of trials."""
-    fixed = isinstance(count.source, int)
-    return count.closed is not None and not fixed and size <= count.largest / 2
-
-
-def _recursion_work(count: Frequency, points: int, size: int) -> float | None:
-    per_cell = min(points, size)
-    if _has_stable_recursion(count, size):
-        assert count.closed is not None
-        return size * (256 + (per_cell if count.closed.shape is None else size))
-    return None if count.largest == np.inf else (count.largest + 1) * size * per_cell
-
-
-def _recursive_form(count: Frequency, claim: Severity, size: int) -> Form:
-    if count.closed is not None and _has_stable_recursion(count, size):
-        return count.closed
-    return count.table(claim.pmf, size, size * min(claim.pmf.size, size), _USE_FFT)
+def _plan_recursion(count: Frequency, per_cell: int, size: int) -> tuple[ClosedForm | None, Any]:
+    """The closed form if its recursion is stable, and the work: None if there is no recursion."""
+    # A binomial's terms turn negative as the amount nears the number of trials.
+    if count.closed is not None and not isinstance(count.source, int) and size <= count.largest / 2:
+        return count.closed, size * (256 + (per_cell if count.closed.shape is None else size))
+    return None, None if count.largest == np.inf else (count.largest + 1) * size * per_cell
 
 
 def _pgf(form: Form, u: Array) -> Array:

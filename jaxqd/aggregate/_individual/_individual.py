@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
@@ -13,7 +12,6 @@ from jax.typing import ArrayLike
 
 from jaxqd._runtime import check_choice, compiled, is_traced, on_host, warn_if_float32, whole_number
 from jaxqd.aggregate._amounts._lattice import UNDERFLOW, Lattice, lattice, unless_rounding
-from jaxqd.aggregate._individual import _approximations
 from jaxqd.aggregate._individual._portfolio import Portfolio, as_portfolio, check_entries
 from jaxqd.aggregate._numerics import _fourier, _series
 from jaxqd.aggregate._numerics._checks import as_step, branch, concrete, require
@@ -23,6 +21,7 @@ from jaxqd.aggregate._numerics._convolution import (
     direct,
     product_of_rows,
     resized,
+    row_by_row,
 )
 from jaxqd.aggregate._numerics._grid import automatic_size, check_work, checked_size, chernoff_reach
 
@@ -162,8 +161,7 @@ def _approximate(
     rows, width = portfolio.pmfs.shape
     check_entries(rows, order * width)
     check_work(rows * (order * width) ** 2, "This approximation", "Use method='exact'.")
-    h = _approximations.log_series(method, order, portfolio)
-    bound = _approximations.error_bound(method, order, portfolio)
+    h = _log_series(method, order, portfolio)
     if (q := concrete(portfolio.claim_probabilities)) is not None and q.max() >= 0.5:
         warnings.warn(
             f"A claim probability of {q.max():.3g} is ½ or more, so no error bound holds, and a "
@@ -176,16 +174,44 @@ def _approximate(
     size = size or automatic_size(partial(_signed_reach, h), math.inf)
     check_work(size * min(size, h.size), "This approximation", "Use method='exact'.")
     # The recursion keeps more digits in the tails, but its signed terms can make it unstable.
-    stable = _by_transform(size, h)
+    stable = _fourier.exponential(size, h)
     trial = _by_recursion(size, lax.stop_gradient(h))
     pmf = branch(
         _agree(trial, stable),
         lambda: _by_recursion(size, h) if is_traced(h) else trial,
         lambda: stable,
     )
-    result = lattice(pmf, step, (np.nan, np.nan), math.inf, method, _fourier.RESOLUTION)
-    beyond, moments = _rest(pmf, h)
-    return replace(result, mass_beyond=beyond, error_bound=bound, _moments=moments, _signed=True)
+    return _signed_lattice(method, pmf, h, step, _error_bound(method, order, portfolio))
+
+
+@compiled(static=2)
+def _log_series(method: str, order: int, portfolio: Portfolio) -> Array:
+    """The approximation is exp h, where the series h is log G cut after `order` terms."""
+    pmfs, numbers = portfolio
+    q, length = portfolio.claim_probabilities, order * (pmfs.shape[1] - 1) + 1
+    # Hipp expands log F in powers of F − 1, and the others in powers of F / f(0) − 1.
+    small = pmfs.at[:, 0].set(-q) if method == "hipp" else (pmfs / pmfs[:, :1]).at[:, 0].set(0.0)
+
+    def next_power(power: Array, k: Array) -> tuple[Array, Array]:
+        return -row_by_row(direct, power, small, length), numbers @ power / k
+
+    h = lax.scan(next_power, resized(small, length), jnp.arange(1.0, order + 1))[1].sum(axis=0)
+    if method == "de_pril":
+        return h.at[0].set(numbers @ jnp.log1p(-q))
+    return h.at[0].set(-jnp.sum(h[1:]))
+
+
+@compiled(static=2)
+def _error_bound(method: str, order: int, portfolio: Portfolio) -> Array:
+    """e^ε − 1, where ε bounds the terms dropped from h. It is inf unless every q < ½."""
+    holds = portfolio.claim_probabilities < 0.5
+    q = jnp.where(holds, portfolio.claim_probabilities, 0.0)
+    p = 1 - q
+    if method == "hipp":
+        dropped = (2 * q) ** (order + 1) / (p - q)
+    else:
+        dropped = (q / p) ** (order + 1) * (p / (p - q) + (p if method == "kornya" else 0.0))
+    return jnp.where(jnp.all(holds), jnp.expm1(portfolio.numbers @ dropped / (order + 1)), jnp.inf)
 
 
 _log_total = compiled()(jnp.sum)
@@ -208,13 +234,12 @@ def _by_recursion(size: int, h: Array) -> Array:
 
 
 @compiled(static=1)
-def _by_transform(size: int, h: Array) -> Array:
-    return _fourier.exponential(h, size)
-
-
-@compiled()
-def _rest(pmf: Array, h: Array) -> tuple[Array, Array]:
-    total, moments = _approximations.total_and_moments(h)
-    beyond = total - jnp.sum(pmf)
+def _signed_lattice(method: str, pmf: Array, h: Array, step: Any, bound: Array) -> Lattice:
+    """Its moments are the first of exp h, whose mass need not be 1, and the second about it."""
+    cells = jnp.arange(h.size, dtype=float)
+    total, mean, variance = jnp.exp(jnp.sum(h)), h @ cells, h @ cells**2
+    moments = total * jnp.stack([mean, variance + (mean * (1 - total)) ** 2])
+    rest = total - jnp.sum(pmf)
     terms = lax.stop_gradient(jnp.sum(jnp.abs(h)) + jnp.sum(jnp.abs(pmf)))
-    return jnp.sign(beyond) * unless_rounding(jnp.abs(beyond), terms), moments
+    beyond, largest = jnp.sign(rest) * unless_rounding(jnp.abs(rest), terms), jnp.asarray(jnp.inf)
+    return Lattice(pmf, step, beyond, bound, moments, largest, method, _fourier.RESOLUTION, True)

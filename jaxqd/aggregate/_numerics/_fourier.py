@@ -103,7 +103,8 @@ def _damped(
     return pmf[tuple(map(slice, sizes))] * jnp.exp(sum(jnp.ix_(*growths)))
 
 
-def exponential(h: Array, size: int) -> Array:
+@compiled(static=1)
+def exponential(size: int, h: Array) -> Array:
     """The series exp h, whose terms may have either sign."""
     period = PADDING * power_of_two(size)
     damping = jnp.exp(-_DAMPING / period * jnp.arange(size))
