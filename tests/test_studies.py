@@ -210,6 +210,30 @@ def test_a_checkpoint_of_the_first_release_resumes(tmp_path):
     assert_same(resumed, qd.load_study(support.REFERENCE / "whole_study.npz"), rtol=1e-9)
 
 
+def test_a_flipped_bit_never_changes_a_study(tmp_path):
+    """In an array's header, one can shift every number without changing the shape."""
+    path, small = tmp_path / "study.npz", qd.load_study(support.REFERENCE / "whole_study.npz")
+    study = jax.tree.map(lambda leaf: np.concatenate([leaf] * 4), small)
+    study.save(path)
+    whole = path.read_bytes()
+    header = whole.index(b"\x93NUMPY", whole.index(b"values_0"))
+    for position in [*range(header, header + 12), *range(len(whole) - 90, len(whole))]:
+        for bit in range(8):
+            damaged = bytearray(whole)
+            damaged[position] ^= 1 << bit
+            path.write_bytes(damaged)
+            try:
+                outcome = qd.load_study(path)
+            except ValueError as error:
+                outcome = str(error)
+            if isinstance(outcome, str):
+                assert "damaged" in outcome
+            else:
+                assert_same(outcome, study)
+    with pytest.raises(FileNotFoundError):
+        qd.load_study(tmp_path / "absent.npz")
+
+
 def test_files_that_are_not_studies(tmp_path):
     path = tmp_path / "study.npz"
     whole = (support.REFERENCE / "study_v1.npz").read_bytes()

@@ -23,6 +23,7 @@ from jaxqd.studies._study import Setting, Study, StudyGrid
 FORMAT, VERSION = "jaxqd-study", 1
 MAX_BYTES = 2**34
 _SECONDS_BETWEEN_CHECKPOINTS = 5.0
+_DAMAGE = (zipfile.BadZipFile, EOFError, KeyError, OSError, RuntimeError, TypeError, ValueError)
 # The fields of a `Setting` that are saved as they are.
 _WORDS = ("drawn_from", "fitted", "estimator", "n")
 
@@ -72,18 +73,22 @@ def save_studies(
 
 
 def _read(path: PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    try:
-        with zipfile.ZipFile(path) as archive:
-            if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
-                raise ValueError(f"it holds more than the limit of {MAX_BYTES // 2**30} GiB")
-        with np.load(path, allow_pickle=False) as archive:
-            arrays = dict(archive)
-        header = json.loads(str(arrays["header"]))
-        if header["format"] != FORMAT:
-            raise ValueError(f"its format is {header['format']!r}")
-        version = header["version"]
-    except (zipfile.BadZipFile, EOFError, KeyError, TypeError, ValueError) as error:
-        raise ValueError(f"{path} is not a jaxqd study, or is damaged: {error}.") from None
+    with open(path, "rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
+                    raise ValueError(f"it holds more than the limit of {MAX_BYTES // 2**30} GiB")
+                # NumPy may stop short of an array's end, and only there is its checksum tested.
+                if name := archive.testzip():
+                    raise ValueError(f"{name} is corrupt")
+            file.seek(0)
+            arrays = dict(np.load(file, allow_pickle=False))
+            header = json.loads(str(arrays["header"]))
+            if header["format"] != FORMAT:
+                raise ValueError(f"its format is {header['format']!r}")
+            version = header["version"]
+        except _DAMAGE as error:
+            raise ValueError(f"{path} is not a jaxqd study, or is damaged: {error}.") from None
     if version != VERSION:
         raise ValueError(
             f"{path} has format version {version}, and this jaxqd reads version {VERSION}. "
