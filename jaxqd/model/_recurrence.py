@@ -216,7 +216,7 @@ def rounding(cells: Array) -> Array:
 def as_block(weights: Array, errors: Array, exponents: Array) -> Block:
     size = lax.stop_gradient(jnp.abs(weights))
     faults = jnp.select(
-        [~jnp.isfinite(weights), jnp.abs(errors) > _NOISE * size, weights < 0],
+        [~jnp.isfinite(weights), ~(jnp.abs(errors) <= _NOISE * size), weights < 0],
         [Fault.NOT_FINITE, Fault.UNSTABLE, Fault.NEGATIVE],
         Fault.NONE,
     )
@@ -247,7 +247,9 @@ def step(has_constant: bool, state: State, inputs: Any, doubt: Any = 0.0) -> tup
     error = lax.stop_gradient(
         sum(map(mul, phi, state.errors)) + noise * sum(map(abs, terms)) + doubt
     )
-    recent, errors = [weight, *state.recent[:-1]], [error, *state.errors[:-1]]
+    # Once error has taken over, its estimate means nothing.
+    kept = jnp.where(abs(error) > _NOISE * abs(weight), jnp.nan, error)
+    recent, errors = [weight, *state.recent[:-1]], [kept, *state.errors[:-1]]
 
     largest = lax.stop_gradient(reduce(jnp.maximum, map(abs, recent)))
     shift, factor = _binary_scale(jnp.where(rescale & (largest > 0), largest, 1.0))

@@ -116,14 +116,14 @@ class Steadied:
         shifted = np.append(np.arange(1, order), [0, order])
         kept = np.arange(order + 1)[None] < order - 1 - np.arange(self._depth)[:, None]
         kept[:, -1] = endless.constant is not None
-        afresh = kept[..., None] * np.arange(2.0)
+        afresh = kept[..., None] * np.array([0.37, 0.59])
         halfway = cells[-1] + jnp.floor(lead * cells.size / 2)
 
         def down(levels: Array, row: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
             gaps = jnp.concatenate([row[0][None], levels[:-1]]) - levels
             lower = jnp.where(kept[..., None], -gaps[:, shifted] / gaps[:, :1], 0.0)
-            lower = jnp.where(jnp.isfinite(lower), lower, afresh)
-            lower *= jnp.array([1.0, row[1] != halfway])[None, None]
+            goes_on = jnp.isfinite(lower) & ((row[1] != halfway) | np.array([[[True, False]]]))
+            lower = jnp.where(goes_on, lower, afresh)
             return lower, (lower, gaps[:, 0, 0])
 
         def next_block(carry: tuple[Array, ...]) -> tuple[Array, ...]:
