@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import islice, product
 from typing import TYPE_CHECKING, Any
 
@@ -24,8 +24,6 @@ from jaxqd.model._jet import Chart
 from jaxqd.model._law import Fault
 from jaxqd.model._logspace import UNFELT, log_sum
 from jaxqd.model._smooth_law import SmoothLaw
-from jaxqd.model._steadied import source_of
-from jaxqd.model._swept_law import SweptLaw
 from jaxqd.model._table import tabulate
 
 if TYPE_CHECKING:
@@ -42,6 +40,8 @@ _PROPERTIES = {
     Fault.TOO_LONG: "within reach",
     Fault.NOT_UNIT_MASS: "normalisable",
     Fault.UNSTABLE: "stable",
+    Fault.NO_SUCH_MEAN: "within reach",
+    Fault.DISAGREES: "matches_closed_form",
 }
 
 
@@ -131,12 +131,7 @@ def check_family(
             scalar_function("logpmf", logpmf, tuple(family.params)), family.start, family._stop
         )
         closed = Family(family.name, family.params, family.start, family.stop, law, None)
-    recursive = family
-    if isinstance(family._law, SmoothLaw) and family.order is not None:
-        kernels = family._kernels._replace(closed=None) if family._recursion.is_product else None
-        swept = SweptLaw(source_of(family._recursion), family._has_constant)
-        recursive = replace(family, _law=swept, _shared=kernels)
-
+    recursive = family._bare
     results: dict[str, bool] = {}
     problems = []
     for theta in _points(family, params):
@@ -151,14 +146,25 @@ def _points(family: Family, params: Any) -> list[np.ndarray]:
     if params is None:
         size = len(family.params)
         grid = np.array(list(islice(product(_LEVELS, repeat=size), 3**7))) + 0.07 * np.arange(size)
-        chosen = grid[np.linspace(0, len(grid) - 1, min(len(grid), _MAX_POINTS)).astype(int)]
-        return list(Structure.plain(family).chart(chosen.T, chosen[0]).theta.T)
+        if family._constraint is not None:
+            grid = np.r_[grid, np.random.default_rng(0).uniform(-4, 4, (1024, size))]
+        thetas = Structure.plain(family).chart(grid.T, grid[0]).theta.T
+        thetas = thetas[family._contains(thetas.T)][: 3**size]
+        if not len(thetas):
+            raise ValueError(
+                f"No point that was tried meets {family.name}'s constraint. Give some."
+            )
+        return list(
+            thetas[np.linspace(0, len(thetas) - 1, min(len(thetas), _MAX_POINTS)).astype(int)]
+        )
     points = []
     for given in [params] if isinstance(params, Mapping) else params:
         checked = family._checked(given)
         if checked.keys() != family.params.keys():
             raise ValueError(f"Each point must give all of: {', '.join(family.params)}.")
         points.append(np.array([checked[name] for name in family.params], float))
+        if not family._contains(points[-1]):
+            raise ValueError(find_fault(Distribution(family, tuple(points[-1])))[1])
     if not points:
         raise ValueError("params is empty: there is nothing to check.")
     return points

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache, partial
 from types import MappingProxyType
-from typing import Any, Literal, cast
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -17,13 +17,13 @@ from jax.typing import ArrayLike
 
 from jaxqd._runtime import whole_number
 from jaxqd.model._anchored_law import AnchoredLaw
+from jaxqd.model._constraint import Constraint, read_comparisons
 from jaxqd.model._domains import Domain
 from jaxqd.model._family import Family, remembered
 from jaxqd.model._formula_law import FormulaLaw, formula_source
 from jaxqd.model._kernels import kernels_of
 from jaxqd.model._law import Law, Source
-from jaxqd.model._logspace import floored, is_zero
-from jaxqd.model._recurrence import Recurrence
+from jaxqd.model._recurrence import Recurrence, of_neighbours
 from jaxqd.model._smooth_law import SmoothLaw
 from jaxqd.model._steadied import source_of
 from jaxqd.model._swept_law import SweptLaw
@@ -34,6 +34,9 @@ Initial = Callable[..., ArrayLike | Sequence[ArrayLike]] | Sequence[float] | Lit
 """`initial(**params)`, or constants: the first r probabilities up to a constant."""
 CellFunction = Callable[..., ArrayLike]
 """`function(i, **params)`: one number."""
+Linked = Callable[..., ArrayLike | Sequence[ArrayLike]]
+"""`constraint(**params)`: one comparison, or several."""
+
 Guess = Callable[[Array, Array], Mapping[str, ArrayLike]]
 """`guess(mean, variance)`: starting values by name, from the sample's moments."""
 
@@ -47,6 +50,7 @@ def family(
     constant: CellFunction | None = None,
     logpmf: CellFunction | None = None,
     guess: Guess | None = None,
+    constraint: Linked | None = None,
 ) -> Callable[[Phi], Family]:
     """Turn φ into the family with p_i = φ_1(i) p_{i−1} + … + φ_r(i) p_{i−r}.
 
@@ -67,6 +71,8 @@ def family(
             for probabilities. It must be smooth in real k, as `gammaln` is.
         guess: `guess(mean, variance)` returns starting values by name. It competes with the
             automatic search, so it need not suit every sample.
+        constraint: `constraint(**params)` returns inequalities that link the parameters, as in
+            `lambda a, b: a + b < 1`. Distributions, fits and `check_family` keep inside them.
 
     Raises:
         TypeError: If a function has the wrong arguments or cannot be traced.
@@ -79,10 +85,7 @@ def family(
     >>> print(f"{geometric(q=0.5).pmf(2):.4f}")
     0.1250
     """
-    names = check_params(params)
-    start = whole_number("start", start)
-    stop = None if stop is None else whole_number("stop", stop, minimum=start + 1)
-    last = math.inf if stop is None else stop
+    names, (start, last) = check_params(params), _checked_range(start, stop)
 
     def decorate(phi: Phi) -> Family:
         name = getattr(phi, "__name__", "family")
@@ -100,14 +103,12 @@ def family(
             added,
             is_minimal=isinstance(initial, str),
         )
-        is_light = cache(partial(_is_light, recurrence, tuple(params.values())))
+        is_light = _probe_of_tail(recurrence, params)
         law: Law = SweptLaw(source_of(recurrence), constant is not None, is_light=is_light)
         if logpmf is not None:
             law = SmoothLaw(scalar_function(f"logpmf of {name}", logpmf, names), start, last)
-        starts = None if guess is None else _guess(name, guess, names)
-        domains = MappingProxyType(dict(params))
-        facts: Any = {"_doc": phi.__doc__, "_is_verified": is_own(phi) and is_own(logpmf)}
-        return Family(name, domains, start, stop, law, recurrence, starts, **facts)
+        result = described(phi, params, law, recurrence, guess, constraint)
+        return replace(result, _is_verified=is_own(phi) and is_own(logpmf))
 
     return decorate
 
@@ -118,6 +119,7 @@ def from_logpmf(
     start: int = 0,
     stop: int | None = None,
     guess: Guess | None = None,
+    constraint: Linked | None = None,
 ) -> Callable[[CellFunction], Family]:
     """Turn `f(k, **params)`, a log pmf up to a constant, into a family.
 
@@ -132,25 +134,42 @@ def from_logpmf(
     >>> print(f"{squares(s=2.0).pmf(1):.6f}")
     0.607927
     """
-    names = check_params(params)
+    names, (first, last) = check_params(params), _checked_range(start, stop)
 
     def decorate(function: CellFunction) -> Family:
         name = getattr(function, "__name__", "family")
         formula = scalar_function(f"log pmf of {name}", function, names)
 
-        def phi(i: Array, /, **values: Array) -> Array:
-            theta = jnp.stack([values[key] for key in names])
-            now, before = floored(jax.vmap(formula, (None, 0))(theta, i - jnp.arange(2.0)))
-            return jnp.exp(jnp.where(is_zero(now), now, now - before))
-
-        phi.__name__, phi.__doc__ = name, function.__doc__
-        bare = family(params=params, start=start, stop=stop, guess=guess)(phi)
-        source = formula_source(formula, bare.start, bare._stop)
-        law = FormulaLaw(source=source, is_light=cast(SweptLaw, bare._law).is_light)
-        recurrence = replace(bare._recursion, may_underflow=True)
-        return replace(bare, _law=law, _recurrence=recurrence, _is_verified=is_own(function))
+        source = formula_source(formula, first, last)
+        recurrence = of_neighbours(source.log_weights, first, last)
+        law = FormulaLaw(source=source, is_light=_probe_of_tail(recurrence, params))
+        return described(function, params, law, recurrence, guess, constraint)
 
     return decorate
+
+
+def described(
+    function: Callable[..., Any],
+    params: Mapping[str, Domain],
+    law: Law,
+    recurrence: Recurrence,
+    guess: Guess | None,
+    constraint: Linked | None,
+) -> Family:
+    """The family of a decorated function, with what all the decorators have in common."""
+    name, names = getattr(function, "__name__", "family"), tuple(params)
+    return Family(
+        name,
+        MappingProxyType(dict(params)),
+        recurrence.start,
+        None if math.isinf(recurrence.stop) else int(recurrence.stop),
+        law,
+        recurrence,
+        None if guess is None else _guess(name, guess, names),
+        _constraint=None if constraint is None else _constraint(name, constraint, names),
+        _is_verified=is_own(function),
+        _doc=function.__doc__,
+    )
 
 
 def normalised_from(log_weight: CellFunction) -> Callable[[Family], Family]:
@@ -285,7 +304,8 @@ def check_params(params: Mapping[str, Domain]) -> tuple[str, ...]:
         if not isinstance(domain, Domain):
             raise TypeError(
                 f"The domain of {name!r} must be qd.real, qd.positive, qd.unit or "
-                f"qd.interval(lo, hi), not {domain!r}."
+                f"qd.interval(lo, hi), not {domain!r}. Each parameter is one number, so give the "
+                "entries of a vector a name each."
             )
     return tuple(params)
 
@@ -304,14 +324,38 @@ def check_arguments(
         ) from None
 
 
-def _is_light(recurrence: Recurrence, domains: Sequence[Domain]) -> bool:
+def _checked_range(start: int, stop: int | None) -> tuple[int, float]:
+    start = whole_number("start", start)
+    return start, math.inf if stop is None else whole_number("stop", stop, minimum=start + 1)
+
+
+def _probe_of_tail(recurrence: Recurrence, params: Mapping[str, Domain]) -> Callable[[], bool]:
     """Whether φ tends to 0 at a spread of parameters, as the Poisson's does."""
-    free = np.random.default_rng(0).uniform(-2.5, 2.5, (len(domains), 64))
-    thetas = np.array([domain.constrain(row) for domain, row in zip(domains, free, strict=True)])
-    with jax.core.eval_context():
-        terms = jax.jit(jax.vmap(recurrence.terms, (1, None)))(thetas, 2.0 ** np.array([20, 40]))
-    near, far = np.abs(np.asarray(terms)).sum(axis=1).T
-    return recurrence.constant is None and bool(np.all(far <= 0.9 * near))
+    free = np.random.default_rng(0).uniform(-2.5, 2.5, (len(params), 64))
+    thetas = np.array([d.constrain(row) for d, row in zip(params.values(), free, strict=True)])
+
+    @cache
+    def is_light() -> bool:
+        with jax.core.eval_context():
+            terms = jax.jit(jax.vmap(recurrence.terms, (1, None)))(thetas, np.exp2([20, 40]))
+        near, far = np.abs(np.asarray(terms)).sum(axis=1).T
+        return recurrence.constant is None and bool(np.all(far <= 0.9 * near))
+
+    return is_light
+
+
+def _constraint(name: str, constraint: Linked, names: Sequence[str]) -> Constraint:
+    label = f"constraint of {name}"
+    check_arguments(label, constraint, names, takes_cell=False)
+
+    def call(theta: Array) -> Any:
+        return constraint(**dict(zip(names, theta, strict=True)))
+
+    margins, keys = frozen(label, partial(read_comparisons, label, call), (len(names),))
+    return Constraint(
+        lambda theta: jnp.stack(jax.tree.leaves(margins(theta[: len(names)]))),
+        tuple(is_strict for _, is_strict in sorted(keys)),
+    )
 
 
 def _initial(

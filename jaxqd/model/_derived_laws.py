@@ -1,4 +1,4 @@
-"""Laws made from another: by reweighting its cells, or by adding an atom at zero."""
+"""Laws made from another: by reweighting its cells, or by changing its parameters."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,9 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqd.model._law import Block, Diagnosis, Fault, Law, Source
-from jaxqd.model._logspace import LOG_ZERO, floored, log_complement, safe_log
-from jaxqd.model._moments import COUNT, Moments, Power
-from jaxqd.model._pointwise import PointwiseSource
+from jaxqd.model._logspace import LOG_ZERO, floored, safe_log
+from jaxqd.model._moments import COUNT, Power
 from jaxqd.model._tail_fit import Far
 
 
@@ -54,44 +53,59 @@ class Reweighted:
 
 
 @dataclass(frozen=True, eq=False)
-class ZeroMixture:
-    """0 with the probability in the last parameter, and otherwise a draw from `rest`."""
+class Reparametrised:
+    """`base` at the parameters `convert(theta)`, which are NaN if it has no such mean."""
 
-    rest: Law
-    rest_start: int
-    stop: float
+    base: Law
+    convert: Callable[[Array], Array]
 
     @property
     def source(self) -> Source:
-        return PointwiseSource(self.logpmf, 0, self.stop, self._last_rise)
+        return _Converted(self.base.source, self.convert)
 
     def log_weights(self, theta: Array, cells: Array) -> Array:
-        return self.logpmf(theta, cells)
+        return self.base.log_weights(self.convert(theta), cells)
 
     def logpmf(self, theta: Array, cells: Array) -> Array:
-        rest = self.rest.logpmf(theta[:-1], jnp.maximum(cells, self.rest_start))
-        rest = jnp.where(cells >= self.rest_start, rest + safe_log(1 - theta[-1]), LOG_ZERO)
-        return jnp.where(cells == 0, jnp.logaddexp(safe_log(theta[-1]), rest), rest)
+        return self.base.logpmf(self.convert(theta), cells)
 
     def log_tails(self, theta: Array, cells: Array) -> tuple[Array, Array]:
-        below, above = self.rest.log_tails(theta[:-1], jnp.maximum(cells, self.rest_start))
-        reached, log_rest = cells >= self.rest_start, safe_log(1 - theta[-1])
-        below = jnp.logaddexp(safe_log(theta[-1]), jnp.where(reached, log_rest + below, LOG_ZERO))
-        above = log_rest + jnp.where(reached, above, 0.0)
-        return jnp.where(above < -1, log_complement(above), below), above
+        return self.base.log_tails(self.convert(theta), cells)
 
     def moments(self, theta: Array, statistic: Power = COUNT) -> tuple[Array, Array]:
-        rest = Moments(safe_log(1 - theta[-1]), *self.rest.moments(theta[:-1], statistic))
-        return Moments(safe_log(theta[-1]), statistic(0.0)).merge(rest)[1:]
+        return self.base.moments(self.convert(theta), statistic)
 
     def invert(self, theta: Array, uniforms: Array) -> Array:
-        excess = (uniforms - theta[-1]) / (1 - theta[-1])
-        rest = self.rest.invert(theta[:-1], jnp.clip(excess, 0.0, 1 - jnp.finfo(float).epsneg))
-        return jnp.where((excess < 0) & ~jnp.isnan(rest), 0.0, rest)
+        return self.base.invert(self.convert(theta), uniforms)
 
     def diagnose(self, theta: Array) -> Diagnosis:
-        return self.rest.diagnose(theta[:-1])
+        own = self.convert(theta)
+        fault, cell = self.base.diagnose(own)
+        return Diagnosis(jnp.where(jnp.isnan(own).any(), Fault.NO_SUCH_MEAN, fault), cell)
 
-    def _last_rise(self, theta: Array) -> Array:
-        """The rest may rise long after the atom, so nothing before its median is an end."""
-        return self.rest.invert(theta[:-1], jnp.full(1, 0.5))[0]
+
+@dataclass(frozen=True, eq=False)
+class _Converted:
+    base: Source
+    convert: Callable[[Array], Array]
+
+    @property
+    def start(self) -> int:
+        return self.base.start
+
+    @property
+    def stop(self) -> float:
+        return self.base.stop
+
+    def begin(self, theta: Array) -> Any:
+        return (own := self.convert(theta)), self.base.begin(own)
+
+    def advance(self, theta: Array, state: Any, cells: Array) -> tuple[Any, Block]:
+        following, block = self.base.advance(state[0], state[1], cells)
+        return (state[0], following), block
+
+    def last_rise(self, theta: Array) -> Array:
+        return self.base.last_rise(self.convert(theta))
+
+    def far(self, theta: Array, cells: Array) -> Far:
+        return self.base.far(self.convert(theta), cells)

@@ -1,6 +1,7 @@
 """A family at given parameters, with SciPy's method names."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -11,12 +12,23 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqd._runtime import Values, bucket, compiled, is_traced, namespace, on_device, on_host
+from jaxqd._runtime import (
+    Values,
+    bucket,
+    compiled,
+    is_traced,
+    namespace,
+    on_device,
+    on_host,
+    standard_promotion,
+    whole_number,
+)
 from jaxqd.model._expansions import log_weights
 from jaxqd.model._faults import warn_of_nan
+from jaxqd.model._generating import summed_pgf
 from jaxqd.model._jet import Chart
 from jaxqd.model._logspace import UNDERFLOW
-from jaxqd.model._queries import DRAWS, LOG_TAILS, LOGPMF, MOMENTS, PPF, Query
+from jaxqd.model._queries import DRAWS, LOG_TAILS, LOGPMF, MOMENTS, PPF, Query, moments
 
 if TYPE_CHECKING:
     from jaxqd.model._family import Family
@@ -73,6 +85,39 @@ class Distribution:
     def var(self) -> Array:
         """The variance, or inf if there is none."""
         return self._ask(MOMENTS, 0.0, column=1)
+
+    def moment(self, order: int, central: bool = False) -> Array:
+        """E X^order, or E (X − mean)^order if `central`. It is inf if there is none."""
+        order = whole_number("order", order)
+        if (order, central) == (2, True):
+            return self.var()
+        mean = on_host(self.mean()) if central or order < 2 else 0.0
+        xp = namespace(mean)
+        centre = xp.where(xp.isinf(mean), 0.0, mean)
+        if order < 2:
+            return on_device(0 * centre + 1 if order == 0 else mean - central * centre)
+        return self._ask(moments(order), xp.nan_to_num(centre), column=0)
+
+    @standard_promotion
+    def pgf(self, z: Values) -> Array:
+        """E z^X, at real or complex z. It is NaN where the sum does not settle.
+
+        That allows 1,048,576 terms, or 4,096 under `jit`, `vmap` and `grad`.
+        """
+        xp = namespace(z)
+        z = xp.asarray(z, complex if xp.iscomplexobj(xp.asarray(z)) else float)
+        z = xp.broadcast_to(z, np.broadcast_shapes(z.shape, self._shape))
+
+        def logpmf(cells: Any) -> Any:
+            return self._answer(LOGPMF, cells.reshape(-1, *[1] * z.ndim))
+
+        is_abstract = is_traced(self._values, z)
+        with np.errstate(all="ignore"):
+            total = summed_pgf(logpmf, self.family.start, z, is_abstract)
+        if not is_abstract and np.any(np.isnan(total) & ~np.isnan(z)):
+            message = f"{self!r}: the pgf is NaN at some z, where its sum did not settle."
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
+        return on_device(total)
 
     def sample(self, key: Array, shape: int | Sequence[int] | None = None) -> Array:
         """Independent integer draws by inversion. `shape` defaults to that of the parameters.

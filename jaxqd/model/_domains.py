@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Any, Literal
 
+import numpy as np
+
 from jaxqd._runtime import namespace
 
 Closed = Literal["neither", "left", "right", "both"]
@@ -70,6 +72,11 @@ def interval(lo: float, hi: float, closed: Closed = "neither") -> Domain:
     >>> interval(0, 1, closed="left")
     [0, 1)
     """
+    if np.ndim(lo) or np.ndim(hi) or callable(lo) or callable(hi):
+        raise TypeError(
+            f"The ends of an interval must be single numbers, not {lo!r} and {hi!r}. Give the "
+            "entries of a vector a name each, and link parameters with constraint=."
+        )
     if not lo < hi:
         raise ValueError(f"An interval needs lo < hi, but lo = {lo} and hi = {hi}.")
     if closed not in ("neither", "left", "right", "both"):

@@ -20,7 +20,7 @@ from jaxqd.model._recurrence import Products, Recurrence, log_run
 from jaxqd.model._smooth_law import SmoothLaw
 from jaxqd.model._steadied import Steadied
 from jaxqd.model._sweep import MAX_SWEPT_CELLS
-from jaxqd.model._table import LONGEST, SHORT, tabulate, with_atom
+from jaxqd.model._table import LONGEST, SHORT, tabulate
 
 if TYPE_CHECKING:
     from jaxqd.model._family import Family
@@ -32,7 +32,6 @@ _TABULATED_CLASSES = 64
 _SMALLEST_COMPLEMENT, _SMALLEST_HEAVY_COMPLEMENT = np.log([1e-3, 1e-7])
 # A formula that subtracts log-gamma functions is this far out near an edge.
 _MISSED_MASS = 1e-3
-ATOM_GUESS = 0.2
 
 
 def log_weights(family: "Family", chart: Chart, cells: Any, last: Any = np.inf) -> Jet:
@@ -41,10 +40,11 @@ def log_weights(family: "Family", chart: Chart, cells: Any, last: Any = np.inf) 
         function = partial(traced_log_weights, family)
         return chart.expand(function, cells[None], namespace(last).reshape(last, -1))
     count = int(max(min(np.asarray(last).max(), family._stop, cells[-1]) - cells[0], 0)) + 1
-    kernel = family._kernels.weights
-    if family._rest is not None:
+    if family._composite is not None:
         found = log_probabilities(family, chart, cells[None, :count])
-    elif kernel.origin is not None and cells[0] - kernel.origin > MAX_SWEPT_CELLS:
+    elif (kernel := family._kernels.weights).origin is not None and cells[
+        0
+    ] - kernel.origin > MAX_SWEPT_CELLS:
         found = kernel.run(chart, kernel.origin, count)[0].map(lambda part: part * np.nan)
     else:
         found = kernel.run(chart, cells[0], min(-(-count // ROW) * ROW, cells.size))[0]
@@ -85,13 +85,10 @@ def log_probabilities(family: "Family", chart: Chart, cells: Any, depth: float =
             inside
         )
     cells = np.broadcast_to(cells, (chart.theta.shape[1], cells.shape[1]))
-    if (rest := family._rest) is not None:
-        found = log_probabilities(rest, chart.part(0, len(rest.params)), cells, depth)
-        return with_atom(found, chart, cells).where(inside)
-
-    kernels = family._kernels
     routes: list[Any] = [_closed_form, partial(_tabulated, depth, LONGEST)]
-    if chart.order and kernels.closed not in (None, kernels.table):
+    if (composite := family._composite) is not None:
+        routes = [lambda *_: composite.log_probabilities(chart, cells, depth)]
+    elif chart.order and family._kernels.closed not in (None, family._kernels.table):
         routes = [_as_closed_form] * (len(cells) <= _TABULATED_CLASSES) + routes
     for route in routes:
         if (answer := route(family, chart, cells)) is not None:
@@ -180,7 +177,7 @@ def coefficients(family: "Family", chart: Chart, cells: Any) -> Jet:
     """φ_1, ..., φ_r and φ₀, with shape (r + 1, classes, cells)."""
     if is_traced(chart.theta, cells):
         return chart.expand(family._recursion.terms, cells)
-    is_shared = family._rest is None and not family._has_constant
+    is_shared = family._composite is None and not family._has_constant
     kernel = (family._kernels if is_shared else family._own_kernels).coefficients
     return kernel.at(chart, np.broadcast_to(cells, (chart.theta.shape[1], cells.shape[1])))
 
@@ -191,6 +188,6 @@ def guess(family: "Family", mean: Any, variance: Any) -> Any:
         return np.full(len(family.params), np.nan)
     if is_traced(mean, variance):
         return family._guess(mean, variance)
-    if family._rest is not None:
-        return np.append(guess(family._rest, mean, variance), ATOM_GUESS)
+    if family._composite is not None:
+        return family._composite.guess(mean, variance)
     return family._kernels.weights.guess(len(family.params), mean, variance)

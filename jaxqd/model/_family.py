@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 from weakref import WeakValueDictionary
 
 import jax.numpy as jnp
@@ -13,12 +13,17 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqd._runtime import is_traced, namespace, warn_if_float32
+from jaxqd.model._composite import Composite
+from jaxqd.model._constraint import Constraint
 from jaxqd.model._distribution import Distribution
 from jaxqd.model._domains import Domain
 from jaxqd.model._faults import check_distribution
 from jaxqd.model._kernels import Definition, Kernels, kernels_of
 from jaxqd.model._law import Law
 from jaxqd.model._recurrence import Recurrence
+from jaxqd.model._smooth_law import SmoothLaw
+from jaxqd.model._steadied import source_of
+from jaxqd.model._swept_law import SweptLaw
 
 Made = TypeVar("Made")
 
@@ -94,6 +99,11 @@ class Family(Parametric):
     _positive_part: "Family | None" = None
     # The family that this one is, but for an atom at zero.
     _rest: "Family | None" = None
+    # What computes it from the kernels of other families.
+    _composite: Composite | None = None
+    # Those of a mixture, or of the mixture that it was made from.
+    _components: tuple["Component", ...] = ()
+    _constraint: Constraint | None = None
     # Kernels that other families have too.
     _shared: Kernels | None = None
     # Made by truncating or reweighting another.
@@ -150,19 +160,50 @@ class Family(Parametric):
     @property
     def _needs_sum(self) -> bool:
         """Whether a probability takes a normalising sum."""
-        if self._rest is not None:
-            return self._rest._needs_sum
+        if self._composite is not None:
+            return self._rest is None or self._rest._needs_sum
         return self._kernels.closed is None or self._is_cut
 
     @property
     def _is_sequential(self) -> bool:
         """Whether its kernels must run a recursion from the start, which makes a row slow."""
-        return self._rest._is_sequential if self._rest else self._kernels.table.origin is not None
+        if self._composite is not None:
+            return any(family._is_sequential for family in self._composite.families)
+        return self._kernels.table.origin is not None
+
+    @property
+    def _bare(self) -> "Family":
+        """Without a smooth closed form, so that its recursion does everything."""
+        if not isinstance(self._law, SmoothLaw) or self._recurrence is None:
+            return self
+        return self._without_formula
+
+    @cached_property
+    def _without_formula(self) -> "Family":
+        is_product = self._recursion.is_product
+        kernels = self._kernels._replace(closed=None, far="steps") if is_product else None
+        law = SweptLaw(source_of(self._recursion), self._has_constant)
+        return replace(self, _law=law, _shared=kernels)
+
+    def _contains(self, theta: Any) -> Any:
+        inside = super()._contains(theta)
+        return inside if self._constraint is None else inside & self._constraint.holds(theta)
 
     @property
     def _is_cut(self) -> bool:
         """Whether its kernels are those of a wider range."""
         return (self.start, self._stop) != (self._kernels.start, self._kernels.stop)
+
+
+class Component(NamedTuple):
+    """A mixture's family, whose parameters begin at `offset`.
+
+    `path` has the place of each weight above it, and whether that is the share of its side.
+    """
+
+    family: Family
+    offset: int
+    path: tuple[tuple[int, bool], ...]
 
 
 def remembered(construct: Callable[..., Made]) -> Callable[..., Made]:

@@ -42,20 +42,26 @@ _MESSAGES = {
     ),
     Fault.NOT_UNIT_MASS: "its probabilities do not sum to 1. Check logpmf, constant and initial.",
     Fault.DISAGREES: "logpmf disagrees with the recursion at i = {cell}.",
+    Fault.NO_SUCH_MEAN: "no value of the parameter that is solved for was found to give this mean.",
+    Fault.UNMET_CONSTRAINT: "the parameters do not meet the family's constraint.",
 }
 
 
-def _diagnose(family: "Family", theta: np.ndarray) -> Diagnosis:
-    if family._rest is not None:
-        return _diagnose(family._rest, theta[:-1])
-    if _has_two_definitions(family):
+def diagnose(family: "Family", theta: np.ndarray) -> Diagnosis:
+    """Of each column."""
+    if family._constraint is not None and (unmet := ~family._constraint.holds(theta)).any():
+        return Diagnosis(unmet * Fault.UNMET_CONSTRAINT, 0.0 * unmet)
+    if family._composite is not None:
+        if (found := family._composite.diagnose(theta)) is not None:
+            return found
+    elif _has_two_definitions(family):
         return compare_closed_form(family, family, theta, _CHECKED_CELLS, 1e-5)
-    if family._kernels.closed is None or family._is_cut:
+    elif family._kernels.closed is None or family._is_cut:
         table = tabulate(family, Chart(theta))
         if table.settled.all():
             return Diagnosis(table.fault, table.faulty_cell)
     elif isinstance(family._law, SmoothLaw | SweptLaw):
-        return Diagnosis(np.zeros(1, int), np.zeros(1))
+        return Diagnosis(np.zeros(theta.shape[1], int), np.zeros(theta.shape[1]))
     # Padding lets every batch share one of two programs.
     count = theta.shape[1]
     padded = np.resize(theta.T, (1 if count == 1 else _POINTS_AT_ONCE, len(theta)))
@@ -68,6 +74,8 @@ def _diagnose_by_law(family: "Family", thetas: Any) -> Diagnosis:
 
 
 def _has_two_definitions(family: "Family") -> bool:
+    if family._composite is not None:
+        return any(map(_has_two_definitions, family._composite.families))
     law = family._law
     return isinstance(law, SmoothLaw) and law.normalised and not family._is_verified
 
@@ -107,7 +115,7 @@ def find_fault(distribution: "Distribution") -> tuple[Fault, str]:
     family, thetas = distribution.family, distribution._theta
     for first in range(0, thetas.shape[1], _POINTS_AT_ONCE):
         with np.errstate(all="ignore"):
-            faults, cells = _diagnose(family, thetas[:, first : first + _POINTS_AT_ONCE])
+            faults, cells = diagnose(family, thetas[:, first : first + _POINTS_AT_ONCE])
         for index in np.flatnonzero(faults)[:1]:
             culprit = type(distribution)(family, tuple(thetas[:, first + index]))
             return Fault(faults[index]), describe_fault(culprit, Fault(faults[index]), cells[index])

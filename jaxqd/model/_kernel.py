@@ -64,7 +64,7 @@ class Kernel:
         span: The cells of a row must be this close together.
         shared_until: Up to this many rows, one program with all derivatives serves every call.
         highest: The order of the derivatives in that program.
-        steadier: It does a run again if the second note, the rounding error, is too large.
+        steadier: It takes over once the second note, the rounding error, has been too large.
     """
 
     recipe: Callable[..., Recipe]
@@ -81,6 +81,8 @@ class Kernel:
 
     def run(self, chart: Chart, first: float, count: int) -> tuple[Jet, np.ndarray]:
         """Values and notes on `count` cells from `first`, with the classes next to last."""
+        if self.steadier and self.steadier.programs:
+            return self.steadier.run(chart, first, count)
         classes, origin = chart.theta.shape[1], first if self.origin is None else self.origin
         skipped, lead = divmod(int(first - origin), ROW)
         blocks = skipped - (lead + count) // -ROW

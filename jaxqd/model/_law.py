@@ -22,6 +22,8 @@ class Fault(IntEnum):
     TOO_LONG = 5
     NOT_UNIT_MASS = 6
     DISAGREES = 7
+    NO_SUCH_MEAN = 8
+    UNMET_CONSTRAINT = 9
 
 
 class Diagnosis(NamedTuple):

@@ -266,3 +266,15 @@ def _binary_scale(value: Array) -> tuple[Array, Array]:
     biased = jnp.clip(biased, 1, 2 * bias - 1)
     factor = lax.bitcast_convert_type((2 * bias - biased) << info.nmant, value.dtype)
     return (biased - bias).astype(value.dtype), factor
+
+
+def of_neighbours(
+    log_weights: Callable[[Array, Array], Array], start: int, stop: float
+) -> Recurrence:
+    """φ as the ratio of the weights that `log_weights(theta, cells)` gives."""
+
+    def phi(theta: Array, i: Array) -> Array:
+        before, now = log_weights(theta, i + jnp.arange(-1.0, 1.0))
+        return jnp.exp(jnp.where(is_zero(now), now, now - before))[None]
+
+    return Recurrence(phi, 1, start, stop, may_underflow=True)

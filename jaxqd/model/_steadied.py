@@ -135,7 +135,9 @@ class Steadied:
             noise = 2 * rounding(own[:, None] + np.arange(order + 1)[None])
             rows = jnp.stack([terms, terms * (1 + noise)], axis=-1), own
             found, pivots = lax.scan(down, found[0], rows, reverse=True)[1]
-            return ahead - 1, found, jnp.where(is_far, lax.stop_gradient(pivots[0]), ratios)
+            # Those of an oscillating solution change sign.
+            least = lax.stop_gradient(pivots[: cells.size // 2 + 1].min(axis=0))
+            return ahead - 1, found, jnp.where(is_far, least, ratios)
 
         unknown = jnp.full((cells.size, *afresh.shape), jnp.nan)
         carry: Any = jnp.where(lead > 0, lead + 1, -1.0), unknown, jnp.zeros(self._depth)

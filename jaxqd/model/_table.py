@@ -20,7 +20,6 @@ from jaxqd.model._logspace import (
     log_complement,
     log_sum,
     running_log_sum,
-    safe_log,
 )
 from jaxqd.model._smooth_law import SmoothLaw
 from jaxqd.model._sweep import ERROR_LIMIT, GENTLE, MAX_SWEPT_CELLS, has_faded, log_remainder
@@ -35,6 +34,15 @@ LONGEST, SHORT = 2**14, 2**10
 _MAX_ENTRIES = 2**21
 # A fault spoils every answer if the cell before it has this much of the mass.
 _FELT = np.log(1e-6)
+
+
+class Asked(NamedTuple):
+    """The arguments of `tabulate`."""
+
+    reach: np.ndarray
+    depth: float
+    longest: int
+    growth: int
 
 
 class Table(NamedTuple):
@@ -61,6 +69,11 @@ class Table(NamedTuple):
     @property
     def settled(self) -> np.ndarray:
         return self.complete | (self.fault != Fault.NONE)
+
+    def unsettled(self) -> "Table":
+        """So that the law is asked."""
+        no = self.complete & False
+        return self._replace(complete=no, normalised=no, fault=0 * self.fault, tail=None)
 
     def read(self, cells: np.ndarray) -> Jet:
         inside = cells <= self.cells[-1]
@@ -128,18 +141,9 @@ def tabulate(
 
     So are the moments up to the order `growth`.
     """
-    if (rest := family._rest) is not None:
-        reach = np.where(np.less(reach, 0), reach, np.maximum(reach, rest.start))
-        inner = tabulate(rest, chart.part(0, len(rest.params)), reach, depth, longest, growth)
-        if inner.origin > LONGEST:
-            return inner._replace(
-                complete=inner.complete & False, normalised=inner.complete & False
-            )
-        cells = np.arange(inner.cells[-1] + 1)[None]
-        logs = with_atom(inner.read(cells).where(cells >= inner.origin), chart, cells)
-        tail = inner.tail and inner.tail.scaled(_log_shares(chart)[1])
-        return inner._replace(origin=0, logs=logs, tail=tail)
-
+    asked = Asked(np.reshape(reach, (-1, 1)), depth, longest, growth)
+    if family._composite is not None:
+        return family._composite.tabulate(chart, asked)
     kernels, classes = family._kernels, chart.theta.shape[1]
     kernel = kernels.table if chart.order else kernels.closed or kernels.table
     is_closed = kernel is kernels.closed
@@ -160,7 +164,6 @@ def tabulate(
         wanted, longest = 0, (SHORT if chart.rough else longest) * is_smooth
     while length <= wanted and 4 * length <= longest and (length < SHORT or not is_smooth):
         length *= 4
-    asked = _Asked(np.reshape(reach, (-1, 1)), depth, growth)
     while True:
         logs, notes = kernel.run(chart, origin, length)
         is_last, tail_of = 4 * length > longest, None
@@ -172,14 +175,8 @@ def tabulate(
             return table
 
 
-class _Asked(NamedTuple):
-    reach: np.ndarray
-    depth: float
-    growth: int
-
-
 def _tail(
-    family: "Family", chart: Chart, asked: _Asked, anyway: bool, logs: Jet, first: int, rows: Any
+    family: "Family", chart: Chart, asked: Asked, anyway: bool, logs: Jet, first: int, rows: Any
 ) -> tuple[Tail, Jet, np.ndarray] | None:
     """That of the `rows` whose weights change gently, its mass, and which have no finite sum."""
     rows = rows & (anyway | (abs(logs.value[:, -1] - logs.value[:, -2]) < GENTLE))
@@ -213,11 +210,15 @@ def _judged(
     origin: int,
     logs: Jet,
     notes: np.ndarray,
-    asked: _Asked,
+    asked: Asked,
     tail_of: Callable[..., Any] | None,
 ) -> Table:
     """End each row with its first block after which nothing matters. Closed forms have no notes."""
-    is_closed, (classes, length), (reach, depth, growth) = not len(notes), logs.value.shape, asked
+    is_closed, (classes, length), (reach, depth, _, growth) = (
+        not len(notes),
+        logs.value.shape,
+        asked,
+    )
     cells = origin + np.arange(length, dtype=float)[None]
     inside, lasts = cells <= family._stop, cells[:, ROW - 1 :: ROW]
     whole = np.where(inside, logs.value, LOG_ZERO)
@@ -272,17 +273,3 @@ def _judged(
         logs = logs.where((fault == Fault.NONE)[:, None], np.nan)
     cell = np.where(fault == Fault.TOO_LONG, MAX_SWEPT_CELLS, origin + first_spoilt)
     return Table(origin, logs, complete, normalised, fault, cell, tail, total)
-
-
-def _log_shares(chart: Chart) -> tuple[Jet, Jet]:
-    """log p and log(1 − p), for the last parameter."""
-    share = chart.parameter(len(chart.theta) - 1)
-    p, q = share.value, 1 - share.value
-    return share.chain(safe_log(p), 1 / p, -1 / p**2), share.chain(safe_log(q), -1 / q, -1 / q**2)
-
-
-def with_atom(rest: Jet, chart: Chart, cells: Any) -> Jet:
-    """Add an atom at 0, whose probability is the last parameter."""
-    atom, share = _log_shares(chart)
-    rest += share
-    return rest.log_add(atom).where(cells == 0, rest)

@@ -7,7 +7,6 @@ a weighted family run on the kernels of the old one.
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from types import MappingProxyType
 from typing import Any
 
@@ -18,10 +17,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqd._runtime import whole_number
+from jaxqd.model._blend import Blend, BlendLaw
+from jaxqd.model._constraint import Constraint
 from jaxqd.model._decorator import scalar_function
-from jaxqd.model._derived_laws import Reweighted, ZeroMixture
+from jaxqd.model._derived_laws import Reweighted
 from jaxqd.model._domains import interval
-from jaxqd.model._expansions import ATOM_GUESS
 from jaxqd.model._family import Family, check_is_family, remembered
 from jaxqd.model._law import Law
 from jaxqd.model._recurrence import Recurrence
@@ -65,7 +65,7 @@ def _truncated(family: Family, start: int, stop: int | None) -> Family:
         name=f"truncated({family.name}, {', '.join(ends)})",
         _doc=f"{family.name} conditional on a range.",
         _positive_part=family if (start, stop) == (1, family.stop) else None,
-        _shared=None if family._rest else family._kernels,
+        _shared=None if family._composite else family._kernels,
     )
 
 
@@ -136,7 +136,7 @@ def _derived(
 ) -> Family:
     """`base` with its cells reweighted, which gives `law`."""
     recurrence = base._recurrence and _reweighted_recurrence(base, law, start, factor)
-    cleared: Any = dict.fromkeys(("_positive_part", "_rest", "_shared"))
+    cleared: Any = dict.fromkeys(("_positive_part", "_rest", "_composite", "_shared"))
     changed = replace(base, start=start, stop=stop, _law=law, _recurrence=recurrence, **cleared)
     return replace(changed, _is_derived=True)
 
@@ -199,7 +199,7 @@ def zero_inflated(family: Family) -> Family:
 def _with_atom(rest: Family, name: str, parameter: str) -> Family:
     if parameter in rest.params:
         raise ValueError(f"{name} adds the parameter {parameter!r}, which the family already has.")
-    law = ZeroMixture(rest._law, rest.start, rest._stop)
+    law, blend = BlendLaw(None, rest), Blend(None, rest)
     params = MappingProxyType({**rest.params, parameter: interval(0, 1, closed="left")})
     has_gap, gap = rest.start > 1, "the gap in its support breaks the recursion"
     return replace(
@@ -211,20 +211,18 @@ def _with_atom(rest: Family, name: str, parameter: str) -> Family:
         _recurrence=None
         if has_gap or not rest.order
         else _recurrence_with_atom(rest._recursion, law),
-        _guess=rest._guess and partial(_guess_with_atom, rest._guess),
+        _guess=rest._guess and blend.guess,
         _why_no_recursion=gap if has_gap else rest._why_no_recursion,
         _positive_part=rest,
         _rest=rest,
+        _composite=blend,
+        _constraint=Constraint.of_parts([(rest._constraint, 0)]),
         _shared=None,
         _doc=f"0 with probability {parameter}, and otherwise {rest.name}.",
     )
 
 
-def _guess_with_atom(guess: Callable[[Array, Array], Array], mean: Array, variance: Array) -> Array:
-    return jnp.append(guess(mean, variance), ATOM_GUESS)
-
-
-def _recurrence_with_atom(old: Recurrence, law: ZeroMixture) -> Recurrence:
+def _recurrence_with_atom(old: Recurrence, law: Law) -> Recurrence:
     """The first r rows would involve p_0, so they become plain ratios."""
     order = old.order
 

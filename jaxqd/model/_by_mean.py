@@ -1,0 +1,254 @@
+"""A family with its mean as a parameter, in place of one that is solved for."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from types import MappingProxyType
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqd._arrays import loop
+from jaxqd._runtime import namespace, standard_promotion
+from jaxqd.model._constraint import Constraint
+from jaxqd.model._derived_laws import Reparametrised
+from jaxqd.model._domains import Domain, interval
+from jaxqd.model._expansions import guess, log_probabilities
+from jaxqd.model._family import Family, check_is_family, remembered
+from jaxqd.model._faults import diagnose
+from jaxqd.model._jet import Chart, Jet
+from jaxqd.model._law import Diagnosis, Fault
+from jaxqd.model._logspace import safe_log
+from jaxqd.model._table import Asked, Table, tabulate
+
+# Unconstrained values, tried in turn until one has a mean.
+_FIRST_TRIALS = np.array([0.0, 1.5, -1.5, 4.0, -4.0, 9.0, -9.0])
+_LONGEST_STEP, _MAX_STEPS = 4.0, 80
+
+
+def by_mean(family: Family, name: str) -> Family:
+    """The same family with `mean` as its first parameter, in place of `name`.
+
+    Covariates and exposure then act on the mean. `name` is found by Newton's method, so the mean
+    must rise or fall steadily with it. Derivatives come from the implicit function theorem.
+
+    >>> import jaxqd as qd
+    >>> com = qd.by_mean(qd.families.com_poisson, "lam")
+    >>> print(list(com.params), f"{com(mean=4.0, nu=2.0).mean():.6f}")
+    ['mean', 'nu'] 4.000000
+    """
+    check_is_family(family)
+    if name not in family.params:
+        known = ", ".join(family.params)
+        raise ValueError(f"{family.name} has no parameter {name!r}. It has: {known}.")
+    if "mean" in family.params and name != "mean":
+        raise ValueError(f"{family.name} already has a parameter 'mean'. Replace that one.")
+    return _by_mean(family, name)
+
+
+@remembered
+def _by_mean(base: Family, name: str) -> Family:
+    solved = _Solved(base, list(base.params).index(name))
+    others = {key: domain for key, domain in base.params.items() if key != name}
+
+    def of_solved(function: Any) -> Any:
+        return function and (lambda theta, *cell: function(solved.traced(theta), *cell))
+
+    recurrence, constraint = base._recurrence, base._constraint
+    if recurrence is not None:
+        fields: Any = {f: of_solved(getattr(recurrence, f)) for f in ("phi", "initial", "constant")}
+        recurrence = replace(recurrence, **fields)
+    return Family(
+        f"by_mean({base.name})",
+        MappingProxyType({"mean": interval(base.start, base._stop)} | others),
+        base.start,
+        base.stop,
+        Reparametrised(base._law, solved.traced),
+        recurrence,
+        solved.guess,
+        base._why_no_recursion,
+        _costly=True,
+        _restarts=base._restarts + 8 * bool(base._components),
+        _composite=solved,
+        _constraint=constraint and Constraint(of_solved(constraint.margins), constraint.strict),
+        _is_verified=base._is_verified,
+        _doc=f"{base.name} with its mean in place of {name}.",
+    )
+
+
+class _Search(NamedTuple):
+    """The best point so far, with its gap and Newton step, and how far to go from it."""
+
+    point: Any
+    gap: Any
+    step: Any
+    radius: Any
+    count: Any
+
+
+def _root(function: Callable[[Any, Any], tuple[Any, Any]], like: Any) -> Any:
+    """Where the first of `function(point, is_active)` is 0, or NaN. The second is its slope."""
+    xp = namespace(like)
+
+    def is_active(search: _Search) -> Any:
+        is_lost = xp.isinf(search.gap) & (search.count >= len(_FIRST_TRIALS))
+        return (search.gap > 1e-10) & (search.radius > 1e-5) & ~is_lost
+
+    def advance(search: _Search) -> _Search:
+        active, step = is_active(search), xp.clip(search.step, -search.radius, search.radius)
+        first = xp.take(_FIRST_TRIALS, search.count, mode="clip")
+        trial = xp.where(xp.isinf(search.gap), first, search.point + step)
+        gap, slope = function(trial, active)
+        better = active & (abs(gap) < search.gap) & (abs(slope) > 1e-14)
+        shrunk = xp.where(active & xp.isfinite(search.gap), abs(step) / 4, search.radius)
+        return _Search(
+            xp.where(better, trial, search.point),
+            xp.where(better, abs(gap), search.gap),
+            xp.where(better, -gap / slope, search.step),
+            xp.where(better, xp.minimum(2 * search.radius, _LONGEST_STEP), shrunk),
+            search.count + 1,
+        )
+
+    zero = xp.zeros_like(like)
+    start = _Search(zero, xp.where(like == like, np.inf, 0.0), zero, zero + 1, np.int64(0))
+    found = loop(lambda x: is_active(x).any() & (x.count < _MAX_STEPS), advance, start)
+    return xp.where((found.gap < 1e-7) & (like == like), found.point + found.step, np.nan)
+
+
+@dataclass(frozen=True, eq=False)
+class _Solved:
+    """The parameter at `index` of `base` is the one that gives the mean.
+
+    It is solved on its unconstrained scale, for the log of the mean's excess over the first cell.
+    """
+
+    base: Family
+    index: int
+
+    @property
+    def families(self) -> tuple[Family, ...]:
+        return (self.base,)
+
+    @cached_property
+    def traced(self) -> Callable[[Array], Array]:
+        """From the family's parameters to those of its base."""
+
+        def gap(point: Array, theta: Array) -> Array:
+            mean = self.base._law.moments(self._placed(theta, self._domain.constrain(point)))[0]
+            return jnp.log((mean - self.base.start) / (theta[0] - self.base.start))
+
+        @jax.custom_jvp
+        def root(theta: Array) -> Array:
+            return _root(lambda x, _: jax.jvp(lambda x: gap(x, theta), (x,), (1.0,)), theta[0])
+
+        @root.defjvp
+        @standard_promotion
+        def root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+            point = root(*primals)
+            slopes = jax.jacfwd(lambda x: gap(x[0], x[1:]))(jnp.append(point, primals[0]))
+            return point, (-slopes[1:] / slopes[0]) @ tangents[0]
+
+        return jax.jit(lambda theta: self._placed(theta, self._domain.constrain(root(theta))))
+
+    def log_probabilities(self, chart: Chart, cells: np.ndarray, depth: float) -> Jet | None:
+        inner, eliminated, is_beyond = self._solve(chart)
+        return None if is_beyond else eliminated(log_probabilities(self.base, inner, cells, depth))
+
+    def tabulate(self, chart: Chart, asked: Asked) -> Table:
+        inner, eliminated, is_beyond = self._solve(chart)
+        table = tabulate(self.base, inner, *asked)
+        tail = table.tail and table.tail._replace(logs=eliminated(table.tail.logs))
+        fault = np.where(np.isnan(inner.theta[self.index]), Fault.NO_SUCH_MEAN, table.fault)
+        table = table._replace(logs=eliminated(table.logs), tail=tail, fault=fault)
+        return table.unsettled() if is_beyond else table
+
+    def diagnose(self, theta: np.ndarray) -> Diagnosis | None:
+        inner, _, is_beyond = self._solve(Chart(theta))
+        if (failed := np.isnan(inner.theta[self.index])).any():
+            return None if is_beyond else Diagnosis(failed * Fault.NO_SUCH_MEAN, 0.0 * failed)
+        return diagnose(self.base, inner.theta)
+
+    def guess(self, mean: Any, variance: Any) -> Any:
+        xp, own = namespace(mean, variance), guess(self.base, mean, variance)
+        return xp.append(
+            mean, xp.delete(xp.where(own == own, own, self.base._centre()), self.index)
+        )
+
+    @property
+    def _domain(self) -> Domain:
+        return list(self.base.params.values())[self.index]
+
+    def _placed(self, rows: Any, own: Any) -> Any:
+        """The base's rows, from the family's and that of the solved parameter."""
+        parts = rows[1 : self.index + 1], own[None], rows[self.index + 1 :]
+        return namespace(rows, own).concatenate(parts)
+
+    def _chart(self, chart: Chart, point: np.ndarray) -> Chart:
+        """The base's, with one more coordinate for the solved parameter."""
+        rows = zip(chart[:3], self._domain.expand(point), strict=True)
+        theta, slopes, bends = (
+            self._placed(0 * chart.theta if old is None else old, new) for old, new in rows
+        )
+        moves = [j - 1 if 0 <= j <= self.index else j for j in chart.moves]
+        return Chart(theta, slopes, bends, (*moves, self.index), *chart[4:])
+
+    def _gap(self, chart: Chart, point: np.ndarray) -> tuple[Jet, np.ndarray]:
+        """And the classes whose tables did not settle."""
+        start = self.base.start
+        table = tabulate(self.base._bare, self._chart(chart, point), start)
+        excess = table.logs.shifted(safe_log(np.maximum(table.cells - start, 0))).log_sum()
+        known = table.complete
+        if table.tail is not None:
+            (mass, _), (first, error) = (
+                table.tail.moment_above(table.cells[-1], p) for p in (0, 1)
+            )
+            beyond = first + (mass - first).shifted(safe_log(np.float64(start))).complement()
+            excess = excess.log_add(beyond.where(table.has_tail[:, None]))
+            known = known & (~table.has_tail | (error < excess.value - 14)[:, 0])
+        mean = chart.parameter(0)
+        wanted = mean.value - start
+        target = mean.chain(np.log(wanted), 1 / wanted, -1 / wanted**2)
+        widths = [[(0, 1)] * order + [(0, 0)] * 2 for order in range(3)]
+        target = Jet(*map(np.pad, target.parts, widths))
+        return (excess - target).where(known[:, None], np.nan), ~table.settled
+
+    def _solve(self, chart: Chart) -> tuple[Chart, Callable[[Jet], Jet], bool]:
+        """The base's chart, the map from jets on it to jets on `chart`, and whether a root that
+        was not found may lie where tables do not reach."""
+        plain = Chart(chart.theta, 0 * chart.theta, 0 * chart.theta, (), 1, chart.rough)
+        blocked = np.zeros(chart.theta.shape[1], bool)
+
+        def gap(point: np.ndarray, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            found, unsettled = self._gap(plain.take(active), point[active])
+            both = np.full((2, len(point)), np.nan)
+            both[:, active] = found.value[:, 0], found.first[0, :, 0]
+            blocked[active] |= unsettled
+            return both[0], both[1]
+
+        point = _root(gap, chart.theta[0] + 0 * chart.theta.sum(axis=0))
+        is_beyond = not chart.rough and bool(np.any(blocked & np.isnan(point)))
+        at_root = self._gap(chart, point)[0] if chart.order else None
+        return self._chart(chart, point), lambda jet: _eliminated(jet, at_root), is_beyond
+
+
+def _eliminated(jet: Jet, gap: Jet | None) -> Jet:
+    """`jet` where its last coordinate follows the others, so that `gap` stays 0."""
+    if gap is None:
+        return jet
+    gap = gap[(None,) * (jet.value.ndim - 2)]
+    slopes = -gap.first[:-1] / gap.first[-1]
+
+    def bends(second: Any) -> Any:
+        cross = second[:-1, -1][:, None] * slopes[None]
+        own = second[-1, -1] * slopes[:, None] * slopes[None]
+        return second[:-1, :-1] + cross + cross.swapaxes(0, 1) + own
+
+    first = jet.first[:-1] + jet.first[-1] * slopes
+    if jet.second is None:
+        return Jet(jet.value, first)
+    return Jet(
+        jet.value, first, bends(jet.second) - jet.first[-1] * bends(gap.second) / gap.first[-1]
+    )
