@@ -11,7 +11,12 @@ from jaxqd.fitting._design import Design, design
 from jaxqd.fitting._efficiency import efficiency
 from jaxqd.fitting._fit import fit, gof
 from jaxqd.fitting._fit_result import Fit
-from jaxqd.fitting._nested import likelihood_ratio_test, overdispersion_test, wald_test
+from jaxqd.fitting._nested import (
+    distance_difference_test,
+    likelihood_ratio_test,
+    overdispersion_test,
+    wald_test,
+)
 from jaxqd.fitting._regress import regress
 from jaxqd.fitting._regression_result import Regression
 from jaxqd.inference._test_result import TestResult
@@ -41,6 +46,7 @@ __all__ = [
     "compare",
     "datasets",
     "design",
+    "distance_difference_test",
     "efficiency",
     "families",
     "family",

@@ -116,6 +116,19 @@ def hofmann(k, p, c, a):
         return mp.exp(s) * mp.fsum(terms) * q**k / mp.factorial(k)
 
 
+def sundt(k, a1, b1, a2, b2):
+    """Two negative binomials, from the partial fractions of G′/G."""
+    root = mp.sqrt(a1**2 + 4 * a2)
+    parts = []
+    for q, other in [((a1 + root) / 2, (a1 - root) / 2), ((a1 - root) / 2, (a1 + root) / 2)]:
+        size = ((a1 + b1) * q + 2 * a2 + b2) / (q - other) / q
+        terms = [(1 - q) ** size]
+        for j in range(k):
+            terms.append(terms[-1] * q * (size + j) / (j + 1))
+        parts.append(terms)
+    return mp.fdot(parts[0], parts[1][::-1])
+
+
 CATALOGUE = {
     "poisson": Entry(F.poisson, poisson, (3.5,), [(1e-9,), (750.0,), (1e12,)]),
     "negative_binomial": Entry(
@@ -235,5 +248,17 @@ CATALOGUE = {
         hofmann,
         (2.0, 1.5, 0.7),
         [(2.0, 1.0, 0.0), (900.0, 1.0, 1.0), (1e-8, 1.0, 0.5), (3.0, 1e-9, 2.0), (3.0, 50.0, 0.5)],
+    ),
+    "hofmann_process": Entry(
+        F.hofmann_process(2.5),
+        lambda k, p, c, a: hofmann(k, 2.5 * p, 2.5 * c, a),
+        (0.8, 0.6, 0.7),
+        [(40.0, 2.0, 1.0)],
+    ),
+    "sundt": Entry(
+        F.sundt(2),
+        sundt,
+        (0.3, 1.0, 0.2, 0.5),
+        [(1.1, 400.0, -0.24, -200.0), (0.1, 1e-8, 0.85, 0.0)],
     ),
 }

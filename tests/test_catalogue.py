@@ -16,9 +16,8 @@ def cells_for(name, distribution):
     """Near cells, far tails, and for closed forms the neighbourhood of a huge mean."""
     family = distribution.family
     slow_reference = name in ("hermite", "polya_aeppli", "poisson_inverse_gaussian", "delaporte")
-    reach = (
-        3600 if slow_reference or name in ("neyman_type_a", "hofmann") else family.stop or np.inf
-    )
+    slow_reference |= name in ("neyman_type_a", "hofmann", "hofmann_process", "sundt")
+    reach = 3600 if slow_reference else family.stop or np.inf
     cells = np.minimum(family.start + OFFSETS, reach)
     if name in ("poisson", "negative_binomial"):
         cells[-3:] = np.ceil(

@@ -127,3 +127,48 @@ def test_a_study_labels_the_truth_as_the_fits_do():
     summary = qd.simulate(truth, 10**6, 8, jax.random.key(0), estimator=qd.MLE()).summary()
     assert_allclose(summary["true"], [0.3, 0.4, 0.5])
     assert_allclose(summary["mean"], summary["true"], atol=0.01)
+
+
+def mixed_binomial(trials, alpha, rho):
+    pmf = (1 - rho) * stats.binom.pmf(np.arange(trials + 1), trials, alpha)
+    np.add.at(pmf, [0, trials], [rho * (1 - alpha), rho * alpha])
+    return pmf
+
+
+def test_the_correlated_binomial_is_fitted():
+    family, cells = aggregate.correlated_binomial_family(12), np.arange(13)
+    for alpha, rho in [(0.3, 0.0), (0.3, 1.0), (1e-9, 0.5), (0.3, 0.2)]:
+        law, pmf = family(alpha=alpha, rho=rho), mixed_binomial(12, alpha, rho)
+        assert_allclose(law.pmf(cells), pmf, rtol=1e-12)
+        assert_allclose([law.mean(), law.var()], [pmf @ cells, pmf @ (cells - 12 * alpha) ** 2])
+    for estimator in (qd.QDE(), qd.QDE(upper=6), qd.MLE()):
+        assert_allclose(estimates(qd.fit(family, table(1e3 * pmf), estimator)), [0.3, 0.2], 1e-7)
+    with pytest.warns(RuntimeWarning, match="not identified"):
+        qd.fit(family, table(1e3 * pmf), qd.QDE(lower=1, upper=11))
+
+
+def enumerated_clusters(counts, p, alpha, rho):
+    pmf = np.zeros(len(counts))
+    for n, weight in enumerate(counts):
+        for m in range(n + 1):
+            both = np.convolve(*map(mixed_binomial, (m, n - m), alpha, rho))
+            pmf[: n + 1] += weight * stats.binom.pmf(m, n, p[0]) * both
+    return pmf
+
+
+def test_a_random_number_of_trials():
+    clusters = [0.3, 0.7], [0.6, 0.2], [0.4, 0.7]
+    for trials, counts in [
+        ([0.1, 0.2, 0.0, 0.7], [0.1, 0.2, 0.0, 0.7]),
+        (F.negative_binomial(mean=3.0, size=9.0), stats.nbinom.pmf(np.arange(56), 9, 0.75)),
+    ]:
+        total, pmf = cluster_sum(trials, *clusters), enumerated_clusters(counts, *clusters)
+        cells = np.arange(pmf.size)
+        assert_allclose(total.pmf(cells), pmf, rtol=1e-11, atol=1e-20)
+        assert_allclose(
+            [total.mean(), total.var()], [pmf @ cells, pmf @ (cells - pmf @ cells) ** 2]
+        )
+    with pytest.raises(ValueError, match="limit of 2,500"):
+        cluster_sum(F.poisson(lam=5000.0), *clusters)
+    with pytest.raises(ValueError, match="valid range, which here is 0"):
+        cluster_sum(F.poisson(lam=2.0), [1.0], [0.5], [-1e-9])

@@ -7,6 +7,7 @@ from jaxqd.aggregate._bivariate._bivariate import bivariate
 from jaxqd.aggregate._bivariate._joint_lattice import JointLattice
 from jaxqd.aggregate._bivariate._two_way_fit import BivariateFit, fit_bivariate
 from jaxqd.aggregate._collective._collective import compound
+from jaxqd.aggregate._correlated._binomial_family import correlated_binomial_family
 from jaxqd.aggregate._correlated._clusters import cluster_family, cluster_sum
 from jaxqd.aggregate._correlated._correlated import (
     correlated_binomial,
@@ -25,6 +26,7 @@ __all__ = [
     "cluster_sum",
     "compound",
     "correlated_binomial",
+    "correlated_binomial_family",
     "correlated_sum",
     "cumulants_from_moments",
     "discretize",

@@ -25,7 +25,7 @@ class Terms(NamedTuple):
     """One class: p̂, the cells in use, the model pmf, and the recursion.
 
     `recursion` has the rows φ_1, ..., φ_r and φ₀, and `log_weights` ties the boundary rows.
-    `staged` is both at the first-stage point, for empirical weights.
+    `staged` is both at the first-stage point, and then the shares that Σ* takes with them.
     """
 
     shares: Array
@@ -33,7 +33,7 @@ class Terms(NamedTuple):
     model: Array
     recursion: Jet
     log_weights: Jet
-    staged: tuple[Array, Array] | None
+    staged: tuple[Array, Array, Array] | None
 
 
 @dataclass(frozen=True)
@@ -150,11 +150,11 @@ class Distance:
         u, weights = self._residuals(terms, phi, terms.shares), self.options.weights
         if not self.options._is_efficient:
             return self._fixed_root(terms, u)
+        shares = terms.model if weights == "iterated" else terms.shares
         if terms.staged is not None:
-            phi = self._phi(terms, terms.staged)
+            phi, shares = self._phi(terms, terms.staged[:2]), terms.staged[2]
         elif weights == "empirical":
             phi = phi.at[0].set(self._ratios(terms, terms.shares))
-        shares = terms.model if weights == "iterated" else terms.shares
         return self._covariance(terms, phi, shares).whiten(u[None])[0]
 
     def _fixed_root(self, terms: Terms, vector: Array) -> Array:

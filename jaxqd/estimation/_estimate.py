@@ -1,5 +1,6 @@
 """One estimation, from a sample to estimates and their covariance."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -86,18 +87,30 @@ def maximum(likelihood: Likelihood, starts: Any, problem: Problem) -> tuple[Solu
 def minimise(
     objective: Conditional, start: Any, problem: Problem, point_only: bool = False
 ) -> tuple[Solution, Problem]:
-    """Every other QDE starts from the default one, and gets that point in its problem."""
+    """Every other QDE starts from a first stage, and gets that point in its problem.
+
+    That is the default QDE, or for two-step weights the one with identity weights (section 3.3).
+    """
     structure, xp = objective.structure, namespace(start, problem)
-    first = Conditional(structure).solve(start, problem, point_only=point_only)
     if not isinstance(objective, Quadratic):
-        return first, problem
+        return objective.solve(start, problem, point_only=point_only), problem
+    is_two_step, earlier = objective.estimator.weights == "two_step", Conditional(structure)
+    if is_two_step:
+        earlier = Quadratic(structure, replace(objective.estimator, weights="identity"))
+    first = minimise(earlier, start, problem, point_only)[0]
     restart = restart_from(structure, first.point, first.status)
-    problem = problem._replace(extra=restart, n=problem.classes.n.sum())
+    problem = problem._replace(
+        extra=first.point if is_two_step else restart, n=problem.classes.n.sum()
+    )
     if not objective.estimator._is_efficient:
         # Fixed weights have no natural scale, so they are given a usual one.
         size = xp.trace(objective.local_model(restart, problem).curvature)
         problem = problem._replace(n=still(problem.n * size + 1e-300))
     solution = objective.solve(restart, problem)
+    if is_two_step:
+        # Without its first step there is no such estimate.
+        failed = (first.status == _status.NOT_FINITE) | (first.status == _status.ITERATION_LIMIT)
+        solution = solution._replace(status=xp.where(failed, first.status, solution.status))
     return solution._replace(iterations=xp.maximum(first.iterations, solution.iterations)), problem
 
 
@@ -122,12 +135,16 @@ def _starts(
     chosen: Any,
 ) -> tuple[Any, Frame | None, Any]:
     """Starting points, the frame that they are in, and the steps that finding them took."""
-    plain, pooled, steps = structure.pooled, Sample(sample.pooled, sample.known), 0
+    xp, weights = namespace(sample, chosen), sample.sizes / sample.sizes.sum()
+    exposure = 1.0 if sample.covariates is None else weights @ sample.covariates.exposure
+    scales = xp.array(structure.scales(exposure))
+    known = sample.known * scales
+    plain, pooled, steps = structure.pooled, Sample(sample.pooled, known), 0
     init = chosen if structure.is_plain else np.full(len(plain.free), np.nan)
     if isinstance(estimator, MLE) and structure.family._restarts:
         points = scattered(structure.family._restarts, len(plain.free))
     elif structure.is_plain and window is not None:
-        points = conditional_start(plain, window, sample.known, init)[None]
+        points = conditional_start(plain, window, known, init)[None]
     elif structure.is_plain or (width > _POOLED_CELLS and not sample.counts._dense):
         pooled = pooled if structure.is_plain else pooled.at_midpoints(structure.family)
         point, steps = likelihood_start(
@@ -136,18 +153,15 @@ def _starts(
         points = point[None]
     else:
         window = lay_out(structure.family, MLE(), width, pooled.at_midpoints(structure.family))
-        points = conditional_start(plain, window, sample.known, init)[None]
-    xp = namespace(sample, chosen)
+        points = conditional_start(plain, window, known, init)[None]
     if structure.is_plain or sample.covariates is None:
         return xp.where(xp.isnan(chosen)[None], points, chosen[None]), None, steps
 
     # Every class starts as near as its columns allow to that rough fit of the pooled data. A unit
     # step of the solver is about a unit on each parameter's own unconstrained scale.
-    (matrix, exposure), weights = sample.covariates, sample.sizes / sample.sizes.sum()
-    rough = plain.chart(points.T, sample.known)
-    scale = xp.where(np.arange(len(rough.theta)) == 0, weights @ exposure, 1.0)[:, None]
-    predictors, free = structure.link(rough.theta / scale), np.array(list(structure.free))
-    stretch = structure.chart(predictors, sample.known, scale[0]).slopes
+    matrix, rough = sample.covariates.matrix, plain.chart(points.T, known)
+    predictors, free = structure.link(rough.theta / scales[:, None]), np.array(list(structure.free))
+    stretch = structure.chart(predictors, sample.known, exposure).slopes
     targets, units = predictors[structure.owners], abs(rough.slopes / stretch)[free, 0]
     whitening, units = structure.whitening(matrix, weights), units[structure.owners]
     units = xp.where(structure.is_constant, 1.0, units)

@@ -13,7 +13,7 @@ MAX_RANGE = 2**20
 # The MLE's starting QDE and its D² test use at most this many cells of a wide table.
 MAX_WINDOW = 2**14
 _FORMS = ("residual", "ratio", "log_ratio", "inverse_ratio")
-_WEIGHTS = ("iterated", "continuous", "empirical", "identity")
+_WEIGHTS = ("iterated", "continuous", "empirical", "two_step", "identity")
 
 
 @dataclass(frozen=True, repr=False)
@@ -27,8 +27,9 @@ class QDE:
             `"inverse_ratio"` compare p̂_i / p̂_{i−1} with φ.
         weights: `"iterated"`: Σ*⁻¹ from the model pmf at the current θ. `"continuous"`: from
             φ(θ) and p̂, inside the objective. `"empirical"`: fixed, from p̂ and the observed
-            ratios, or a first-stage φ above order 1. `"identity"` or a symmetric positive
-            definite matrix with one row per residual: fixed, with sandwich standard errors.
+            ratios, or a first-stage φ above order 1. `"two_step"`: fixed, from the model at the
+            fit with identity weights. `"identity"` or a symmetric positive definite matrix with
+            one row per residual: fixed, with sandwich standard errors.
         jacobian: For iterated weights, ∂Φ/∂θ at the model pmf (`"expected"`) or at p̂
             (`"observed"`).
         lower, upper: The cells used; by default the smallest and largest observed values.
@@ -77,7 +78,7 @@ class QDE:
     @property
     def _is_efficient(self) -> bool:
         """Whether U estimates Σ*⁻¹."""
-        return self.weights in ("iterated", "continuous", "empirical")
+        return self.weights in ("iterated", "continuous", "empirical", "two_step")
 
     @property
     def _for_distance_test(self) -> "QDE":

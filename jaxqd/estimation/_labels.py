@@ -28,7 +28,9 @@ def relabelling(structure: Structure, sample: Sample, coefficients: Any, init: A
         swap = basis @ ((matrix @ basis).T @ (weights[:, None] * matrix) * pairs)
         gaps = abs(matrix @ swap - matrix * signs[owners][None]) * (weights[:, None] > 0)
         possible = (gaps.max(axis=0) <= 1e-8 * abs(matrix).max(axis=0)).all()
-        possible &= (exposure == 1).all() | (twins[0] == 0 and signs[0] > 0)
+        exposed = structure.family._exposed
+        is_alike = all(twins[j] in exposed and signs[j] > 0 for j in exposed)
+        possible &= (exposure == 1).all() | is_alike
         means = weights @ matrix
     means = means * (structure.owners == 0)
     is_smaller = means @ (swap @ coefficients) < means @ coefficients

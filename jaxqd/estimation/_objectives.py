@@ -218,20 +218,28 @@ class Quadratic(Conditional):
         lower = xp.where(used, cells, np.inf).min(axis=1, keepdims=True)
         upper = cells[:, :1] + ranges.last[:, None]
 
-        def recursion(point: Any, order: int) -> tuple[Chart, Jet, Jet]:
-            chart = problem.chart(self.structure, point, order)
-            rows = xp.minimum(xp.maximum(cells, lower + family._recursion.order), upper)
-            return chart, coefficients(family, chart, rows), self.log_weights(chart, problem)
-
-        (chart, phi, logs), staged = recursion(point, 1), None
-        if options.weights == "empirical" and (family._recursion.order > 1 or family._has_constant):
-            staged = tuple(jet.value for jet in recursion(problem.extra, 1)[1:])
-        model = _scaled(logs.value, ranges)
-        # Iterated ratio forms use the whole pmf instead, as Doray & Arsenault do, and so must a
+        # Iterated ratio forms use the whole pmf, as Doray & Arsenault do, and so must a
         # recursion with a constant term.
-        if family._has_constant or (options.form != "residual" and options.weights == "iterated"):
-            whole = log_probabilities(family, chart._replace(order=0), xp.minimum(cells, upper))
-            model = xp.where(used, xp.exp(whole.value), 0.0)
+        is_iterated_ratio = options.form != "residual" and options.weights == "iterated"
+        uses_whole_pmf = is_iterated_ratio or family._has_constant
+
+        def model_at(point: Any) -> tuple[Jet, Jet, Any]:
+            """φ, the log weights and the pmf."""
+            chart = problem.chart(self.structure, point, 1)
+            rows = xp.minimum(xp.maximum(cells, lower + family._recursion.order), upper)
+            phi, logs = coefficients(family, chart, rows), self.log_weights(chart, problem)
+            if uses_whole_pmf:
+                whole = log_probabilities(family, chart._replace(order=0), xp.minimum(cells, upper))
+                return phi, logs, xp.where(used, xp.exp(whole.value), 0.0)
+            return phi, logs, _scaled(logs.value, ranges)
+
+        (phi, logs, model), staged = model_at(point), None
+        is_two_step = options.weights == "two_step"
+        is_ratio = family._recursion.order == 1 and not family._has_constant
+        if is_two_step or (options.weights == "empirical" and not is_ratio):
+            first_phi, first_logs, first_model = model_at(problem.extra)
+            shares = first_model if is_two_step else ranges.shares
+            staged = first_phi.value, first_logs.value, shares
         distance = Distance(
             replace(options, lower=None, upper=None), family._recursion.order, family._has_constant
         )

@@ -11,9 +11,11 @@ from jaxqd._arrays import choose, dot, scan, still
 from jaxqd._runtime import is_traced, namespace
 from jaxqd.estimation import _status
 from jaxqd.estimation._estimators import MLE
+from jaxqd.estimation._linear_fit import has_free_coefficients, linear_fit
 from jaxqd.estimation._objectives import Conditional, Likelihood, on_ranges, unless_impossible
 from jaxqd.estimation._problem import Problem
 from jaxqd.estimation._sample import Sample, Window, lay_out
+from jaxqd.estimation._solver import solve
 from jaxqd.estimation._structure import Structure
 from jaxqd.model._expansions import guess, log_weights
 from jaxqd.model._jet import Chart
@@ -31,6 +33,7 @@ _LEVELS = {
 _LEVELS_BESIDE_GUESS = _LEVELS | {2: (0, -1.8, 1.8, -4, 4)}
 _FEW_LEVELS = (0.3, -1.5, 2)
 _MAX_CANDIDATES = 256
+_CLIMBING_STEPS = 100
 # Cells times candidates evaluated at once.
 _GRID_BUDGET = 2**20
 
@@ -52,7 +55,19 @@ def conditional_start(structure: Structure, window: Window, known: Any, init: An
         # Wide padding may hold the peak. A floor keeps such candidates comparable.
         return unless_impossible(xp.log(xp.maximum(xp.exp(logs) @ used, 1e-300)) - logs @ observed)
 
-    return _best(structure, losses, cells, observed, known, init, has_sums=bool(family._rest))
+    best = _best(structure, losses, cells, observed, known, init, has_sums=bool(family._rest))
+    if not has_free_coefficients(structure):
+        return best
+    model = Conditional(structure).local_model
+    problem, xp = on_ranges(Problem(None, cells, None, known), ranges), namespace(best)
+
+    def climb(_: None, start: Any) -> tuple[None, tuple[Any]]:
+        return None, (solve(model, start, problem, _CLIMBING_STEPS, point_only=True).point,)
+
+    # Which of the two is better shows only at their tops.
+    (tops,) = scan(climb, None, xp.array([best, linear_fit(structure, window, known, best)]))[1]
+    values = xp.nan_to_num(losses(structure.chart(tops.T, known)), nan=np.inf, posinf=np.inf)
+    return choose(xp.isnan(init).all(), tops[xp.argmin(values)], best)
 
 
 def likelihood_start(

@@ -117,21 +117,28 @@ class Structure:
         return namespace(matrix, coefficients).array(rows)
 
     def chart(self, predictors: Any, known: Any, exposure: Any = None, order: int = 0) -> Chart:
-        """Exposure multiplies the first parameter.
+        """Exposure multiplies the parameters that the family names, whether free or fixed.
 
         A regression's parameter is NaN outside its domain, so that the solver steps back.
         """
         xp = namespace(predictors, known, exposure)
         zero = xp.zeros(predictors.shape[1])
-        rows: list[Any] = [j in self.free or (x + zero, zero, zero) for j, x in enumerate(known)]
+        scales = self.scales(1.0 if self.is_plain else exposure)
+        rows: list[Any] = [
+            j in self.free or (x * scales[j] + zero, zero, zero) for j, x in enumerate(known)
+        ]
         for eta, link, (j, domain) in zip(predictors, self.links, self.free.items(), strict=True):
             rows[j] = link_maps(link, domain)[1](eta)
             if not self.is_plain:
-                scale = exposure if j == 0 else 1.0
-                scale = xp.where(domain.contains(scale * rows[j][0]), scale, np.nan)
+                scale = xp.where(domain.contains(scales[j] * rows[j][0]), scales[j], np.nan)
                 rows[j] = [scale * part for part in rows[j]]
         theta, slopes, bends = (xp.array(parts) for parts in zip(*rows, strict=True))
         return Chart(theta, slopes, bends, tuple(self.free), order)
+
+    def scales(self, exposure: Any) -> list[Any]:
+        """The factor of each parameter at this exposure."""
+        exposed = self.family._exposed
+        return [exposure if j in exposed else 1.0 for j in range(len(self.family.params))]
 
     def link(self, theta: Any) -> Any:
         """The predictors of parameters."""

@@ -15,7 +15,7 @@ if _typing.TYPE_CHECKING:
         hyper_poisson,
     )
     from jaxqd.families._exponential import exponential_family
-    from jaxqd.families._infinite_order import hofmann, neyman_type_a
+    from jaxqd.families._infinite_order import hofmann, hofmann_process, neyman_type_a
     from jaxqd.families._inverse_gaussian import poisson_inverse_gaussian
     from jaxqd.families._mixed_poisson import mixed_poisson
     from jaxqd.families._mixing_catalogue import (
@@ -42,6 +42,7 @@ if _typing.TYPE_CHECKING:
         poisson,
     )
     from jaxqd.families._power_laws import generalized_waring, generalized_yule, good, yule, zeta
+    from jaxqd.families._sundt import sundt
     from jaxqd.model._family import Family
 
 # Every family that is ready as it stands, which leaves out the constructors.
@@ -61,6 +62,7 @@ __all__ = [
     "good",
     "hermite",
     "hofmann",
+    "hofmann_process",
     "hyper_poisson",
     "logarithmic",
     "mixed_poisson",
@@ -82,13 +84,14 @@ __all__ = [
     "poisson_weibull",
     "polya_aeppli",
     "sichel",
+    "sundt",
     "yule",
     "zeta",
 ]
 # The quickest to load come first.
 _MODULES = (
     *("panjer", "clustered", "dispersed", "power_laws", "inverse_gaussian", "delaporte"),
-    *("infinite_order", "exponential", "mixed_poisson", "mixing_catalogue"),
+    *("infinite_order", "sundt", "exponential", "mixed_poisson", "mixing_catalogue"),
 )
 
 if not _typing.TYPE_CHECKING:

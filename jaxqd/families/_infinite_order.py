@@ -2,6 +2,9 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache
+from numbers import Real
 from types import MappingProxyType
 from typing import Any
 
@@ -14,7 +17,8 @@ from jaxqd.families._panjer import excess_variance
 from jaxqd.families._special import log_exprel, log_poisson
 from jaxqd.model._autodiff import only_if
 from jaxqd.model._domains import Domain, interval, positive
-from jaxqd.model._family import Family
+from jaxqd.model._family import Family, remembered
+from jaxqd.model._kernels import Definition, Kernels, kernels_of
 from jaxqd.model._logspace import floored, log_sum, safe_log
 from jaxqd.model._pointwise import PointwiseLaw, PointwiseSource
 
@@ -146,3 +150,60 @@ hofmann = _family(
     max_cells=_HOFMANN_LENGTHS[-1],
     shortest_block=_HOFMANN_LENGTHS[1],
 )
+
+
+def hofmann_process(time: float) -> Family:
+    """The events of Hofmann's process in (0, `time`], with `p`, `c` and `a` per unit of time.
+
+    This is `hofmann` at p time and c time, with its recursion n p_n = Σ_k w_k p_{n−k}. The mean is
+    p time, and the variance p time (1 + a c time). An exposure multiplies the time, so
+    `hofmann_process(1)` is the family for a regression on unequal periods. SciPy and R have none.
+    """
+    if isinstance(time, bool) or not isinstance(time, Real) or not 0 < float(time) < math.inf:
+        raise ValueError(
+            f"time must be one positive number, not {time!r}. For an array or a traced time t, "
+            "use hofmann(p=p * t, c=c * t, a=a), or in a regression exposure=."
+        )
+    return _hofmann_process(float(time))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class HofmannOverTime(PointwiseLaw):
+    """Compound sums find their closed form by this type."""
+
+    time: Any
+
+
+def _over_time(time: Any) -> Definition:
+    unit: Any = hofmann._law
+
+    def scales() -> Array:
+        return jnp.array([time, time, 1.0])
+
+    def scaled(function: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda theta, *cells: function(theta * scales(), *cells)
+
+    source = PointwiseSource(scaled(_hofmann_logpmf), 0, math.inf, scaled(unit.source.rising_until))
+    changed = {"source": source, "known_moments": scaled(unit.known_moments), "time": time}
+    law = HofmannOverTime(**vars(unit) | changed)
+    return Definition(law, None, lambda *moments: _hofmann_guess(*moments) / scales())
+
+
+@cache
+def _process_kernels() -> Kernels:
+    """The time is data to them."""
+    return kernels_of(_over_time(1.0), 0, math.inf, _over_time)
+
+
+@remembered
+def _hofmann_process(time: float) -> Family:
+    law, _, guess = _over_time(time)
+    return replace(
+        hofmann,
+        name=f"hofmann_process({time:.15g})",
+        _law=law,
+        _guess=guess,
+        _exposed=(0, 1),
+        _shared=_process_kernels().with_numbers(time, stop=math.inf),
+        _doc=hofmann_process.__doc__,
+    )

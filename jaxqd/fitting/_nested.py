@@ -3,27 +3,42 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import singledispatch
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from jaxqd import families
-from jaxqd._runtime import bucket, direct, namespace, on_device, on_host, warn_if_float32
+from jaxqd._runtime import (
+    bucket,
+    check_choice,
+    direct,
+    namespace,
+    on_device,
+    on_host,
+    warn_if_float32,
+)
 from jaxqd.data._counts import Counts, as_counts
 from jaxqd.estimation import _status
 from jaxqd.estimation._estimate import estimate, log_likelihood, restart_from
-from jaxqd.estimation._estimators import MAX_WINDOW, MLE
+from jaxqd.estimation._estimators import MAX_WINDOW, MLE, QDE, Estimator
 from jaxqd.estimation._objectives import Conditional, on_ranges
 from jaxqd.estimation._problem import Problem
-from jaxqd.estimation._sample import Ranges, Sample
+from jaxqd.estimation._sample import Ranges, Sample, table_width
 from jaxqd.estimation._structure import Structure
-from jaxqd.fitting._checks import check_support
+from jaxqd.fitting._checks import check_support, specify
 from jaxqd.fitting._fit_result import Fit
 from jaxqd.fitting._regression_result import Regression
+from jaxqd.inference._distance_test import Model, distance_difference
+from jaxqd.inference._gof import explained
 from jaxqd.inference._test_result import TestResult, chi_square_test
+from jaxqd.model._faults import find_fault
 from jaxqd.model._logspace import log_sum
 
 Fitted = Fit | Regression
+
+_RATIO, _DIFFERENCE = "Likelihood ratio", "Difference of D²"
+_TOO_FEW = "too few cells expect 5 observations. Use the likelihood ratio of fits by qd.MLE()"
+_BY_LIKELIHOOD = MLE()
 
 
 def wald_test(fit: Fitted, null: Mapping[str, float] | Fitted) -> TestResult:
@@ -81,23 +96,56 @@ def likelihood_ratio_test(
             raise ValueError("A likelihood-ratio test needs fits made with qd.MLE().")
         if fit.status in ("not_finite", "iteration_limit"):
             raise ValueError(f"A likelihood-ratio test needs both maxima. {fit.message}")
-    _check_same_data(full, null)
-    null, full = sorted((full, null), key=lambda fit: len(fit._structure.domains))
-    df = len(full._structure.domains) - len(null._structure.domains)
+    full, null, df = _by_size(full, null)
     statistic = 2 * (float(full.loglik) - float(null.loglik))
-    nested = df > 0 and statistic > -1e-6 * float(full._n)
-    if nested and boundary is None:
-        nested, boundary = locate(full, null)
-    if not nested:
-        raise ValueError(
-            f"{null.family.name} is not nested in {full.family.name} as fitted, so the test does "
-            "not apply. Compare their AIC with qd.compare."
-        )
-    return on_device(_ratio_test(bool(boundary), max(statistic, 0.0), df))
+    boundary = _check_nested(full, null, df > 0 and statistic > -1e-6 * float(full._n), boundary)
+    return on_device(_nested_test(_RATIO, boundary, max(statistic, 0.0), df))
 
 
-def overdispersion_test(data: Any) -> TestResult:
-    """The likelihood-ratio test of the Poisson against the negative binomial.
+def distance_difference_test(
+    full: Fitted,
+    null: Fitted,
+    cells: Literal["expected", "fit"] = "expected",
+    *,
+    boundary: bool | None = None,
+) -> TestResult:
+    """Test one fit by a QDE against a larger one by the same QDE, by the fall in D².
+
+    Both are fitted again on common cells: those of the range where either expects at least 5
+    observations, or with `cells="fit"` all of it. Two regressions use the classes of the larger.
+    Truncation does not bias the test. The order, the null law and `boundary` are as in
+    `likelihood_ratio_test`.
+
+    >>> import jaxqd as qd
+    >>> data = qd.datasets.load("federalist_may")
+    >>> full = qd.fit(qd.families.negative_binomial, data)
+    >>> qd.distance_difference_test(full, qd.fit(qd.families.geometric, data))
+    Difference of D² = 0.129, df = 1, p = 0.7195, on 4 cells from 0 to 3
+    """
+    check_choice("cells", cells, ("expected", "fit"))
+    for fit in (full, null):
+        fit._require_single("A difference of D²")
+        if not isinstance(fit.estimator, QDE):
+            raise ValueError(
+                "A difference of D² needs fits made with a qd.QDE. For qd.MLE(), use "
+                "qd.likelihood_ratio_test."
+            )
+        if fit.status in ("not_finite", "iteration_limit"):
+            raise ValueError(f"A difference of D² needs both minima. {fit.message}")
+    full, null, df = _by_size(full, null)
+    _check_same_rows(full, null)
+    boundary = _check_nested(full, null, df > 0, boundary)
+    samples = on_host(full._sample), _on_classes_of(full, null)
+    statics = boundary, cells == "expected", full.estimator, max(full._width, null._width)
+    structures, estimates = (full._structure, null._structure), (full._estimate, null._estimate)
+    return explained(_difference_test(*statics, structures, samples, estimates), _TOO_FEW, 3)
+
+
+def overdispersion_test(data: Any, estimator: Estimator = _BY_LIKELIHOOD) -> TestResult:
+    """Test the Poisson against the negative binomial.
+
+    With the MLE this is the likelihood-ratio test. With a QDE it is `distance_difference_test`,
+    after Luong & Doray's section 4.1, which also holds for truncated data.
 
     The Poisson is on the boundary, so under it the statistic is 0 half of the time and
     otherwise chi-square with one degree of freedom. A statistic of 0 has a p-value of 1.
@@ -107,29 +155,104 @@ def overdispersion_test(data: Any) -> TestResult:
     Likelihood ratio (null on a boundary) = 23.28, df = 1, p = 7.006e-07
     """
     warn_if_float32()
-    data = as_counts(data)
+    data, (_, known) = as_counts(data), specify(families.poisson, estimator, None, None)
     check_support(families.poisson, data)
-    return on_device(_overdispersion(data))
+    if isinstance(estimator, MLE):
+        return on_device(_overdispersion(estimator, min(data._span, MAX_WINDOW), data))
+    width = table_width(families.poisson, estimator, Sample(data, known))
+    return explained(_overdispersion(estimator, width, data), _TOO_FEW, 3)
 
 
-@direct()
-def _overdispersion(data: Counts) -> TestResult:
-    logliks, xp = [], namespace(data)
-    for structure in map(Structure.plain, (families.poisson, families.negative_binomial)):
+@direct(static=2)
+def _overdispersion(estimator: Estimator, width: int, data: Counts) -> TestResult:
+    models, xp = [], namespace(data)
+    for structure in map(Structure.plain, (families.negative_binomial, families.poisson)):
         sample = Sample(data, np.full(len(structure.free), np.nan))
-        found = estimate(structure, MLE(), min(data._span, MAX_WINDOW), sample, sample.known)
-        loglik = log_likelihood(structure, sample, found)
-        logliks.append(xp.where(found.status == _status.ITERATION_LIMIT, np.nan, loglik))
-    return _ratio_test(True, xp.maximum(2 * (logliks[1] - logliks[0]), 0.0), 1)
+        found = estimate(structure, estimator, width, sample, sample.known)
+        models.append((structure, sample, found))
+    if isinstance(estimator, QDE):
+        return _difference_test(True, True, estimator, width, *zip(*models, strict=True))
+    full, null = (
+        xp.where(model[2].status == _status.ITERATION_LIMIT, np.nan, log_likelihood(*model))
+        for model in models
+    )
+    return _nested_test(_RATIO, True, xp.maximum(2 * (full - null), 0.0), 1)
 
 
-def _ratio_test(boundary: bool, statistic: Any, df: int) -> TestResult:
+@direct(static=5)
+def _difference_test(
+    boundary: bool, well_filled: bool, estimator: QDE, width: int, *parts: tuple[Any, Any]
+) -> TestResult:
+    """`parts` has the structures, the samples and the estimates, with the full model's first."""
+    fall = distance_difference(well_filled, estimator, width, *map(Model, *parts))
+    return _nested_test(_DIFFERENCE, boundary, *fall)
+
+
+def _by_size(first: Fitted, second: Fitted) -> tuple[Fitted, Fitted, int]:
+    """The larger of two fits of the same data, the smaller, and their difference in size."""
+    _check_same_data(first, second)
+    null, full = sorted((first, second), key=lambda fit: len(fit._structure.domains))
+    return full, null, len(full._structure.domains) - len(null._structure.domains)
+
+
+def _check_nested(full: Fitted, null: Fitted, nested: bool, boundary: bool | None) -> bool:
+    """Whether the null is on a boundary. `nested` is False if it is already known not to be."""
+    if nested and boundary is None:
+        # A QDE needs no distribution beyond its range, but the comparison of the two does.
+        if isinstance(null.estimator, QDE) and (fault := find_fault(null._typical())[1]):
+            raise ValueError(f"Give boundary=, as the nesting cannot be checked at {fault}")
+        nested, boundary = locate(full, null)
+    if not nested:
+        raise ValueError(
+            f"{null.family.name} is not nested in {full.family.name} as fitted, so the test does "
+            "not apply. Compare their AIC with qd.compare."
+        )
+    return bool(boundary)
+
+
+def _check_same_rows(full: Fitted, null: Fitted) -> None:
+    if full.estimator != null.estimator:
+        raise ValueError(
+            f"Both fits need the same QDE, but have {full.estimator!r} and {null.estimator!r}."
+        )
+    ranges = [f"{fit._estimate.lower:.0f} to {fit._estimate.upper:.0f}" for fit in (full, null)]
+    ends_by_class = isinstance(full, Regression) and full.estimator._stops_at_gap
+    if ranges[0] != ranges[1] and not ends_by_class:
+        raise ValueError(
+            f"The fits use different cells, {' and '.join(ranges)}. Give a range that both "
+            "families have, with QDE(lower=, upper=)."
+        )
+    if len({full.estimator._for_distance_test._skipped_cells(x.family) for x in (full, null)}) > 1:
+        raise ValueError("Recursions of different orders need boundary_rows=True to share rows.")
+
+
+def _on_classes_of(full: Fitted, null: Fitted) -> Sample:
+    """The null's sample, with its classes split as the full model's are."""
+    sample, own = on_host((full._sample, null._sample))
+    if not (isinstance(full, Regression) and isinstance(null, Regression)):
+        return own
+    fine, coarse = (fit.design._labels.membership.value for fit in (full, null))
+    parents = np.zeros(len(sample.sizes), int)
+    if len(fine) == len(coarse):
+        parents[fine] = coarse
+    if not np.array_equal(parents[fine], coarse):
+        raise ValueError(
+            "The classes of the larger regression must split those of the smaller. Fit both to "
+            "the same rows in the same order, with the same bins."
+        )
+    return sample._replace(known=own.known, covariates=own.covariates.take(parents))
+
+
+def _nested_test(
+    name: str, boundary: bool, statistic: Any, df: Any, cells: Any = None
+) -> TestResult:
     if not boundary:
-        return chi_square_test("Likelihood ratio", statistic, df)
-    result = chi_square_test("Likelihood ratio (null on a boundary)", statistic, df)
-    fewer = chi_square_test("", statistic, df - 1).pvalue if df > 1 else 0.0
+        return chi_square_test(name, statistic, df, cells)
+    result = chi_square_test(f"{name} (null on a boundary)", statistic, df, cells)
+    xp = namespace(statistic, df)
+    fewer = xp.where(df > 1, chi_square_test("", statistic, df - 1).pvalue, 0.0)
     # A fit that stopped just short of the edge leaves a statistic of rounding size.
-    pvalue = namespace(statistic).where(statistic < 1e-7, 1.0, (result.pvalue + fewer) / 2)
+    pvalue = xp.where(result.statistic < 1e-7, 1.0, (result.pvalue + fewer) / 2)
     return replace(result, pvalue=pvalue)
 
 

@@ -50,7 +50,8 @@ def regress(
             gives several a formula: `{"mean": "count ~ age", "size": "~ region"}`.
         data: A DataFrame, a dict of columns, or a file that `read_frame` can read.
         frequency: The number of observations in each row, as a column's name or an array.
-        exposure: Multiplies the family's first parameter, as a column's name or an array.
+        exposure: Multiplies the family's first parameter, or the time of a `hofmann_process`,
+            as a column's name or an array.
         link: `"identity"`, `"log"`, `"sqrt"`, `"inverse"`, `"logit"`, `"probit"` or
             `"cloglog"`, or a dict of these by parameter. The default suits the domain.
         estimator: A QDE works on classes of rows with equal covariates.

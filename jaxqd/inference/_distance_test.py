@@ -9,7 +9,7 @@ from jaxqd.estimation import _status
 from jaxqd.estimation._estimate import Estimate, minimise, restart_from
 from jaxqd.estimation._estimators import Estimator
 from jaxqd.estimation._objectives import Conditional, Quadratic, distance_problem, on_ranges
-from jaxqd.estimation._problem import each_class, framed
+from jaxqd.estimation._problem import Problem, each_class, framed
 from jaxqd.estimation._sample import Ranges, Sample, lay_out
 from jaxqd.estimation._structure import Structure
 from jaxqd.inference._test_result import MIN_EXPECTED
@@ -22,6 +22,14 @@ class ClassDistances(NamedTuple):
     rows: Any
     df: Any
     cells: Any
+
+
+class Model(NamedTuple):
+    """A structure with its data and estimate. Without an estimate, every parameter is known."""
+
+    structure: Structure
+    sample: Sample
+    found: Estimate | None
 
 
 @direct(static=4)
@@ -37,14 +45,50 @@ def class_distances(
 
     The distance is minimised again from the estimate, if one was `found`.
     """
-    family, efficient, xp = structure.family, estimator._for_distance_test, namespace(sample)
-    point, frame = (xp.zeros(0), None) if found is None else framed(structure, *found[5:7])
-    window = lay_out(family, estimator, width, sample)
-    objective, problem = distance_problem(structure, efficient, window, sample, frame)
-    ranges = window.ranges
+    model = Model(structure, sample, found)
+    used = _well_filled(estimator, width, model) if well_filled else None
+    return _distances(estimator, width, model, used, least_df=1)
+
+
+def distance_difference(
+    well_filled: bool, estimator: Estimator, width: int, full: Model, null: Model
+) -> tuple[Any, Any, Any]:
+    """The null's D² less the full model's, its degrees of freedom, and the cells of both.
+
+    A cell is well filled if either fit says so. A null that is far out would otherwise choose
+    cells that hold few of the data.
+    """
+    used = None
     if well_filled:
-        shares = each_class(Conditional.model_shares, Conditional(structure), point, problem)
-        used = ranges.n[:, None] * shares.T >= MIN_EXPECTED
+        used = _well_filled(estimator, width, full) | _well_filled(estimator, width, null)
+    larger, smaller = (_distances(estimator, width, x, used, least_df=0) for x in (full, null))
+    xp, fall = namespace(larger), smaller.statistics.sum() - larger.statistics.sum()
+    # Where Σ* follows θ, a fit does not quite minimise its D², so the fall can be negative.
+    return xp.maximum(fall, 0.0), xp.where(larger.df < 0, 0, smaller.df - larger.df), larger.cells
+
+
+def _set_up(estimator: Estimator, width: int, model: Model) -> tuple[Conditional, Problem, Any]:
+    """The efficient distance on the whole range, and the estimate as its point."""
+    (structure, sample, found), xp = model, namespace(model.sample)
+    point, frame = (xp.zeros(0), None) if found is None else framed(structure, *found[5:7])
+    window = lay_out(structure.family, estimator, width, sample)
+    return *distance_problem(structure, estimator._for_distance_test, window, sample, frame), point
+
+
+def _well_filled(estimator: Estimator, width: int, model: Model) -> Any:
+    _, problem, point = _set_up(estimator, width, model)
+    shares = each_class(Conditional.model_shares, Conditional(model.structure), point, problem)
+    return problem.classes.n[:, None] * shares.T >= MIN_EXPECTED
+
+
+def _distances(
+    estimator: Estimator, width: int, model: Model, used: Any, least_df: int
+) -> ClassDistances:
+    """On the cells `used`, or else on the whole range."""
+    (structure, sample, found), efficient = model, estimator._for_distance_test
+    objective, problem, point = _set_up(estimator, width, model)
+    family, ranges, xp = structure.family, problem.classes, namespace(sample)
+    if used is not None:
         if isinstance(objective, Quadratic):
             # Banded rows need consecutive cells.
             used = (used.cumsum(axis=1) > 0) & (used[:, ::-1].cumsum(axis=1) > 0)[:, ::-1]
@@ -55,7 +99,7 @@ def class_distances(
         problem = problem._replace(extra=point)
     else:
         # A test that cannot be made ends at once, so that it does not hold up a batch.
-        possible = (df if structure.is_plain else rows.sum()) > 0
+        possible = df >= least_df if structure.is_plain else rows.sum() > 0
         possible &= found.status != _status.NOT_FINITE
         start = xp.where(possible, restart_from(structure, point, found.status), np.nan)
         solution, problem = minimise(objective, start, problem, point_only=True)
@@ -66,5 +110,5 @@ def class_distances(
             idle = (status == _status.NOT_IDENTIFIED) & (found.status == _status.CONVERGED)
             df += idle * solution.held.sum()
     statistics = each_class(type(objective).statistics, objective, point, problem)
-    cells = xp.where(ranges.used[0], window.cells, -1)[: None if structure.is_plain else 0]
+    cells = xp.where(ranges.used[0], problem.cells, -1)[: None if structure.is_plain else 0]
     return ClassDistances(xp.where(failed, np.nan, statistics), rows, df, cells.astype(int))

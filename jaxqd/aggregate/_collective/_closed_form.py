@@ -10,6 +10,7 @@ from jax import Array
 from jaxqd import families
 from jaxqd.aggregate._numerics._convolution import direct
 from jaxqd.aggregate._numerics._series import recurse
+from jaxqd.families._infinite_order import HofmannOverTime
 from jaxqd.families._panjer import _panjer_positive
 from jaxqd.model._distribution import Distribution
 from jaxqd.model._family import Family
@@ -154,6 +155,8 @@ def closed_form(distribution: Distribution) -> ClosedForm | None:
     values = distribution._values[: len(base.params)]
     if base in _FORMS:
         form = _FORMS[base](*values)
+    elif isinstance(base._law, HofmannOverTime):
+        form = ClosedForm(values[0] * base._law.time, values[1] * base._law.time, values[2])
     elif base.name.startswith("binomial(") and base.stop and base is families.binomial(base.stop):
         form = ClosedForm(base.stop * values[0], -values[0])
     else:

@@ -1,5 +1,7 @@
 """Kolev & Paiva's multinomial model: trials fall at random into correlated clusters."""
 
+import math
+from numbers import Real
 from types import MappingProxyType
 from typing import Any, Literal
 
@@ -7,12 +9,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqd._runtime import check_choice, compiled, namespace, warn_if_float32, whole_number
+from jaxqd._runtime import (
+    check_choice,
+    compiled,
+    is_traced,
+    namespace,
+    on_host,
+    warn_if_float32,
+    whole_number,
+)
 from jaxqd.aggregate._amounts._lattice import Lattice, lattice
-from jaxqd.aggregate._correlated._correlated import checked_correlation
-from jaxqd.aggregate._numerics._checks import as_array, as_pmf, as_probability
-from jaxqd.aggregate._numerics._convolution import multiplier
-from jaxqd.aggregate._numerics._grid import check_work
+from jaxqd.aggregate._collective._collective import compound_of, reach
+from jaxqd.aggregate._collective._frequency import Frequency, as_frequency
+from jaxqd.aggregate._correlated._correlated import checked_correlation, one_claim
+from jaxqd.aggregate._numerics._checks import as_array, as_pmf, as_probability, require
+from jaxqd.aggregate._numerics._convolution import multiplier, resized
+from jaxqd.aggregate._numerics._grid import check_work, checked_size
 from jaxqd.families._special import log_binomial, log_poisson, log_share
 from jaxqd.model._domains import interval, unit
 from jaxqd.model._family import Family, remembered
@@ -31,48 +43,110 @@ _MODELS = {
 _RESTARTS = 32
 # It keeps the derivative of a Poisson pmf finite at a mean of 0.
 _TINY = 1e-100
+# Past this, one table cannot hold the probabilities of both few trials and many.
+_MOST_RANDOM_TRIALS = 2500
 
 
-def cluster_sum(trials: int, p: Any, alpha: Any, rho: Any) -> Lattice:
+def cluster_sum(trials: Any, p: Any, alpha: Any, rho: Any, size: int | None = None) -> Lattice:
     """The successes in `trials` trials that fall into K independent clusters.
 
     A trial joins cluster k with probability `p[k]`. Within it, the successes are a
     `correlated_binomial` with `alpha[k]` and `rho[k]`. It takes 4 K trials³ multiplications.
+
+    `trials` may be random, like the frequency of `compound`. The grid must then hold all of its
+    mass, in at most 2,500 cells. Under `jit` and `vmap`, `size` gives their number.
 
     >>> total = cluster_sum(10, p=[0.3, 0.7], alpha=[0.6, 0.2], rho=[0.4, 0.7])
     >>> print(f"{total.mean():.2f} {total.pmf(0):.5f}")
     3.20 0.15423
     """
     warn_if_float32()
-    trials = whole_number("trials", trials)
+    is_fixed = isinstance(trials, Real)
+    count = as_frequency(whole_number("trials", trials) if is_fixed else trials, "trials")
     p, alpha, rho = as_pmf("p", p), as_probability("alpha", alpha, 1), as_array("rho", rho, 1)
     if not p.size == alpha.size == rho.size:
         raise ValueError(
             f"Each cluster needs a p, an alpha and a rho, but there are {p.size}, {alpha.size} "
             f"and {rho.size}."
         )
-    check_work(4 * p.size * (trials + 1) ** 3, "The cluster model", "Use fewer trials or clusters.")
+    size = None if size is None else checked_size(size)
+    cells = int(count.largest) + 1 if is_fixed else _trial_cells(count, size)
+    check_work(4 * p.size * cells**3, "The cluster model", "Use fewer trials or clusters.")
     xp = namespace(alpha)
     rarer = xp.minimum(alpha, 1 - alpha)
-    rho = checked_correlation(rho, trials, xp.where(rarer > 0, rarer, 1.0))
-    pmf, moments = _cluster_pmf(trials, p, alpha, rho)
-    return lattice(pmf, 1.0, moments, trials, "clusters", _TINY)
+    rho = checked_correlation(rho, count.largest, xp.where(rarer > 0, rarer, 1.0))
+    if is_fixed:
+        pmf, resolution = _fixed_pmf(cells - 1, p, alpha, rho), _TINY
+    else:
+        counts, resolution = _trial_probabilities(count, cells)
+        pmf = _random_pmf(counts, p, alpha, rho)
+    mean, variance = on_host(count.moments())
+    moments = _moments(mean, p, alpha, rho, variance)
+    pmf = resized(pmf, size or cells)
+    return lattice(pmf, 1.0, moments, count.largest, "clusters", resolution, cells * (not is_fixed))
 
 
-def _moments(trials: int, p: Array, alpha: Array, rho: Array) -> tuple[Array, Array]:
-    share, spread = p @ alpha, jnp.sum(p**2 * rho * alpha * (1 - alpha))
-    return trials * share, trials * (share * (1 - share) + (trials - 1) * spread)
+def _trial_cells(count: Frequency, size: int | None) -> int:
+    """Enough for all but 1e-20 of the trials' mass, since even many trials may all fail."""
+    most = count.largest if count.largest < _MOST_RANDOM_TRIALS / 8 else reach([count], one_claim())
+    if most is None and size is None:
+        raise ValueError("Under jit or vmap the grid cannot depend on values. Give size=.")
+    cells = min(count.largest + 1, (size or 0) if most is None else most + 1)
+    if cells > _MOST_RANDOM_TRIALS:
+        raise ValueError(
+            f"The random number of trials needs a grid of {cells:,.0f} cells, past the cluster "
+            f"model's limit of {_MOST_RANDOM_TRIALS:,}."
+        )
+    # Similar counts share a program.
+    return int(min(-(-cells // 32) * 32, count.largest + 1))
+
+
+def _trial_probabilities(count: Frequency, cells: int) -> tuple[Array, float]:
+    """Those on the grid, and the absolute error of a sum over them."""
+    counts = compound_of(count, one_claim(), cells, "auto")
+    why_not = f"The number of trials has mass beyond {cells - 1:,}. Use a larger size."
+    pmf = require(counts.probabilities, counts.mass_beyond == 0, why_not)
+    left_out = _TINY if cells > count.largest else 1e-14 if is_traced(pmf) else 1e-20
+    return pmf, max(counts._resolution, left_out)
+
+
+def _moments(trials: Any, p: Any, alpha: Any, rho: Any, variance: Any = 0.0) -> tuple[Array, Array]:
+    """From the mean number of `trials`, and its `variance`."""
+    share, spread = p @ alpha, (p**2 * rho * alpha * (1 - alpha)).sum()
+    within = trials * (share * (1 - share) + (trials - 1) * spread)
+    return trials * share, within + variance * (share**2 + spread)
 
 
 @compiled(static=1)
-def _cluster_pmf(trials: int, p: Any, alpha: Any, rho: Any) -> tuple[Array, tuple[Array, Array]]:
-    """With a Poisson number of trials the clusters are independent, so tables of successes by
-    failures convolve. The antidiagonal conditions on that number."""
-    cells = jnp.arange(trials + 1.0)
+def _fixed_pmf(trials: int, p: Any, alpha: Any, rho: Any) -> Array:
+    """The antidiagonal conditions on the number of trials."""
+    pmf = jnp.diagonal(_poisson_table(trials + 1, trials, 0.0, p, alpha, rho)[:, ::-1])
+    return pmf / jnp.sum(pmf)
+
+
+@compiled()
+def _random_pmf(counts: Array, p: Any, alpha: Any, rho: Any) -> Array:
+    """Each antidiagonal changes its Poisson probability for that in `counts`.
+
+    At this mean those probabilities fall no further than about e^−mean at either end.
+    """
+    cells, mean = jnp.arange(counts.size), counts.size / math.e
+    table = _poisson_table(counts.size, mean, mean / 2, p, alpha, rho)
+    factors = counts * jnp.exp(-log_poisson(cells.astype(float), jnp.asarray(mean)) - mean / 2)
+    return jnp.sum(table * resized(factors, 2 * counts.size)[cells[:, None] + cells[None]], axis=1)
+
+
+def _poisson_table(size: int, mean: float, log_scale: float, *clusters: Array) -> Array:
+    """Successes by failures in a Poisson number of trials, times e^log_scale.
+
+    The clusters are then independent, so their tables convolve.
+    """
+    cells = jnp.arange(size, dtype=float)
 
     def adding(share: Array) -> Array:
-        pmf = jnp.exp(log_poisson(cells, trials * share + _TINY))
-        return multiplier(pmf, cells.size)
+        return multiplier(
+            jnp.exp(log_poisson(cells, mean * share + _TINY) + log_scale * share), size
+        )
 
     @jax.checkpoint
     def add_cluster(table: Array, cluster: tuple[Array, ...]) -> tuple[Array, None]:
@@ -80,9 +154,7 @@ def _cluster_pmf(trials: int, p: Any, alpha: Any, rho: Any) -> tuple[Array, tupl
         alike = alpha * adding(p).T @ table + (1 - alpha) * table @ adding(p)
         return rho * alike + (1 - rho) * adding(p * alpha).T @ table @ adding(p * (1 - alpha)), None
 
-    start = jnp.zeros((cells.size, cells.size)).at[0, 0].set(1.0)
-    pmf = jnp.diagonal(lax.scan(add_cluster, start, (p, alpha, rho))[0][:, ::-1])
-    return pmf / jnp.sum(pmf), _moments(trials, p, alpha, rho)
+    return lax.scan(add_cluster, jnp.zeros((size, size)).at[0, 0].set(1.0), clusters)[0]
 
 
 def cluster_family(trials: int, model: Model = "B") -> Family:

@@ -115,6 +115,11 @@ def checked_correlation(rho: Any, most_claims: float, smallest: Any) -> Any:
     return require(rho, (rho >= lowest * (1 + 1e-12)) & (rho <= 1), why_not)
 
 
+def one_claim() -> Severity:
+    """The amount 1, whose compound is the count itself."""
+    return from_pmf(np.array([0.0, 1.0]), np.ones(()))
+
+
 def _checked(frequency: Any, severity: Any, step: Any, rho: Any) -> tuple[Frequency, Severity, Any]:
     warn_if_float32()
     count, claim = as_frequency(frequency), as_complete_severity(severity, step)
@@ -146,8 +151,7 @@ def _excess(pmf: Array, steps: Array) -> Array:
 
 
 def _mixture(count: Frequency, claim: Severity, rho: Any, size: int | None) -> Lattice:
-    unit = from_pmf(np.array([0.0, 1.0]), np.ones(()))
-    largest = largest_sum(count, claim)
+    unit, largest = one_claim(), largest_sum(count, claim)
     # A table is cut short in a heavy tail, so its reach serves an automatic grid only.
     most = reach([count], unit) if size is None or count.closed is not None else None
     if size is None:

@@ -1,0 +1,59 @@
+"""Kolev & Paiva's correlated binomial, as a family."""
+
+from types import MappingProxyType
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqd._runtime import whole_number
+from jaxqd.families._special import log_binomial
+from jaxqd.model._domains import interval, unit
+from jaxqd.model._family import Family, remembered
+from jaxqd.model._logspace import floored, safe_log
+from jaxqd.model._pointwise import PointwiseLaw, PointwiseSource
+from jaxqd.model._recurrence import Recurrence
+
+
+def correlated_binomial_family(trials: int) -> Family:
+    """`correlated_binomial` as a family in `alpha` and `rho`, for fits, regressions and studies.
+
+    It is a binomial with probability 1 − rho, and otherwise all trials agree. Here rho ≥ 0. The
+    QDE takes φ as the ratio of neighbours, and learns of rho only if its range reaches an end.
+
+    >>> correlated_binomial_family(12)
+    <family correlated_binomial_family(12): alpha in (0, 1), rho in [0, 1]>
+    """
+    return _family(whole_number("trials", trials, minimum=2))
+
+
+@remembered
+def _family(trials: int) -> Family:
+    def logpmf(theta: Array, cells: Array) -> Array:
+        alpha, rho = theta
+        is_end = (cells == 0) | (cells == trials)
+        independent = safe_log(1 - rho) + log_binomial(cells, trials - cells, alpha, 1 - alpha)
+        alike = safe_log(rho * jnp.where(cells == 0, 1 - alpha, alpha))
+        return floored(jnp.where(is_end, jnp.logaddexp(independent, alike), independent))
+
+    def phi(theta: Array, i: Array) -> Array:
+        return jnp.exp(jnp.diff(logpmf(theta, jnp.stack([i - 1, i]))))
+
+    def moments(theta: Array) -> tuple[Array, Array]:
+        alpha, rho = theta
+        return trials * alpha, trials * alpha * (1 - alpha) * (1 + (trials - 1) * rho)
+
+    def guess(mean: Array, variance: Array) -> Array:
+        inflation = variance / (mean * (1 - mean / trials))
+        return jnp.stack([mean / trials, jnp.clip((inflation - 1) / (trials - 1), 0.01, 0.99)])
+
+    source = PointwiseSource(logpmf, 0, trials, lambda _: jnp.asarray(float(trials)))
+    return Family(
+        f"correlated_binomial_family({trials})",
+        MappingProxyType({"alpha": unit, "rho": interval(0, 1, "both")}),
+        0,
+        trials,
+        PointwiseLaw(source=source, known_moments=moments),
+        Recurrence(phi, 1, 0, trials, may_underflow=True),
+        guess,
+        _doc=correlated_binomial_family.__doc__,
+    )

@@ -1,0 +1,108 @@
+"""Sundt's classes, which extend Panjer's to a recursion of any order."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxqd._runtime import whole_number
+from jaxqd.families._panjer import excess_variance
+from jaxqd.model._decorator import family
+from jaxqd.model._domains import real
+from jaxqd.model._family import Family, remembered
+from jaxqd.model._law import Block, Fault
+from jaxqd.model._logspace import LOG_ZERO, log_sum
+from jaxqd.model._recurrence import Recurrence
+from jaxqd.model._swept_law import SweptLaw
+
+# A negative term under this share of the mass before it ends the support. A larger one is refused.
+_SLIGHT = 0.01
+
+
+def sundt(order: int) -> Family:
+    """Sundt's class: p_i = Σ_j (aj + bj/i) p_{i−j} on 0, 1, ..., for j from 1 to `order`.
+
+    `sundt(2)` has the real parameters `a1`, `b1`, `a2` and `b2`. It holds the Hermite, Delaporte
+    and Pólya-Aeppli, and the sum of any two counts of Panjer's class, which is `sundt(1)`.
+    A law of a lower order has many sets of parameters in a higher one, so is not identified there.
+
+    As in `panjer_ab0`, the support ends before the first negative term, so that the parameters
+    can be estimated freely. If that term is over 1% of the mass before it, or the sum is
+    infinite, they are refused. SciPy and R have none.
+    """
+    return _sundt(whole_number("order", order, minimum=1))
+
+
+@remembered
+def _sundt(order: int) -> Family:
+    lags = range(1, order + 1)
+    names = [f"{letter}{j}" for j in lags for letter in "ab"]
+
+    def phi(i: Array, **params: Array) -> list[Array]:
+        return [params[f"a{j}"] + params[f"b{j}"] / i for j in lags]
+
+    def guess(mean: Array, variance: Array) -> dict[str, Array]:
+        return dict(zip(names, _negative_binomials(order, mean, variance).ravel(), strict=True))
+
+    phi.__name__, phi.__doc__ = f"sundt({order})", sundt.__doc__
+    bare = family(params=dict.fromkeys(names, real), guess=guess)(phi)
+    return replace(bare, _law=SweptLaw(_UntilNegative(bare._recursion)))
+
+
+def _negative_binomials(order: int, mean: Array, variance: Array) -> Array:
+    """The rows (aj, bj) of a sum of negative binomials, which differ so as to be identified.
+
+    The pgf has G′/G = Σ (j aj + bj) z^(j−1) / (1 − Σ aj z^j), and each adds rate / (1 − q z).
+    """
+    steps = 3.0 ** np.arange(order)
+    odds = excess_variance(mean, variance) / mean * steps / steps.mean()
+    below, above = jnp.eye(1, order + 1)[0], jnp.zeros(order + 1)
+    for q, rate in zip(odds / (1 + odds), mean / order / (1 + odds), strict=True):
+        above += jnp.roll(rate * below - q * above, 1)
+        below -= q * jnp.roll(below, 1)
+    return jnp.stack([-below, above + np.arange(order + 1.0) * below], axis=1)[1:]
+
+
+@dataclass(frozen=True, eq=False)
+class _UntilNegative:
+    """The recursion's weights, which are 0 from a slightly negative one on."""
+
+    recurrence: Recurrence
+    start = 0
+    stop = math.inf
+
+    def begin(self, theta: Array) -> Any:
+        """The recursion's state, its last log weights, the log mass, and whether it has ended."""
+        recent = jnp.full(self.recurrence.order, LOG_ZERO, float)
+        return self.recurrence.begin(theta), recent, recent[0], jnp.zeros(())
+
+    def advance(self, theta: Array, state: Any, cells: Array) -> tuple[Any, Block]:
+        inner, recent, log_mass, has_ended = state
+        inner, block = self.recurrence.advance(theta, inner, cells)
+        known = lax.stop_gradient(block.log_weights)
+        is_late = jnp.cumsum(block.faults != Fault.NONE) > 0
+        log_mass = jnp.logaddexp(log_mass, log_sum(jnp.where(is_late, LOG_ZERO, known)))
+
+        first, logs = jnp.argmax(is_late), jnp.concatenate([recent, known])
+        shares = jnp.exp(lax.dynamic_slice(logs, (first,), recent.shape) - log_mass)
+        term = self.recurrence.phi(lax.stop_gradient(theta), cells[first]) @ shares[::-1]
+        ends = (block.faults[first] == Fault.NEGATIVE) & (term > -_SLIGHT)
+        is_cut = (has_ended > 0) | (ends & is_late)
+        block = block._replace(
+            log_weights=jnp.where(is_cut, LOG_ZERO, block.log_weights),
+            faults=jnp.where(is_cut, Fault.NONE, block.faults),
+            errors=jnp.where(is_cut, 0.0, block.errors),
+        )
+        # After any other fault there is no mass to compare with, so nothing is cut later.
+        log_mass = jnp.where(is_late[-1], jnp.nan, log_mass)
+        return (inner, logs[-recent.size :], log_mass, jnp.where(is_cut[-1], 1.0, 0.0)), block
+
+    def last_rise(self, theta: Array) -> Array:
+        """If Σ aj > 1, the pgf is singular inside the unit circle."""
+        return jnp.where(theta[::2].sum() > 1, 2.0**40, self.recurrence.last_rise(theta))
+
+    def last_bend(self, theta: Array) -> Array:
+        return jnp.zeros(())
