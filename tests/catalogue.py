@@ -249,12 +249,6 @@ CATALOGUE = {
         (2.0, 1.5, 0.7),
         [(2.0, 1.0, 0.0), (900.0, 1.0, 1.0), (1e-8, 1.0, 0.5), (3.0, 1e-9, 2.0), (3.0, 50.0, 0.5)],
     ),
-    "hofmann_process": Entry(
-        F.hofmann_process(2.5),
-        lambda k, p, c, a: hofmann(k, 2.5 * p, 2.5 * c, a),
-        (0.8, 0.6, 0.7),
-        [(40.0, 2.0, 1.0)],
-    ),
     "sundt": Entry(
         F.sundt(2),
         sundt,

@@ -16,7 +16,7 @@ def cells_for(name, distribution):
     """Near cells, far tails, and for closed forms the neighbourhood of a huge mean."""
     family = distribution.family
     slow_reference = name in ("hermite", "polya_aeppli", "poisson_inverse_gaussian", "delaporte")
-    slow_reference |= name in ("neyman_type_a", "hofmann", "hofmann_process", "sundt")
+    slow_reference |= name in ("neyman_type_a", "hofmann", "sundt")
     reach = 3600 if slow_reference else family.stop or np.inf
     cells = np.minimum(family.start + OFFSETS, reach)
     if name in ("poisson", "negative_binomial"):

@@ -18,7 +18,7 @@ pytestmark = support.CUT_SHORT
 
 
 def two_step(matrices, pmfs, tables, start):
-    """`matrices(θ)` has A for each class. Returns the estimate and its D²."""
+    """`matrices(θ)` has A for each class."""
 
     def minimise(roots):
         def residuals(x):
@@ -30,7 +30,7 @@ def two_step(matrices, pmfs, tables, start):
     first = minimise([np.eye(len(A)) for A in matrices(start)]).x
     parts = zip(matrices(first), pmfs(first), tables, strict=True)
     best = minimise([np.linalg.cholesky(A * p / p.sum() @ A.T / f.sum()) for A, p, f in parts])
-    return best.x, 2 * best.cost
+    return best.x
 
 
 def poisson_rows(lam):
@@ -41,15 +41,15 @@ def test_two_step_of_order_two():
     def rows(x):
         return [poisson_rows(x[0]) - np.diag(2 * x[1] / CELLS[2:], -2)[1:]]
 
-    best, distance = two_step(rows, lambda x: [clustered_pmf(10, *x)], [COUNTS], [1.5, 0.5])
+    best = two_step(rows, lambda x: [clustered_pmf(10, *x)], [COUNTS], [1.5, 0.5])
     fit = qd.fit(F.hermite, table(COUNTS), TWO_STEP)
     assert_allclose(estimates(fit), best, rtol=1e-7)
-    assert_allclose(fit.gof("fit").statistic, distance, rtol=1e-5)
+    assert_allclose(fit.gof().statistic, qd.fit(F.hermite, table(COUNTS)).gof().statistic)
 
 
 def test_two_step_regression():
     tables = [COUNTS, np.array([9, 25, 60, 70, 77, 51, 40, 20, 9, 6])]
-    best, _ = two_step(
+    best = two_step(
         lambda x: [poisson_rows(lam) for lam in np.exp(np.cumsum(x))],
         lambda x: [stats.poisson.pmf(CELLS, lam) for lam in np.exp(np.cumsum(x))],
         tables,
@@ -81,7 +81,7 @@ def pearson(pmf, counts, lower, upper, start):
     return stats.chisquare(observed, observed.sum() * p / p.sum()).statistic
 
 
-@pytest.mark.parametrize(("cells", "upper"), [("fit", 9), ("expected", 8)])
+@pytest.mark.parametrize(("cells", "upper"), [("fit", 9), ("expected", 7)])
 def test_difference_of_pearson_statistics(cells, upper):
     fall = pearson(poisson_pmf, COUNTS, 1, upper, [2.5])
     fall -= pearson(negative_binomial_pmf, COUNTS, 1, upper, [2.5, 6])
@@ -92,7 +92,7 @@ def test_difference_of_pearson_statistics(cells, upper):
     assert_allclose([test.statistic, test.df], [fall, 1], rtol=1e-5)
     assert_allclose(test.pvalue, stats.chi2.sf(fall, 1) / 2, rtol=1e-4)
     if cells == "expected":
-        p = negative_binomial_pmf(10, *estimates(full))[1:]
+        p = poisson_pmf(10, *estimates(null))[1:]
         assert np.sum(COUNTS[1:].sum() * p / p.sum() >= 5) == upper
         assert repr(qd.overdispersion_test(data, qd.QDE())) == repr(test)
 

@@ -1,5 +1,6 @@
 """The Hofmann process. At a = 1 it is a negative binomial whose size does not change with time."""
 
+import mpmath as mp
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,6 +14,14 @@ from jaxqd.families import hofmann_process
 
 CELLS = np.arange(60)
 TIMES, X = np.array([0.25, 1.0, 3.0, 0.5]), np.array([0, 0, 1, 1])
+
+
+@pytest.mark.parametrize("t", [0.1, 2.5])
+def test_distribution_at_a_time(t):
+    law = hofmann_process(t)(p=0.8, c=0.6, a=0.7)
+    expected = [float(hofmann(k, *map(mp.mpf, (0.8 * t, 0.6 * t, 0.7)))) for k in (0, 1, 4, 17)]
+    assert_allclose(law.pmf([0, 1, 4, 17]), expected, rtol=1e-10)
+    assert_allclose([law.mean(), law.var()], [0.8 * t, 0.8 * t + 0.8 * 0.7 * 0.6 * t**2])
 
 
 @pytest.mark.parametrize("fixed", [{}, {"c": 0.3}])

@@ -82,8 +82,9 @@ class QDE:
 
     @property
     def _for_distance_test(self) -> "QDE":
-        """Only efficient weights give a chi-square statistic."""
-        return self if self._is_efficient else replace(self, weights="iterated")
+        """Only efficient weights give a chi-square statistic, and two-step ones only slowly."""
+        is_fit = self._is_efficient and self.weights != "two_step"
+        return self if is_fit else replace(self, weights="iterated")
 
     @property
     def _stops_at_gap(self) -> bool:

@@ -111,10 +111,10 @@ def distance_difference_test(
 ) -> TestResult:
     """Test one fit by a QDE against a larger one by the same QDE, by the fall in D².
 
-    Both are fitted again on common cells: those of the range where either expects at least 5
-    observations, or with `cells="fit"` all of it. Two regressions use the classes of the larger.
-    Truncation does not bias the test. The order, the null law and `boundary` are as in
-    `likelihood_ratio_test`.
+    Both are fitted again on common cells: those of the range where the smaller expects 5
+    observations or the larger 10, or with `cells="fit"` all of it. Two regressions use the classes
+    of the larger. Truncation does not bias the test. The order, the null law and `boundary` are
+    as in `likelihood_ratio_test`.
 
     >>> import jaxqd as qd
     >>> data = qd.datasets.load("federalist_may")
@@ -181,7 +181,7 @@ def _overdispersion(estimator: Estimator, width: int, data: Counts) -> TestResul
 
 @direct(static=5)
 def _difference_test(
-    boundary: bool, well_filled: bool, estimator: QDE, width: int, *parts: tuple[Any, Any]
+    boundary: bool, well_filled: bool, estimator: Estimator, width: int, *parts: tuple[Any, Any]
 ) -> TestResult:
     """`parts` has the structures, the samples and the estimates, with the full model's first."""
     fall = distance_difference(well_filled, estimator, width, *map(Model, *parts))

@@ -46,7 +46,7 @@ def class_distances(
     The distance is minimised again from the estimate, if one was `found`.
     """
     model = Model(structure, sample, found)
-    used = _well_filled(estimator, width, model) if well_filled else None
+    used = _expected(estimator, width, model) >= MIN_EXPECTED if well_filled else None
     return _distances(estimator, width, model, used, least_df=1)
 
 
@@ -55,12 +55,13 @@ def distance_difference(
 ) -> tuple[Any, Any, Any]:
     """The null's D² less the full model's, its degrees of freedom, and the cells of both.
 
-    A cell is well filled if either fit says so. A null that is far out would otherwise choose
-    cells that hold few of the data.
+    The null says which cells are well filled. As one that is far out would miss most of the data,
+    the full model adds those where it expects twice as many, which it seldom does by chance.
     """
     used = None
     if well_filled:
-        used = _well_filled(estimator, width, full) | _well_filled(estimator, width, null)
+        used = _expected(estimator, width, null) >= MIN_EXPECTED
+        used |= _expected(estimator, width, full) >= 2 * MIN_EXPECTED
     larger, smaller = (_distances(estimator, width, x, used, least_df=0) for x in (full, null))
     xp, fall = namespace(larger), smaller.statistics.sum() - larger.statistics.sum()
     # Where Σ* follows θ, a fit does not quite minimise its D², so the fall can be negative.
@@ -75,10 +76,10 @@ def _set_up(estimator: Estimator, width: int, model: Model) -> tuple[Conditional
     return *distance_problem(structure, estimator._for_distance_test, window, sample, frame), point
 
 
-def _well_filled(estimator: Estimator, width: int, model: Model) -> Any:
+def _expected(estimator: Estimator, width: int, model: Model) -> Any:
     _, problem, point = _set_up(estimator, width, model)
     shares = each_class(Conditional.model_shares, Conditional(model.structure), point, problem)
-    return problem.classes.n[:, None] * shares.T >= MIN_EXPECTED
+    return problem.classes.n[:, None] * shares.T
 
 
 def _distances(
