@@ -17,6 +17,7 @@ from jaxqd.model._law import Block, Fault
 from jaxqd.model._logspace import LOG_ZERO, log_sum
 from jaxqd.model._recurrence import Recurrence
 from jaxqd.model._swept_law import SweptLaw
+from jaxqd.model._tail_fit import UNKNOWN, Far
 
 # A negative term under this share of the mass before it ends the support. A larger one is refused.
 _SLIGHT = 0.01
@@ -49,7 +50,8 @@ def _sundt(order: int) -> Family:
 
     phi.__name__, phi.__doc__ = f"sundt({order})", sundt.__doc__
     bare = family(params=dict.fromkeys(names, real), guess=guess)(phi)
-    return replace(bare, _law=SweptLaw(_UntilNegative(bare._recursion)))
+    # It runs forwards only: a search meets many unstable points, and steadying each is slow.
+    return replace(bare, _law=SweptLaw(_UntilNegative(bare._recursion), is_light=lambda: True))
 
 
 def _negative_binomials(order: int, mean: Array, variance: Array) -> Array:
@@ -102,7 +104,7 @@ class _UntilNegative:
 
     def last_rise(self, theta: Array) -> Array:
         """If Σ aj > 1, the pgf is singular inside the unit circle."""
-        return jnp.where(theta[::2].sum() > 1, 2.0**40, self.recurrence.last_rise(theta))
+        return jnp.where(theta[::2].sum() > 1, jnp.inf, self.recurrence.last_rise(theta))
 
-    def last_bend(self, theta: Array) -> Array:
-        return jnp.zeros(())
+    def far(self, theta: Array, cells: Array) -> Far:
+        return UNKNOWN
