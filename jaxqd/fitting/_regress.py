@@ -10,7 +10,8 @@ from jax.typing import ArrayLike
 
 from jaxqd._runtime import check_choice, is_traced, namespace, warn_if_float32
 from jaxqd._wording import spelled
-from jaxqd.data._counts import Counts, check_values
+from jaxqd.data._checks import check_values
+from jaxqd.data._counts import Counts
 from jaxqd.estimation._estimate import estimate
 from jaxqd.estimation._estimators import DEFAULT_ESTIMATOR, MLE, QDE, Estimator
 from jaxqd.estimation._sample import Sample, table_width

@@ -12,7 +12,7 @@ import numpy as np
 from jaxqd._runtime import direct, namespace
 from jaxqd.estimation._estimate import Estimate
 from jaxqd.estimation._estimators import QDE, Estimator
-from jaxqd.estimation._objectives import Conditional, distance_problem
+from jaxqd.estimation._objectives import Conditional, Objective, distance_problem
 from jaxqd.estimation._problem import Problem, framed, summed
 from jaxqd.estimation._sample import Sample, lay_out
 from jaxqd.estimation._structure import Structure
@@ -54,11 +54,7 @@ def log_chance_of_range(
     point, frame = framed(structure, found.coefficients, found.basis)
     window = lay_out(family, estimator, width, sample)
     problem = distance_problem(structure, estimator, window, sample, frame)[1]
-    return summed(_of_classes, _WithPmf(replace(structure, family=stated)), point, problem)
-
-
-class _WithPmf(Conditional):
-    uses_pmf = True
+    return summed(_of_classes, Objective(replace(structure, family=stated)), point, problem)
 
 
 def _is_clearly_plausible(structure: Structure, sample: Sample, found: Estimate) -> bool:
@@ -74,10 +70,11 @@ def _is_clearly_plausible(structure: Structure, sample: Sample, found: Estimate)
     return is_plausible(sample.counts.n * np.log(inside / (weights.sum() + rest)), sample.counts.n)
 
 
-def _of_classes(objective: Conditional, point: Any, problem: Problem) -> Any:
+def _of_classes(objective: Objective, point: Any, problem: Problem) -> Any:
     """The range's probability is that of its likeliest cell, over that cell's share of it."""
     ranges, chart = problem.classes, problem.chart(objective.structure, point)
-    logs, xp = objective.log_weights(chart, problem).value, namespace(point, problem)
+    logs = Conditional(objective.structure).log_weights(chart, problem).value
+    xp = namespace(point, problem)
     cells = xp.asarray(problem.cells)[logs.argmax(axis=1), None]
     own = log_probabilities(objective.structure.family, chart, cells).value[:, 0]
     chances = xp.minimum(own + log_sum(logs) - logs.max(axis=1), 0.0)
