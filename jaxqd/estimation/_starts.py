@@ -38,7 +38,9 @@ _CLIMBING_STEPS = 100
 _GRID_BUDGET = 2**20
 
 
-def conditional_start(structure: Structure, window: Window, known: Any, init: Any) -> Any:
+def conditional_start(
+    structure: Structure, window: Window, known: Any, init: Any, guesses: list[Any] | None = None
+) -> Any:
     """The best candidate by conditional likelihood.
 
     A candidate's weights do not depend on the data, so replicates under `vmap` share them.
@@ -55,7 +57,8 @@ def conditional_start(structure: Structure, window: Window, known: Any, init: An
         # Wide padding may hold the peak. A floor keeps such candidates comparable.
         return unless_impossible(xp.log(xp.maximum(xp.exp(logs) @ used, 1e-300)) - logs @ observed)
 
-    best = _best(structure, losses, cells, observed, known, init, has_sums=bool(family._rest))
+    guesses = _guesses(structure, cells, observed) if guesses is None else guesses
+    best = _best(structure, losses, observed, known, init, guesses, has_sums=bool(family._rest))
     if not has_free_coefficients(structure):
         return best
     model = Conditional(structure).local_model
@@ -76,7 +79,9 @@ def likelihood_start(
     """The point, and the steps that its QDE took."""
     family, single = structure.family, sample.at_midpoints(structure.family)
     window = lay_out(family, MLE(), width, single)
-    rough = conditional_start(structure, window, sample.known, init)
+    shares = single.counts._frequencies / single.counts.n
+    guesses = _guesses(structure, single.counts._values, shares)
+    rough = conditional_start(structure, window, sample.known, init, guesses)
     problem = on_ranges(Problem(None, window.cells, None, sample.known), window.ranges)
     first = Conditional(structure).solve(rough, problem, point_only=True)
     # Far out on an edge, one likelihood can take a sum over millions of cells.
@@ -84,6 +89,7 @@ def likelihood_start(
         choose(first.status == _status.CONVERGED, first.point, rough),
         rough,
         0.1 + 0 * rough,
+        *guesses,
     ]
     likelihood, problem = Likelihood.of(structure, sample)
     # The window may miss most of a wide table. A closed form makes a full search cheap.
@@ -92,33 +98,30 @@ def likelihood_start(
     def losses(chart: Chart) -> Any:
         return likelihood.losses(chart, problem).value / problem.n
 
-    table = single.counts._values, single.counts._frequencies / problem.n
     has_sums = family._needs_sum or sample.counts.open_last
-    start = _best(
-        structure,
-        losses,
-        *table,
-        sample.known,
-        init,
-        proposals,
-        search,
-        has_sums,
-    )
+    start = _best(structure, losses, shares, sample.known, init, proposals, search, has_sums)
     return start, first.iterations
+
+
+def _guesses(structure: Structure, cells: Any, shares: Any) -> list[Any]:
+    """The family's guess, if it has one."""
+    if structure.family._guess is None:
+        return []
+    mean = dot(shares, cells)
+    return [structure.link(guess(structure.family, mean, dot(shares, (cells - mean) ** 2)))]
 
 
 def _best(
     structure: Structure,
     losses: Callable[[Chart], Any],
-    cells: Any,
     shares: Any,
     known: Any,
     init: Any,
-    proposals: Sequence[Any] = (),
+    proposals: Sequence[Any],
     search: bool = True,
     has_sums: bool = True,
 ) -> Any:
-    """The point with the least loss among a grid, `proposals` and the family's guess.
+    """The point with the least loss among a grid and `proposals`. `shares` is the data.
 
     Those entries of `init` that are not NaN override the matching coordinate of every candidate.
     """
@@ -131,7 +134,7 @@ def _best(
 
     def best_of(points: Any, rough: bool = True) -> tuple[Any, Any]:
         points = xp.where(xp.isnan(init)[None], points, init[None])
-        if len(points) * cells.size <= _GRID_BUDGET:
+        if len(points) * shares.size <= _GRID_BUDGET:
             values = scores(points, rough)
         else:
             values = scan(lambda _, x: (None, (scores(x[None], rough)[0],)), None, points)[1][0]
@@ -139,10 +142,6 @@ def _best(
 
     # When traced the grid is kept apart because, unlike the others, it is the same for all tables.
     groups = [_grid(len(structure.free), family._guess is not None)] * search
-    if family._guess is not None:
-        mean = dot(shares, cells)
-        guessed = guess(family, mean, dot(shares, (cells - mean) ** 2))
-        proposals = [*proposals, structure.link(guessed)]
     groups += [xp.array(proposals)] * bool(proposals)
     if xp is np:
         best, least = best_of(np.concatenate(groups))
