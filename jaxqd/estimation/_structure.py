@@ -123,7 +123,7 @@ class Structure:
         """
         xp = namespace(predictors, known, exposure)
         zero = xp.zeros(predictors.shape[1])
-        scales = self.scales(1.0 if self.is_plain else exposure)
+        scales = self.scales(exposure)
         rows: list[Any] = [
             j in self.free or (x * scales[j] + zero, zero, zero) for j, x in enumerate(known)
         ]
@@ -137,7 +137,7 @@ class Structure:
 
     def scales(self, exposure: Any) -> list[Any]:
         """The factor of each parameter at this exposure."""
-        exposed = self.family._exposed
+        exposed = () if self.is_plain else self.family._exposed
         return [exposure if j in exposed else 1.0 for j in range(len(self.family.params))]
 
     def link(self, theta: Any) -> Any:
