@@ -10,7 +10,8 @@ from jax.typing import ArrayLike
 
 from jaxqd._runtime import check_choice, is_traced, namespace, warn_if_float32
 from jaxqd._wording import spelled
-from jaxqd.data._counts import Counts, check_values
+from jaxqd.data._checks import check_values
+from jaxqd.data._counts import Counts
 from jaxqd.estimation._estimate import estimate
 from jaxqd.estimation._estimators import DEFAULT_ESTIMATOR, MLE, QDE, Estimator
 from jaxqd.estimation._sample import Sample, table_width
@@ -50,7 +51,8 @@ def regress(
             gives several a formula: `{"mean": "count ~ age", "size": "~ region"}`.
         data: A DataFrame, a dict of columns, or a file that `read_frame` can read.
         frequency: The number of observations in each row, as a column's name or an array.
-        exposure: Multiplies the family's first parameter, as a column's name or an array.
+        exposure: Multiplies the family's first parameter, or the time of a `hofmann_process`,
+            as a column's name or an array.
         link: `"identity"`, `"log"`, `"sqrt"`, `"inverse"`, `"logit"`, `"probit"` or
             `"cloglog"`, or a dict of these by parameter. The default suits the domain.
         estimator: A QDE works on classes of rows with equal covariates.
