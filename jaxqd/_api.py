@@ -20,10 +20,12 @@ from jaxqd.fitting._nested import (
 from jaxqd.fitting._regress import regress
 from jaxqd.fitting._regression_result import Regression
 from jaxqd.inference._test_result import TestResult
-from jaxqd.model._decorator import family
+from jaxqd.model._by_mean import by_mean
+from jaxqd.model._decorator import family, from_logpmf
 from jaxqd.model._distribution import Distribution
 from jaxqd.model._domains import interval, positive, real, unit
 from jaxqd.model._family import Family
+from jaxqd.model._mixture import mixture
 from jaxqd.model._transforms import truncated, weighted, zero_inflated, zero_modified
 from jaxqd.studies._files import load_study
 from jaxqd.studies._grid import simulate_grid
@@ -42,6 +44,7 @@ __all__ = [
     "Study",
     "TestResult",
     "aggregate",
+    "by_mean",
     "check_family",
     "compare",
     "datasets",
@@ -51,10 +54,12 @@ __all__ = [
     "families",
     "family",
     "fit",
+    "from_logpmf",
     "gof",
     "interval",
     "likelihood_ratio_test",
     "load_study",
+    "mixture",
     "overdispersion_test",
     "plot",
     "positive",

@@ -73,7 +73,9 @@ def parser() -> argparse.ArgumentParser:
     _add_data(regress, counts=False)
     regress.add_argument("formula", metavar="FORMULA", help='such as "count ~ age + C(region)"')
     regress.add_argument("--family", required=True, metavar="NAME", help=_FAMILY)
-    regress.add_argument("--exposure", metavar="COLUMN", help="multiplies the first parameter")
+    regress.add_argument(
+        "--exposure", metavar="COLUMN", help="multiplies the first parameter, or time"
+    )
     regress.add_argument("--link", help="such as log or identity; the default suits the parameter")
     _add_fitting(regress, "qde", "a rootogram", "--fixed", "--init")
 

@@ -10,14 +10,16 @@ from jaxqd._runtime import direct, namespace
 from jaxqd.estimation import _status
 from jaxqd.estimation._estimators import MLE, Estimator
 from jaxqd.estimation._labels import has_two_labellings, relabelling
+from jaxqd.estimation._mixture_starts import mixture_starts
 from jaxqd.estimation._objectives import Conditional, Likelihood, Quadratic, distance_problem
 from jaxqd.estimation._problem import Frame, Problem, framed, summed
-from jaxqd.estimation._restarts import maximise, scattered
+from jaxqd.estimation._restarts import highest_top, maximise, scattered
 from jaxqd.estimation._sample import Sample, Window, lay_out
 from jaxqd.estimation._small_matrices import inverse, sandwich
 from jaxqd.estimation._starts import conditional_start, likelihood_start
 from jaxqd.estimation._step import Solution
 from jaxqd.estimation._structure import Structure
+from jaxqd.model._mixture import in_order
 
 # A regression starts from the likelihood of its pooled data if they span more cells than this.
 _POOLED_CELLS = 1024
@@ -55,16 +57,24 @@ def estimate(
             structure, estimator, width, still(sample), still(window), chosen
         )
         objective, problem = distance_problem(structure, estimator, window, sample, frame)
-        solution, problem = minimise(objective, starts[0], problem)
+        start = _chosen_start(Conditional(structure), starts, problem, chosen)
+        solution, problem = minimise(objective, start, problem)
         if isinstance(objective, Quadratic):
             covariance = distance_covariance(objective, solution.point, problem, solution.held)
         else:
             covariance = inverse(solution.curvature, solution.held) / problem.n
+        if structure.family._may_turn_negative:
+            # It need only hold on the range to be found, but must hold beyond it to be an estimate.
+            negative = summed(
+                Conditional.turns_negative, objective, *still((solution.point, problem))
+            )
+            is_none = (negative > 0) & (solution.status == _status.CONVERGED)
+            solution = solution._replace(status=choose(is_none, _status.BOUNDARY, solution.status))
         return conclude(structure, sample, init, problem, solution, covariance, window[2:])
 
     starts, frame, steps = _starts(structure, estimator, width, still(sample), None, chosen)
     likelihood, problem = Likelihood.of(structure, sample, frame)
-    solution, covariance = maximum(likelihood, starts, problem)
+    solution, covariance = maximum(likelihood, starts, problem, chosen)
     xp, data = namespace(sample), sample.pooled
     seen = data._frequencies > 0
     lasts = xp.where(data._tops < np.inf, data._tops, data._values)
@@ -73,15 +83,29 @@ def estimate(
     return conclude(structure, sample, init, problem, solution, covariance, ends)
 
 
-def maximum(likelihood: Likelihood, starts: Any, problem: Problem) -> tuple[Solution, Any]:
+def maximum(
+    likelihood: Likelihood, starts: Any, problem: Problem, chosen: Any = np.nan
+) -> tuple[Solution, Any]:
     """The MLE from one start or several, and its covariance."""
     if len(starts) == 1:
         solution = likelihood.solve(starts[0], problem, exact=True)
         return solution, inverse(solution.curvature, solution.held) / problem.n
-    solution = maximise(likelihood, starts, problem)
+    solution = maximise(likelihood, _chosen_start(likelihood, starts, problem, chosen), problem)
     # On a ridge, errors conditional on one point of it would mislead.
     n = choose(solution.status == _status.NOT_IDENTIFIED, np.nan, problem.n)
     return solution, inverse(solution.curvature, solution.held) / n
+
+
+def _chosen_start(objective: Any, starts: Any, problem: Problem, chosen: Any) -> Any:
+    """The only one, or else the highest top, in the usual labelling unless the user chose."""
+    if len(starts) == 1:
+        return starts[0]
+    top, structure = highest_top(objective, starts, problem), objective.structure
+    if not (structure.family._components and structure.is_plain) or structure.fixed:
+        return top
+    # A weight that has rounded to an edge has no coordinate.
+    ordered = structure.link(in_order(structure.family, structure.natural(top)[0])).clip(-700, 35)
+    return choose(namespace(chosen).isnan(chosen).all(), ordered, top)
 
 
 def minimise(
@@ -141,7 +165,10 @@ def _starts(
     known = sample.known * scales
     plain, pooled, steps = structure.pooled, Sample(sample.pooled, known), 0
     init = chosen if structure.is_plain else np.full(len(plain.free), np.nan)
-    if isinstance(estimator, MLE) and structure.family._restarts:
+    if structure.family._components:
+        whole = lay_out(plain.family, MLE(), width, pooled.at_midpoints(plain.family))
+        points = mixture_starts(plain, window if structure.is_plain and window else whole)
+    elif isinstance(estimator, MLE) and structure.family._restarts:
         points = scattered(structure.family._restarts, len(plain.free))
     elif structure.is_plain and window is not None:
         points = conditional_start(plain, window, known, init)[None]

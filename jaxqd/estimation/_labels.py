@@ -8,6 +8,7 @@ from jaxqd._runtime import namespace
 from jaxqd.estimation._links import DOMAIN_LINK, default_link
 from jaxqd.estimation._sample import Sample
 from jaxqd.estimation._structure import Structure
+from jaxqd.model._mixture import in_order
 
 
 def relabelling(structure: Structure, sample: Sample, coefficients: Any, init: Any) -> Any:
@@ -51,6 +52,14 @@ def has_two_labellings(structure: Structure) -> bool:
 
 def as_labelled(structure: Structure, values: dict[str, float]) -> dict[str, float]:
     """The same distribution, in the labelling that a plain fit reports."""
+    if structure.family._components and not structure.fixed:
+        own = np.array(list(values.values()))
+        ordered = in_order(structure.family, own)
+        return (
+            values
+            if np.allclose(ordered, own, 1e-12, 0)
+            else dict(zip(values, ordered.tolist(), strict=True))
+        )
     if not has_two_labellings(structure):
         return values
     numbers, mirrored = list(values.values()), {}

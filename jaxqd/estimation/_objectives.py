@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqd._arrays import dot, still
+from jaxqd._arrays import dot, scan, still
 from jaxqd._runtime import bucket, compiled, is_traced, namespace, on_host
 from jaxqd.estimation._distance import Distance, Terms
 from jaxqd.estimation._estimators import QDE
@@ -17,9 +17,17 @@ from jaxqd.estimation._small_matrices import gram
 from jaxqd.estimation._solver import solve
 from jaxqd.estimation._step import LocalModel, Solution
 from jaxqd.estimation._structure import Structure
-from jaxqd.model._expansions import coefficients, log_above, log_probabilities, log_weights
+from jaxqd.model._expansions import (
+    coefficients,
+    log_above,
+    log_probabilities,
+    log_weights,
+    turns_negative,
+)
 from jaxqd.model._jet import Chart, Jet
 from jaxqd.model._logspace import LOG_ZERO, log_sum, unfloored
+
+_BARRIERS = 10.0 ** -np.arange(3, 12, 2)
 
 
 @dataclass(frozen=True)
@@ -39,11 +47,33 @@ class Objective:
         return LocalModel(*(None if part is None else part / problem.n for part in total))
 
     def solve(self, start: Any, problem: Problem, **options: bool) -> Solution:
-        return solve(self.local_model, start, problem, self.structure.max_iterations, **options)
+        """Under a constraint it follows a fading barrier, if need be to a wall's best point."""
+        steps = self.structure.max_iterations
+        if self.structure.family._constraint is not None:
+            fixed, classes = still(problem), len(jax.tree.leaves(problem.classes)[0])
+
+            def approach(point: Any, weight: Any) -> tuple[Any, tuple[()]]:
+                own = fixed._replace(barrier=weight / classes)
+                return solve(self.local_model, point, own, steps, point_only=True).point, ()
+
+            xp = namespace(start, problem)
+            start = scan(approach, xp.asarray(still(start)), xp.asarray(_BARRIERS))[0]
+        return solve(self.local_model, start, problem, steps, **options)
+
+    def _barrier(self, point: Any, problem: Problem) -> Jet:
+        """log(1 + 1/margin), which unlike −log(margin) does not draw a parameter to infinity."""
+        constraint: Any = self.structure.family._constraint
+        margins = constraint.on(problem.chart(self.structure, point, 2))[0,]
+        m, xp = margins.value, namespace(margins)
+        terms = margins.chain(xp.log1p(1 / m), 1 / (1 + m) - 1 / m, 1 / m**2 - 1 / (1 + m) ** 2)
+        return terms.map(lambda part: problem.barrier * problem.n * part.sum(axis=-2))
 
     def _inside_domains(self, point: Any, problem: Problem) -> LocalModel:
         """Even a class that adds nothing must keep its parameters valid."""
         models = self.of_classes(point, problem)
+        if problem.barrier is not None:
+            pairs = zip(models, self._barrier(point, problem).parts, strict=True)
+            models = LocalModel(*(None if own is None else own + added for own, added in pairs))
         if self.structure.is_plain:
             return models
         invalid = 0 * problem.chart(self.structure, point).theta.sum(axis=0, keepdims=True)
@@ -142,7 +172,7 @@ class Conditional(Objective):
 
     @property
     def uses_pmf(self) -> bool:
-        return self.structure.family._rest is not None
+        return self.structure.family._composite is not None
 
     def of_classes(self, point: Any, problem: Problem) -> LocalModel:
         shares, _, n, kept, _ = problem.classes
@@ -170,6 +200,13 @@ class Conditional(Objective):
         empty = (expected == 0) & (ranges.shares == 0)
         terms = (ranges.shares - expected) ** 2 / namespace(expected).where(empty, 1.0, expected)
         return ranges.n * terms.sum(axis=1)
+
+    def turns_negative(self, point: Any, problem: Problem) -> Any:
+        """Whether φ does so after the range, before the weights have faded."""
+        last = problem.cells[0] + problem.classes.last.max()
+        return 1.0 * turns_negative(
+            self.structure.family, problem.chart(self.structure, point), last
+        )
 
     def model_shares(self, point: Any, problem: Problem) -> Any:
         """The model pmf, scaled to the observed share of the range so as to survive truncation."""

@@ -34,7 +34,8 @@ class Frame(NamedTuple):
 class Problem(NamedTuple):
     """`classes` and `covariates` have a row for each class. A plain fit has no `frame`.
 
-    A local model is divided by `n`. `extra` is whatever else its objective needs.
+    A local model is divided by `n`. `extra` is whatever else its objective needs. `barrier` is the
+    weight of the term that keeps a search away from a constraint's walls.
     """
 
     classes: Any
@@ -44,6 +45,7 @@ class Problem(NamedTuple):
     covariates: Covariates | None = None
     frame: Frame | None = None
     extra: Any = None
+    barrier: Any = None
 
     def coefficients(self, point: Any) -> Any:
         return point if self.frame is None else self.frame.origin + self.frame.basis @ point

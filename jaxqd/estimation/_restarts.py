@@ -1,4 +1,4 @@
-"""Maximum likelihood where there may be several maxima, or a ridge of them."""
+"""Estimation where there may be several maxima, or a ridge of them."""
 
 from dataclasses import replace
 from typing import Any
@@ -8,7 +8,7 @@ import numpy as np
 from jaxqd._arrays import choose, scan, still
 from jaxqd._runtime import namespace
 from jaxqd.estimation import _status
-from jaxqd.estimation._objectives import Likelihood
+from jaxqd.estimation._objectives import Conditional, Likelihood
 from jaxqd.estimation._problem import Problem
 from jaxqd.estimation._solver import solve
 from jaxqd.estimation._step import Solution
@@ -23,23 +23,28 @@ def scattered(count: int, dimensions: int) -> np.ndarray:
     return 1.5 * np.random.default_rng(0).normal(size=(count, dimensions))
 
 
-def maximise(likelihood: Likelihood, starts: Any, problem: Problem) -> Solution:
-    """Climb from each start by scoring, and finish the best by Newton steps."""
-    scoring, fixed, xp = (
-        replace(likelihood, scoring=True),
-        still(problem),
-        namespace(starts, problem),
-    )
+def highest_top(objective: Likelihood | Conditional, starts: Any, problem: Problem) -> Any:
+    """Climb from each start by scoring, and take the best."""
+    fixed, xp = still(problem), namespace(starts, problem)
+    if isinstance(objective, Likelihood):
+        objective = replace(objective, scoring=True)
+
+    def climb(_: None, start: Any) -> tuple[None, tuple[Any, Any]]:
+        top = solve(objective.local_model, start, fixed, _CLIMBING_STEPS, point_only=True)
+        return None, (top.point, xp.where(top.status == _status.NOT_FINITE, np.inf, top.value))
+
+    points, losses = scan(climb, None, xp.asarray(still(starts)))[1]
+    return points[xp.argmin(losses)]
+
+
+def maximise(likelihood: Likelihood, top: Any, problem: Problem) -> Solution:
+    """Finish the best of several climbs by Newton steps."""
+    fixed, xp = still(problem), namespace(top, problem)
 
     def loss(point: Any) -> Any:
         return xp.nan_to_num(likelihood.loss(point, fixed) / fixed.n, nan=np.inf)
 
-    def climb(_: None, start: Any) -> tuple[None, tuple[Any, Any]]:
-        point = solve(scoring.local_model, start, fixed, _CLIMBING_STEPS, point_only=True).point
-        return None, (point, loss(point))
-
-    points, losses = scan(climb, None, xp.asarray(still(starts)))[1]
-    solution = likelihood.solve(points[xp.argmin(losses)], problem, exact=True)
+    solution = likelihood.solve(top, problem, exact=True)
 
     # Begun at the top, the solver cannot tell a ridge from an edge. The lost coordinates can: one
     # is not identified if it is far from any edge, or can come back from one at no cost.

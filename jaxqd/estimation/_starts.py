@@ -14,8 +14,8 @@ from jaxqd.estimation._estimators import MLE
 from jaxqd.estimation._linear_fit import has_free_coefficients, linear_fit
 from jaxqd.estimation._objectives import Conditional, Likelihood, on_ranges, unless_impossible
 from jaxqd.estimation._problem import Problem
+from jaxqd.estimation._restarts import highest_top
 from jaxqd.estimation._sample import Sample, Window, lay_out
-from jaxqd.estimation._solver import solve
 from jaxqd.estimation._structure import Structure
 from jaxqd.model._expansions import guess, log_weights
 from jaxqd.model._jet import Chart
@@ -33,7 +33,6 @@ _LEVELS = {
 _LEVELS_BESIDE_GUESS = _LEVELS | {2: (0, -1.8, 1.8, -4, 4)}
 _FEW_LEVELS = (0.3, -1.5, 2)
 _MAX_CANDIDATES = 256
-_CLIMBING_STEPS = 100
 # Cells times candidates evaluated at once.
 _GRID_BUDGET = 2**20
 
@@ -58,19 +57,15 @@ def conditional_start(
         return unless_impossible(xp.log(xp.maximum(xp.exp(logs) @ used, 1e-300)) - logs @ observed)
 
     guesses = _guesses(structure, cells, observed) if guesses is None else guesses
-    best = _best(structure, losses, observed, known, init, guesses, has_sums=bool(family._rest))
+    best = _best(
+        structure, losses, observed, known, init, guesses, has_sums=bool(family._composite)
+    )
     if not has_free_coefficients(structure):
         return best
-    model = Conditional(structure).local_model
     problem, xp = on_ranges(Problem(None, cells, None, known), ranges), namespace(best)
-
-    def climb(_: None, start: Any) -> tuple[None, tuple[Any]]:
-        return None, (solve(model, start, problem, _CLIMBING_STEPS, point_only=True).point,)
-
     # Which of the two is better shows only at their tops.
-    (tops,) = scan(climb, None, xp.array([best, linear_fit(structure, window, known, best)]))[1]
-    values = xp.nan_to_num(losses(structure.chart(tops.T, known)), nan=np.inf, posinf=np.inf)
-    return choose(xp.isnan(init).all(), tops[xp.argmin(values)], best)
+    both = xp.array([best, linear_fit(structure, window, known, best)])
+    return choose(xp.isnan(init).all(), highest_top(Conditional(structure), both, problem), best)
 
 
 def likelihood_start(

@@ -47,6 +47,7 @@ class Solution(NamedTuple):
     held: Any
     floors: Any
     iterations: Any
+    value: Any
 
     def lost(self, combinations: Any | None = None) -> Any:
         """Which coordinates, or which `combinations` of them, the data say nothing about.
@@ -159,7 +160,9 @@ class Safeguard:
         point = choose((state.status == _status.CONVERGED) & ~state.bent, point + state.step, point)
         curvature = state.plain_curvature
         floors = self.floors(curvature)
-        return Solution(point, curvature, state.status, state.held, floors, state.iter_num)
+        return Solution(
+            point, curvature, state.status, state.held, floors, state.iter_num, state.model.value
+        )
 
     def floors(self, curvature: Any) -> Any:
         # A Hessian fades towards an edge as the square root of the information does.

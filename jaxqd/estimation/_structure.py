@@ -133,6 +133,8 @@ class Structure:
                 scale = xp.where(domain.contains(scales[j] * rows[j][0]), scales[j], np.nan)
                 rows[j] = [scale * part for part in rows[j]]
         theta, slopes, bends = (xp.array(parts) for parts in zip(*rows, strict=True))
+        if (constraint := self.family._constraint) is not None:
+            theta = xp.where(constraint.holds(theta)[None], theta, np.nan)
         return Chart(theta, slopes, bends, tuple(self.free), order)
 
     def scales(self, exposure: Any) -> list[Any]:

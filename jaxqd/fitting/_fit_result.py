@@ -131,11 +131,10 @@ class Fit(Result):
     def _report(self, stacklevel: int = 4) -> None:
         if self.status == "not_finite":
             # The likeliest cause is a φ that is no distribution anywhere the search looked.
+            trial, structure = np.array(self._sample.known), self._structure
             with np.errstate(all="ignore"):
-                trial = self._structure.chart(
-                    self._estimate.coefficients[:, None], self._sample.known
-                )
-            if message := find_fault(Distribution(self.family, tuple(trial.theta[:, 0])))[1]:
+                trial[list(structure.free)] = structure.natural(self._estimate.coefficients)[0]
+            if message := find_fault(Distribution(self.family, tuple(trial)))[1]:
                 raise ValueError(
                     f"No starting point gives valid probabilities. For example, {message}"
                 )

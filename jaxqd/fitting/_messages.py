@@ -7,6 +7,10 @@ import numpy as np
 from jaxqd._wording import spelled
 from jaxqd.estimation._step import MAX_ITERATIONS
 from jaxqd.model._distribution import Distribution
+from jaxqd.model._expansions import log_weights, turns_negative
+from jaxqd.model._jet import Chart
+from jaxqd.model._logspace import is_zero
+from jaxqd.model._table import SHORT
 
 _PROBE_CELLS = 64
 
@@ -79,4 +83,28 @@ def limit_of(distribution: Distribution) -> str:
     for name, shape in shapes.items():
         if shape.all() and np.ptp(steps - np.log(shape)) < 1e-3 and name.lower() != family.name:
             return f", the {name} limit"
+    return ""
+
+
+@np.errstate(all="ignore")
+def wall_of(distribution: Distribution) -> str:
+    """What a fit has run into, if that is a constraint or a parameter that must be whole."""
+    family, theta = distribution.family, distribution._theta
+    if family._constraint is not None and family._constraint.on(Chart(theta)).value.min() < 1e-5:
+        return f"{distribution!r} is at the limit of its constraint."
+    if not family._may_turn_negative:
+        return ""
+    # Each parameter in turn is made whole, and then half a unit more.
+    size, cells = len(theta), family.start + np.arange(float(SHORT))
+    trials = [np.where(np.eye(size), np.round(theta) + extra, theta) for extra in (0, 0.5)]
+    whole, broken = (log_weights(family, Chart(trial), cells).value[:, -1] for trial in trials)
+    for index in np.flatnonzero(is_zero(whole) & np.isnan(broken) & family._contains(trials[0])):
+        name = list(family.params)[index]
+        return (
+            f"it reached {distribution!r}, but probabilities turn negative where {name} is not a "
+            f"whole number. Fix {name} at each candidate with {spelled('fixed=')}, and compare the "
+            "likelihoods."
+        )
+    if turns_negative(family, Chart(theta), family.start)[0]:
+        return f"{distribution!r} fits the range, but has a negative probability beyond it."
     return ""

@@ -18,7 +18,7 @@ from jaxqd.estimation._estimate import Estimate, estimate, log_likelihood, resta
 from jaxqd.estimation._estimators import MLE, Estimator
 from jaxqd.estimation._sample import Sample, table_width
 from jaxqd.estimation._structure import Structure
-from jaxqd.fitting._messages import explain, limit_of, outside_range, range_advice
+from jaxqd.fitting._messages import explain, limit_of, outside_range, range_advice, wall_of
 from jaxqd.inference._gof import FitTest, run_test
 from jaxqd.inference._intervals import check_level, wald_intervals
 from jaxqd.inference._range_check import is_plausible, log_chance_of_range, takes_range_from_data
@@ -73,14 +73,21 @@ class Result(ABC):
         self._require_single("message")
         domains, edges = self._structure.domains, self._named(self._estimate.edges)
         runs = {n: domains[n].hi if edges[n] > 0 else domains[n].lo for n in domains if edges[n]}
-        ending = explain(self.family.name, str(self.status), runs, self._limit, self._wall)
+        ending = explain(self.family.name, str(self.status), runs, self._limit, self._where_stopped)
         has_remedy = self.status == "boundary" and not self._mle_escapes
         return ending + (self._remedy() if has_remedy else "") + self._range_advice
 
     @property
     def loglik(self) -> Array:
         """The log-likelihood of all the data, constants included."""
-        return on_device(self._over_batch(log_likelihood, self._structure))
+        return on_device(self._known_loglik if self._is_single else self._loglik())
+
+    def _loglik(self) -> Any:
+        return self._over_batch(log_likelihood, self._structure)
+
+    @cached_property
+    def _known_loglik(self) -> Any:
+        return self._loglik()
 
     @property
     def aic(self) -> Array:
@@ -140,6 +147,9 @@ class Result(ABC):
     def _wall(self) -> str:
         """What lies beyond a boundary that is not the edge of a domain."""
 
+    def _where_stopped(self) -> str:
+        return wall_of(self._typical()) or self._wall()
+
     def _remedy(self) -> str:
         """Advice for a boundary that has nothing to do with the range."""
         return " Consider a simpler model." * bool(np.any(self._estimate.edges))
@@ -162,6 +172,8 @@ class Result(ABC):
     @cached_property
     def _range_advice(self) -> str:
         """What to say if the default QDE's freedom outside the observed range has mattered."""
+        if self.status == "boundary" and wall_of(self._typical()):
+            return ""
         if self._mle_escapes:
             return range_advice("Maximum likelihood does not reach that boundary.")
         if self.status == "not_finite" or not takes_range_from_data(self.estimator):

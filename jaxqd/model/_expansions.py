@@ -7,6 +7,7 @@ reaches the law only when neither a closed form nor a table can answer.
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,11 +16,12 @@ from jaxqd._runtime import bucket, compiled, is_traced, namespace, on_host
 from jaxqd.model._autodiff import reversible
 from jaxqd.model._jet import Chart, Jet
 from jaxqd.model._kernel import ROW
+from jaxqd.model._law import Fault
 from jaxqd.model._logspace import is_zero
 from jaxqd.model._recurrence import Products, Recurrence, log_run
 from jaxqd.model._smooth_law import SmoothLaw
 from jaxqd.model._steadied import Steadied
-from jaxqd.model._sweep import MAX_SWEPT_CELLS
+from jaxqd.model._sweep import MAX_SWEPT_CELLS, NEGLIGIBLE
 from jaxqd.model._table import LONGEST, SHORT, tabulate
 
 if TYPE_CHECKING:
@@ -171,6 +173,24 @@ def log_above(family: "Family", chart: Chart, cells: Any) -> Jet:
         columns = [table.log_above(column[:, None]) for column in cells.T]
         return columns[0].map(lambda *x: np.concatenate(x, -1), *columns[1:]).where(inside, 0.0)
     return family._own_kernels.log_above.at(chart, cells).where(inside, 0.0)
+
+
+def turns_negative(family: "Family", chart: Chart, first: Any) -> Any:
+    """Whether each class's product of φ does, in a row of cells, where a sweep would see it."""
+    xp, source = namespace(chart.theta, first), Products(family._recursion)
+    cells = first + xp.arange(float(ROW))
+
+    def block(theta: Array) -> tuple[Array, Array]:
+        return source.advance(theta, source.begin(theta), cells)[1][:2]
+
+    if xp is np:
+        found, (faults, *_) = family._kernels.weights.run(chart, first, ROW)
+        logs = found.value
+    else:
+        logs, faults = jax.vmap(block, 1)(jnp.asarray(chart.theta))
+    is_seen = (cells[1:] < family.start + ROW)[None] | (logs[:, :-1] > NEGLIGIBLE)
+    is_first = (faults[:, 1:] == Fault.NEGATIVE) & (faults[:, :-1] == Fault.NONE)
+    return (is_first & is_seen & (cells[1:] <= family._stop)[None]).any(axis=1)
 
 
 def coefficients(family: "Family", chart: Chart, cells: Any) -> Jet:

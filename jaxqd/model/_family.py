@@ -190,6 +190,12 @@ class Family(Parametric):
         return inside if self._constraint is None else inside & self._constraint.holds(theta)
 
     @property
+    def _may_turn_negative(self) -> bool:
+        """Whether a user's φ of order 1 is all that defines it."""
+        is_product = self._recurrence is not None and self._recurrence.is_product
+        return is_product and isinstance(self._law, SweptLaw) and not self._is_verified
+
+    @property
     def _is_cut(self) -> bool:
         """Whether its kernels are those of a wider range."""
         return (self.start, self._stop) != (self._kernels.start, self._kernels.stop)

@@ -1,0 +1,50 @@
+"""Starting points for a mixture: the data are split in several ways, and each part fitted alone."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxqd._arrays import scan
+from jaxqd._runtime import namespace
+from jaxqd.estimation._sample import Ranges, Window
+from jaxqd.estimation._starts import conditional_start
+from jaxqd.estimation._structure import Structure
+from jaxqd.model._family import Family
+from jaxqd.model._mixture import assembled
+
+# Every part gets a little of all the data, so that none is empty or on one cell.
+_SHARED = 0.01
+
+
+def mixture_starts(structure: Structure, window: Window) -> Any:
+    family, xp = structure.family, namespace(window)
+    kinds, positions = [c.family for c in family._components], _positions(window)
+    if len(set(kinds)) > 1 or structure.fixed:
+        positions = xp.concatenate([positions, 1 - positions])
+
+    def start(_: None, position: Any) -> tuple[None, tuple[Any]]:
+        owners = xp.minimum(xp.floor(len(kinds) * position), len(kinds) - 1)
+        parts = [window.ranges.shares * (_SHARED + (owners == j))[None] for j in range(len(kinds))]
+        alone = [_alone(kind, window, part) for kind, part in zip(kinds, parts, strict=True)]
+        theta = assembled(family, family._centre(), alone, xp.array([x.sum() for x in parts]))
+        return None, (structure.link(theta),)
+
+    return scan(start, None, positions)[1][0]
+
+
+def _positions(window: Window) -> Any:
+    """Ways to place the cells from 0 to 1: by value, by rank, and by distance from the middle."""
+    xp, shares = namespace(window), window.ranges.shares[0] / window.ranges.kept[0]
+    rank, roots = xp.cumsum(shares) - shares / 2, xp.sqrt(window.cells) - xp.sqrt(window.lower)
+    value = roots / xp.maximum(xp.sqrt(window.upper) - xp.sqrt(window.lower), 1e-9)
+    return xp.array([value, rank, rank**3, rank**15, 1 - (1 - rank) ** 3, abs(2 * rank - 1)]).clip(
+        0, 1
+    )
+
+
+def _alone(family: Family, window: Window, shares: Any) -> Any:
+    """Rough parameters of one component, from its part of the data."""
+    structure, cells, unknown = Structure.plain(family), window.cells, np.nan * family._centre()
+    used = window.ranges.used & ((cells >= family.start) & (cells <= family._stop))[None]
+    own = window._replace(ranges=Ranges.of(shares, used, window.ranges.n))
+    return structure.natural(conditional_start(structure, own, unknown, unknown))[0]
