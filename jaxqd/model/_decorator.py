@@ -264,14 +264,18 @@ def is_own(function: Any) -> bool:
     return str(getattr(function, "__module__", "")).startswith("jaxqd.families.")
 
 
-def frozen(label: str, function: Callable[..., Any], *shapes: tuple[int, ...]) -> tuple[Any, Any]:
+def frozen(
+    label: str, function: Callable[..., Any], *shapes: tuple[int, ...], last: type = float
+) -> tuple[Any, Any]:
     """`function` as it is now, whatever happens to what it reads, and the shapes of its result.
 
     No array is made, as that would start JAX's backend before the user has configured it.
+    The `last` argument may be complex.
     """
+    kinds = [float] * (len(shapes) - 1) + [last]
 
     def trace() -> tuple[Any, Any]:
-        arguments = [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes]
+        arguments = map(jax.ShapeDtypeStruct, shapes, map(jnp.result_type, kinds))
         traced, result = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*arguments)
         consts = [np.array(c) if isinstance(c, np.ndarray) else c for c in traced.consts]
         return jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, consts)), result
@@ -291,7 +295,7 @@ def frozen(label: str, function: Callable[..., Any], *shapes: tuple[int, ...]) -
         if (precision := jnp.result_type(float)) not in traces:
             traces[precision] = trace()
         run, result = traces[precision]
-        leaves = run(*(jnp.asarray(argument, precision) for argument in arguments))
+        leaves = run(*map(jnp.asarray, arguments, map(jnp.result_type, kinds)))
         return jax.tree.unflatten(jax.tree.structure(result), leaves)
 
     return call, traces[jnp.result_type(float)][1]
@@ -311,10 +315,14 @@ def check_params(params: Mapping[str, Domain]) -> tuple[str, ...]:
 
 
 def check_arguments(
-    label: str, function: Callable[..., Any], names: Sequence[str], takes_cell: bool
+    label: str,
+    function: Callable[..., Any],
+    names: Sequence[str],
+    takes_cell: bool,
+    first: str = "i",
 ) -> None:
     signature = inspect.signature(function)
-    cell = ["i"] * takes_cell
+    cell = [first] * takes_cell
     try:
         signature.bind(*cell, **dict.fromkeys(names))
     except TypeError as error:

@@ -19,7 +19,7 @@ from jaxqd.model._distribution import Distribution
 from jaxqd.model._domains import Domain
 from jaxqd.model._faults import check_distribution
 from jaxqd.model._kernels import Definition, Kernels, kernels_of
-from jaxqd.model._law import Law
+from jaxqd.model._law import Fault, Law
 from jaxqd.model._recurrence import Recurrence
 from jaxqd.model._smooth_law import SmoothLaw
 from jaxqd.model._steadied import source_of
@@ -110,6 +110,9 @@ class Family(Parametric):
     _is_derived: bool = False
     # Its closed form is the catalogue's, which the tests hold to the recursion.
     _is_verified: bool = False
+    # A check of the definition itself at concrete parameters, of which it reads the first ones.
+    _inspect: Callable[[np.ndarray], tuple[Fault, str]] | None = None
+    _why_nan: str = "the recursion is numerically unstable or beyond the cells that it can reach"
     _doc: str | None = None
 
     def __post_init__(self) -> None:

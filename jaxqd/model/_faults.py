@@ -113,12 +113,23 @@ def compare_closed_form(
 def find_fault(distribution: "Distribution") -> tuple[Fault, str]:
     """The first fault among the distribution's parameter sets, and a sentence about it."""
     family, thetas = distribution.family, distribution._theta
+    if (found := _inspected(distribution))[0] != Fault.NONE:
+        return found
     for first in range(0, thetas.shape[1], _POINTS_AT_ONCE):
         with np.errstate(all="ignore"):
             faults, cells = diagnose(family, thetas[:, first : first + _POINTS_AT_ONCE])
         for index in np.flatnonzero(faults)[:1]:
             culprit = type(distribution)(family, tuple(thetas[:, first + index]))
             return Fault(faults[index]), describe_fault(culprit, Fault(faults[index]), cells[index])
+    return Fault.NONE, ""
+
+
+def _inspected(distribution: "Distribution") -> tuple[Fault, str]:
+    if (inspect := distribution.family._inspect) is not None:
+        for theta in distribution._theta.T:
+            fault, reason = inspect(theta)
+            if fault != Fault.NONE:
+                return fault, f"{type(distribution)(distribution.family, tuple(theta))!r}: {reason}"
     return Fault.NONE, ""
 
 
@@ -138,7 +149,9 @@ def check_distribution(distribution: "Distribution") -> None:
 
 
 def check_closed_form(distribution: "Distribution") -> None:
-    """Refuse a fit whose likelihood would come from a wrong `logpmf`."""
+    """Refuse a fit whose likelihood would come from a wrong `logpmf` or generating function."""
+    if message := _inspected(distribution)[1]:
+        raise ValueError(message)
     if _has_two_definitions(distribution.family):
         fault, message = find_fault(distribution)
         if fault in (Fault.DISAGREES, Fault.NOT_UNIT_MASS):
@@ -148,6 +161,6 @@ def check_closed_form(distribution: "Distribution") -> None:
 def warn_of_nan(distribution: "Distribution") -> None:
     message = find_fault(distribution)[1] or (
         f"{distribution!r}: some results are NaN. Either a parameter is invalid, or they lie where "
-        "the recursion is numerically unstable or beyond the cells that it can reach."
+        f"{distribution.family._why_nan}."
     )
     warnings.warn(message, RuntimeWarning, stacklevel=4)
