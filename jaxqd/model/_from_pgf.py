@@ -1,0 +1,91 @@
+"""The `from_pgf` decorator: from a probability generating function to a `Family`."""
+
+from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxqd._runtime import standard_promotion
+from jaxqd.model._decorator import Guess, _guess, check_arguments, check_params, frozen, is_own
+from jaxqd.model._domains import Domain
+from jaxqd.model._family import Family
+from jaxqd.model._pgf._checks import Inspection
+from jaxqd.model._pgf._formula import Formula
+from jaxqd.model._pgf._law import GeneratedLaw, Ratios
+
+Pgf = Callable[..., ArrayLike]
+"""`G(z, **params)`: one number, for one real or complex z."""
+
+_WHY_NAN = "G gives a negative value, or one that cannot be computed to eight digits"
+
+
+def from_pgf(
+    *, params: Mapping[str, Domain], guess: Guess | None = None
+) -> Callable[[Pgf], Family]:
+    """Turn G(z) = Σ p_k z^k into a family on 0, 1, 2, ..., whose φ is p_i / p_{i−1}.
+
+    The decorated function takes a scalar `z`, real or complex, and then the parameters by name.
+    It is written with `jax.numpy`, and traced here, so changing a global that it reads does not
+    change the family. A probability has a relative error below 1e-8, or failing that an absolute
+    error below 1e-14, or else is NaN. Building a distribution raises `ValueError` if G is found to
+    be no generating function at its parameters.
+
+    Args:
+        params, guess: As for `family`.
+
+    Raises:
+        TypeError: If G has the wrong arguments, cannot be traced, or refuses a complex z.
+        ValueError: If it does not return one number.
+
+    >>> import jaxqd as qd
+    >>> from jaxqd.model._from_pgf import from_pgf
+    >>> @from_pgf(params={"a": qd.unit})
+    ... def sibuya(z, a):
+    ...     return 1 - (1 - z) ** a
+    >>> print(f"{sibuya(a=0.5).pmf(2):.4f}", sibuya(a=0.5).mean())
+    0.1250 inf
+    """
+    names = check_params(params)
+
+    def decorate(pgf: Pgf) -> Family:
+        name = getattr(pgf, "__name__", "from_pgf")
+        formula = Formula(_function_of_z(f"G of {name}", pgf, names), len(names))
+        law = GeneratedLaw.of(formula)
+        return Family(
+            name,
+            MappingProxyType(dict(params)),
+            0,
+            None,
+            law,
+            Ratios.of(law.logpmf),
+            None if guess is None else _guess(name, guess, names),
+            _costly=True,
+            _inspect=None if is_own(pgf) else Inspection(formula),
+            _why_nan=_WHY_NAN,
+            _doc=pgf.__doc__,
+        )
+
+    return decorate
+
+
+def _function_of_z(label: str, pgf: Pgf, names: Sequence[str]) -> Callable[[Array, Array], Array]:
+    check_arguments(label, pgf, names, takes_cell=True, first="z")
+
+    @standard_promotion
+    def call(theta: Array, z: Array) -> Array:
+        result: Any = pgf(z, **{name: theta[j] for j, name in enumerate(names)})
+        if result is None or isinstance(result, tuple | list) or jnp.shape(result):
+            raise ValueError(f"{label} must return one number for one z.")
+        return jnp.asarray(result if jnp.iscomplexobj(z) else jnp.real(result), z.dtype)
+
+    if is_own(pgf):
+        return call
+    on_axis = frozen(label, call, (len(names),), ())[0]
+    try:
+        in_plane = frozen(label, call, (len(names),), (), last=complex)[0]
+    except (TypeError, ValueError, NotImplementedError) as error:
+        raise TypeError(f"{label} must accept a complex z, but does not: {error}") from error
+    return lambda theta, z: (in_plane if jnp.iscomplexobj(z) else on_axis)(theta, z)

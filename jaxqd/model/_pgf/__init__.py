@@ -1,0 +1,1 @@
+"""Probabilities from a generating function: a power series near 0, and circles elsewhere."""

@@ -1,0 +1,88 @@
+"""Whether a function is a generating function at given parameters, and if not, why not."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxqd._runtime import compiler_options, namespace, standard_promotion
+from jaxqd.model._law import Fault
+from jaxqd.model._pgf._formula import Formula
+from jaxqd.model._sweep import ERROR_LIMIT
+
+NEAR_ONE = 1 - 2.0**-26 * np.arange(3)
+_LIMIT_TOLERANCE = 1e-6
+# On each circle, radius^points is negligible.
+_CIRCLES = {0.5: 128, 0.9: 512, 0.99: 4096}
+_AXIS = 1 - 0.5 ** np.arange(1, 24, 0.25)
+_POINTS = [NEAR_ONE, _AXIS] + [
+    radius * np.exp(-2j * np.pi * np.arange(count // 2 + 1) / count)
+    for radius, count in _CIRCLES.items()
+]
+_NOT_ANALYTIC = "G is not analytic in the unit disc, so it is no generating function: "
+
+
+def _mass(values: Any) -> Any:
+    """G(1) from the values at `NEAR_ONE`, as a limit if the formula is 0/0 there."""
+    return namespace(values).where(values[0] == values[0], values[0], 2 * values[1] - values[2])
+
+
+def has_unit_mass(values: Any) -> Any:
+    tolerance = namespace(values).where(values[0] == values[0], ERROR_LIMIT, _LIMIT_TOLERANCE)
+    return abs(_mass(values) - 1) <= tolerance
+
+
+@dataclass(frozen=True, eq=False)
+class Inspection:
+    """Called with concrete parameters, it gives the first fault and a sentence about it."""
+
+    formula: Formula
+
+    @cached_property
+    def _program(self) -> Any:
+        def values(theta: Any, near_one: Any, points: Any) -> Any:
+            function = jax.vmap(self.formula.function, (None, 0))
+            return function(theta, near_one), function(theta, points)
+
+        return jax.jit(standard_promotion(values), compiler_options=compiler_options(small=True))
+
+    @np.errstate(all="ignore")
+    def __call__(self, theta: np.ndarray) -> tuple[Fault, str]:
+        if names := self.formula.not_analytic:
+            return Fault.NOT_FINITE, f"{_NOT_ANALYTIC}it applies {min(names)} to a function of z."
+        with jax.core.eval_context():
+            found = self._program(theta[: self.formula.size], NEAR_ONE, np.concatenate(_POINTS[1:]))
+        near_one, values = map(np.asarray, found)
+        if not has_unit_mass(near_one):
+            mass = _mass(near_one)
+            return Fault.NOT_UNIT_MASS, f"G(1) is {mass:.10g}, but probabilities must sum to 1."
+        axis, *circles = np.split(values, np.cumsum([len(x) for x in _POINTS[1:-1]]))
+        # Overflow on the way to a sound value says nothing about the function.
+        faults = [
+            _circle_fault(radius, on_circle)
+            for radius, on_circle in zip(_CIRCLES, circles, strict=True)
+            if np.isfinite(on_circle).all()
+        ]
+        if any(faults):
+            return max(filter(None, faults), key=lambda fault: fault[0])
+        for index in np.flatnonzero(np.isfinite(axis) & (np.abs(axis - 0.5) > 0.5 + 1e-6))[:1]:
+            value = f"G({_AXIS[index]:.8g}) is {np.real_if_close(axis[index]):.6g}"
+            return Fault.NEGATIVE, f"{value}, but a generating function is between 0 and 1 there."
+        return Fault.NONE, ""
+
+
+def _circle_fault(radius: float, values: np.ndarray) -> tuple[Fault, str] | None:
+    """From Laurent coefficients. Those of far negative powers show the rounding error."""
+    terms = np.fft.irfft(values)
+    powers, inverse_powers = np.split(terms, 2)
+    noise = 100 * np.median(np.abs(inverse_powers)) + 1e-13 * np.abs(values).max()
+    # High powers are aliased onto lower ones, and onto negative ones.
+    noise += radius**terms.size
+    if np.abs(terms[-terms.size // 8 :]).max() > 10 * noise + radius ** (7 * terms.size / 8):
+        return Fault.NOT_FINITE, f"{_NOT_ANALYTIC}it has a pole, a cut or a jump in |z| ≤ {radius}."
+    for cell in np.flatnonzero(powers < -noise)[:1]:
+        size = powers[cell] / radius**cell
+        return Fault.NEGATIVE, f"G has a negative coefficient, {size:.3g}, at k = {cell}."
+    return None

@@ -1,0 +1,121 @@
+"""A function of z as its list of operations, which can be run in another arithmetic."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+
+Rule = Callable[..., Any]
+"""`rule(operation, *operands)`, of which at least one is `Varying`."""
+
+# Operations that only move, pick or add up the entries of their operands.
+LINEAR = {
+    *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "copy", "convert_element_type"),
+    *("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "slice", "concatenate"),
+    "stack",
+}
+NOT_ANALYTIC = {"abs", "real", "imag", "conj", "sign", "max", "min"}
+_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
+_LONGEST_UNROLLED = 64
+
+
+class Varying:
+    """A value that depends on z."""
+
+
+@dataclass(frozen=True, eq=False)
+class Formula:
+    """`function(theta, z)` takes `size` parameters, and one z that is real or complex."""
+
+    function: Callable[[Array, Array], Array]
+    size: int
+    traces: dict[Any, ClosedJaxpr] = field(default_factory=dict)
+
+    def run(self, rule: Rule, theta: Array, z: Varying, kind: Any = float) -> Any:
+        if (dtype := jnp.result_type(kind)) not in self.traces:
+            parameters = jax.ShapeDtypeStruct((self.size,), jnp.result_type(float))
+            trace = jax.make_jaxpr(lambda *arguments: self.function(*arguments))
+            self.traces[dtype] = trace(parameters, jax.ShapeDtypeStruct((), dtype))
+        return _run(self.traces[dtype], rule, [theta, z])[0]
+
+    @cached_property
+    def size_biased(self) -> "Formula":
+        """z f′(z), whose coefficients are k times those of f."""
+
+        def function(theta: Array, z: Array) -> Array:
+            return z * jax.jvp(lambda z: self.function(theta, z), (z,), (jnp.ones_like(z),))[1]
+
+        return Formula(function, self.size)
+
+    @cached_property
+    def not_analytic(self) -> frozenset[str]:
+        """The operations of that kind which reach the result, other than through a condition."""
+        found: set[str] = set()
+
+        def rule(operation: JaxprEqn, *operands: Any) -> Any:
+            names = {operation.primitive.name} & NOT_ANALYTIC
+            names = names.union(*(x.names for x in operands if isinstance(x, _Marked)))
+            marks = [_Marked(set() if x.aval.dtype == bool else names) for x in operation.outvars]  # type: ignore[attr-defined]
+            return marks if operation.primitive.multiple_results else marks[0]
+
+        def trace(theta: Array) -> None:
+            found.update(getattr(self.run(rule, theta, _Marked(set()), complex), "names", ()))
+
+        jax.eval_shape(trace, jax.ShapeDtypeStruct((self.size,), jnp.result_type(float)))
+        return frozenset(found)
+
+
+@dataclass(frozen=True)
+class _Marked(Varying):
+    names: set[str]
+
+
+def apply(operation: JaxprEqn, *operands: Any) -> Any:
+    """The operation itself, on arrays."""
+    return operation.primitive.bind(
+        *operands, **operation.primitive.get_bind_params(operation.params)
+    )
+
+
+def _run(closed: ClosedJaxpr, rule: Rule, arguments: Sequence[Any]) -> list[Any]:
+    jaxpr = closed.jaxpr
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arguments], strict=True))
+
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, Literal) else known[atom]
+
+    for operation in jaxpr.eqns:
+        operands, name = list(map(read, operation.invars)), operation.primitive.name
+        varies = any(isinstance(x, Varying) for x in operands)
+        if varies and name in _CALLS:
+            results = _run(operation.params[_CALLS[name]], rule, operands)
+        elif varies and name == "scan" and _can_unroll(operation, operands):
+            results = _unrolled(operation, rule, operands)
+        else:
+            results = (rule if varies else apply)(operation, *operands)
+            results = results if operation.primitive.multiple_results else [results]
+        known.update(zip(operation.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def _can_unroll(scan: JaxprEqn, operands: list[Any]) -> bool:
+    """A short loop with nothing but its carry to show, as in `jnp.polyval`."""
+    carried = scan.params["num_carry"]
+    rows = operands[scan.params["num_consts"] + carried :]
+    is_plain = len(scan.outvars) == carried and not any(isinstance(x, Varying) for x in rows)
+    return is_plain and scan.params["length"] <= _LONGEST_UNROLLED
+
+
+def _unrolled(scan: JaxprEqn, rule: Rule, operands: list[Any]) -> list[Any]:
+    first = scan.params["num_consts"]
+    last = first + scan.params["num_carry"]
+    carry = operands[first:last]
+    for index in range(scan.params["length"])[:: -1 if scan.params["reverse"] else 1]:
+        rows = [x[index] for x in operands[last:]]
+        carry = _run(scan.params["jaxpr"], rule, [*operands[:first], *carry, *rows])
+    return carry

@@ -1,0 +1,195 @@
+"""The law of a generating function. Tails have generating functions too, so nothing is summed."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxqd.model._kernel import ROW
+from jaxqd.model._logspace import LOG_ZERO, is_zero, log_complement
+from jaxqd.model._pgf._checks import NEAR_ONE, has_unit_mass
+from jaxqd.model._pgf._circles import refined
+from jaxqd.model._pgf._estimates import Estimates
+from jaxqd.model._pgf._formula import Formula
+from jaxqd.model._pgf._radius import log_convergence_radius
+from jaxqd.model._pgf._taylor import series_estimates
+from jaxqd.model._pgf._wide import evaluate
+from jaxqd.model._pointwise import PointwiseLaw, PointwiseSource
+from jaxqd.model._recurrence import Recurrence
+from jaxqd.model._search import first_true
+
+# The absolute errors that are accepted where the relative error is not small.
+_PMF_TOLERANCE, _TAIL_TOLERANCE = 1e-14, 1e-13
+# Above this, a tail leaves too few digits to its complement.
+_NEARLY_ALL = math.log(0.99)
+# Only truncated and weighted families sweep.
+_SWEPT_CELLS = 2**18
+_TOWARDS_ONE = np.array([0.0, -1e-50, -1e-100])
+
+
+@dataclass(frozen=True, eq=False)
+class Generating:
+    """What follows from a generating function G."""
+
+    formula: Formula
+
+    @cached_property
+    def logpmf(self) -> Callable[[Array, Array], Array]:
+        """A program calls it many times, and need trace it only once."""
+        return jax.jit(self._logpmf)
+
+    def _logpmf(self, theta: Array, cells: Array) -> Array:
+        """The circles take z G′(z), which is rid of p_0, and more singular where G is."""
+        formula = self.formula
+
+        def of_distinct(cells: Array) -> Array:
+            log_cells = jnp.log(jnp.maximum(cells, 1.0))
+            found = _first_estimates(formula, theta, cells).scaled(log_cells)
+            limit = partial(log_convergence_radius, formula)
+            found = refined(formula.size_biased, theta, cells, found, limit)
+            return found.scaled(-log_cells).reported(_PMF_TOLERANCE)
+
+        return self._if_valid(theta, _by_distinct(of_distinct, cells))
+
+    def log_tails(self, theta: Array, cells: Array) -> tuple[Array, Array]:
+        """Each cell takes the tail away from the mean, and the other if that is nearly all."""
+        beyond_mean = cells >= _derivatives(partial(self.formula.function, theta), 1.0)[0]
+
+        def one_side(carry: tuple[Array, ...], is_upper: Array) -> tuple[tuple[Array, ...], None]:
+            logs, of_upper = carry
+            wanted = ~(logs < _NEARLY_ALL) & (is_upper != of_upper)
+            found = self._log_tail(theta, jnp.where(wanted, cells, 0.0), is_upper)
+            is_taken = wanted & ~jnp.isnan(found)
+            return (jnp.where(is_taken, found, logs), jnp.where(is_taken, is_upper, of_upper)), None
+
+        start = jnp.full(cells.shape, jnp.nan), ~beyond_mean
+        (logs, of_upper), _ = lax.scan(one_side, start, np.array([False, True, False]))
+        logs = self._if_valid(theta, logs)
+        rest = log_complement(logs)
+        return jnp.where(of_upper, rest, logs), jnp.where(of_upper, logs, rest)
+
+    def _log_tail(self, theta: Array, cells: Array, is_upper: Array) -> Array:
+        def limit(point: Array) -> Array:
+            return point[-1] * log_convergence_radius(self.formula, point[:-1])
+
+        def of_distinct(cells: Array) -> Array:
+            found = _first_estimates(self._tails, point, cells)
+            return refined(self._tails, point, cells, found, limit).reported(_TAIL_TOLERANCE)
+
+        point = jnp.append(theta, is_upper)
+        return _by_distinct(of_distinct, cells)
+
+    @cached_property
+    def _tails(self) -> Formula:
+        """G / (1 − z) generates the cdf. With a last parameter of 1, it is (1 − G) / (1 − z)."""
+
+        def function(point: Array, z: Array) -> Array:
+            upper = point[-1]
+            return (upper + (1 - 2 * upper) * self.formula.function(point[:-1], z)) / (1 - z)
+
+        return Formula(function, self.formula.size + 1)
+
+    def moments(self, theta: Array) -> tuple[Array, Array]:
+        """Derivatives of log G(e^s) at 0, or their limits where G has a branch point there."""
+
+        def cumulant_function(s: Array) -> Array:
+            return evaluate(self.formula, theta, s).log_size
+
+        function = partial(self.formula.function, theta)
+        at_one, near, nearer = jnp.stack(_derivatives(cumulant_function, _TOWARDS_ONE), axis=1)
+        # Logarithms keep a variance's digits beside a huge mean, but fail at a power of 0.
+        first, second = _derivatives(function, 1.0)
+        plain = jnp.stack([first, second + first - first**2])
+        limit = jnp.where(nearer > near * (1 + 1e-3), jnp.inf, jnp.nan)
+        limit = jnp.where(jnp.abs(nearer - near) <= 1e-9 * near, nearer, limit)
+        limit = jnp.where(jnp.isnan(function(jnp.asarray(1 + 1e-9))), limit, jnp.nan)
+        found = jnp.where(plain > -jnp.inf, plain, limit)
+        mean, variance = self._if_valid(theta, jnp.where(jnp.isfinite(at_one), at_one, found))
+        return mean, jnp.where(mean == jnp.inf, jnp.inf, variance)
+
+    def _if_valid(self, theta: Array, results: Array) -> Array:
+        values = jax.vmap(self.formula.function, (None, 0))(lax.stop_gradient(theta), NEAR_ONE)
+        is_valid = has_unit_mass(values) & (not self.formula.not_analytic)
+        return results * jnp.where(is_valid, 1.0, jnp.nan)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GeneratedLaw(PointwiseLaw):
+    generating: Generating
+
+    @classmethod
+    def of(cls, formula: Formula) -> "GeneratedLaw":
+        generating = Generating(formula)
+
+        def rising_until(theta: Array) -> Array:
+            mean = generating.moments(theta)[0]
+            return jnp.where(jnp.isfinite(mean), mean, 0.0)
+
+        return cls(
+            source=PointwiseSource(generating.logpmf, 0, math.inf, rising_until),
+            known_moments=generating.moments,
+            generating=generating,
+            max_cells=_SWEPT_CELLS,
+        )
+
+    @property
+    def kernel_options(self) -> dict[str, Any]:
+        return {"shared_until": math.inf}
+
+    def log_tails(self, theta: Array, cells: Array) -> tuple[Array, Array]:
+        return self.generating.log_tails(theta, cells)
+
+    def invert(self, theta: Array, uniforms: Array) -> Array:
+        def margin(cells: Array) -> Array:
+            below = jnp.exp(self.log_tails(theta, cells)[0])
+            return jnp.where(below == uniforms, -1.0, below - uniforms)
+
+        return first_true(margin, jnp.zeros_like(uniforms))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Ratios(Recurrence):
+    """φ(i) = p_i / p_{i−1}, for which many cells cost no more than one."""
+
+    logpmf: Callable[[Array, Array], Array]
+
+    @classmethod
+    def of(cls, logpmf: Callable[[Array, Array], Array]) -> "Ratios":
+        def phi(theta: Array, cell: Array) -> Array:
+            return ratios.coefficients(theta, cell[None])[0]
+
+        ratios = cls(phi, 1, 0, math.inf, may_underflow=True, logpmf=logpmf)
+        return ratios
+
+    def coefficients(self, theta: Array, cells: Array) -> Array:
+        rows = self._rows(cells)
+        logs, before = jnp.split(self.logpmf(theta, jnp.concatenate([rows, rows - 1])), 2)
+        return jnp.exp(jnp.where(is_zero(logs), LOG_ZERO, logs - before))[None]
+
+
+def _first_estimates(formula: Formula, theta: Array, cells: Array) -> Estimates:
+    """The power series, and the value at 0 in case that underflows."""
+    found = series_estimates(formula, theta, cells)
+    factor, log, _ = evaluate(formula, theta, jnp.full(1, -jnp.inf))
+    error = jnp.finfo(float).eps * (4 + jnp.abs(log)) * jnp.maximum(jnp.abs(factor), 1.0)
+    return found.improved(Estimates.of(factor, error, log), (cells == 0) & ~found.resolved)
+
+
+def _by_distinct(function: Callable[[Array], Array], cells: Array) -> Array:
+    if cells.size <= ROW:
+        return function(cells)
+    distinct, places = jnp.unique(cells, return_inverse=True, size=cells.size, fill_value=jnp.inf)
+    return function(distinct)[places]
+
+
+def _derivatives(function: Callable[[Array], Array], points: Any) -> tuple[Array, Array]:
+    """The first two, of an elementwise function."""
+    points = jnp.asarray(points, float)
+    ones = (jnp.ones_like(points),)
+    return jax.jvp(lambda x: jax.jvp(function, (x,), ones)[1], (points,), ones)
