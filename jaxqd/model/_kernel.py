@@ -65,6 +65,7 @@ class Kernel:
         shared_until: Up to this many rows, one program with all derivatives serves every call.
         highest: The order of the derivatives in that program.
         steadier: It takes over once the second note, the rounding error, has been too large.
+        finish: Turns the rows' chart, owners, cells, values and notes into final values and notes.
     """
 
     recipe: Callable[..., Recipe]
@@ -74,6 +75,7 @@ class Kernel:
     span: float = math.inf
     shared_until: float = 0
     highest: int = 2
+    finish: Callable[..., list[np.ndarray]] | None = None
     steadier: "Kernel | None" = None
     programs: dict[int, Any] = field(default_factory=dict)
     lacking: set[int] = field(default_factory=set)
@@ -163,7 +165,8 @@ class Kernel:
             values.append(np.asarray(found)[kept, : math.comb(size + chart.order, size)])
             notes.append(np.asarray(noted)[kept])
         stacks = (np.concatenate(parts, dtype=float) for parts in (values, notes))
-        return [x.transpose(*range(1, x.ndim - 1), 0, -1) for x in stacks]
+        results = [x.transpose(*range(1, x.ndim - 1), 0, -1) for x in stacks]
+        return results if self.finish is None else self.finish(chart, owners, cells, *results)
 
     def _call(
         self, order: int, needed: int, size: int, rows: np.ndarray, header: list[Any], state: Any
