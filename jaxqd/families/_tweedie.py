@@ -9,8 +9,8 @@ from jaxqd.families._panjer import excess_variance
 from jaxqd.model._domains import interval, positive
 from jaxqd.model._from_pgf import from_pgf
 
-# A power closer to 0 is moved out to here, where expm1(power x) / power is x to rounding error.
-_SMALLEST_POWER = 1e-20
+# Nearer to 0 than this, a power would lose the digits of its derivatives as a divisor.
+_NEAR_ZERO = 1e-6
 
 
 def _guess(mean: Array, variance: Array) -> dict[str, Array]:
@@ -27,5 +27,20 @@ def _guess(mean: Array, variance: Array) -> dict[str, Array]:
     guess=_guess,
 )
 def poisson_tweedie(z: Array, mean: Array, dispersion: Array, power: Array) -> Array:
-    spread = (dispersion - 1) / (1 - power)
-    return jnp.exp(-mean / spread * jnp.expm1(power * jnp.log1p(spread * (1 - z))) / power)
+    """Poisson-Tweedie, with mean > 0, variance / mean = dispersion > 1, and power < 1.
+
+    G(z) = exp(−mean ((1 + c (1 − z))^power − 1) / (c power)) on 0, 1, ..., with
+    c = (dispersion − 1) / (1 − power). Its φ is the ratio of neighbours.
+
+    power = ½ is a Poisson-inverse Gaussian, 0 a negative binomial of size mean / (dispersion − 1),
+    and −1 a Pólya-Aeppli. It tends to Neyman's type A as power → −∞. It is `hofmann` with
+    p = mean and a = 1 − power. R: `tweeDEseq::dPT(mu = mean, D = dispersion, a = power)`.
+    SciPy has none.
+    """
+    c = (dispersion - 1) / (1 - power)
+    log_base, is_near_zero = jnp.log1p(c * (1 - z)), jnp.abs(power) < _NEAR_ZERO
+    # There the Box-Cox transform is interpolated between the logarithm and a power further out.
+    outer = power + jnp.where(is_near_zero, jnp.where(power < 0, -_NEAR_ZERO, _NEAR_ZERO), 0.0)
+    share = jnp.where(is_near_zero, power / outer, 1.0)
+    box_cox = share / outer * jnp.expm1(outer * log_base) + (1 - share) * log_base
+    return jnp.exp(-mean / c * box_cox)

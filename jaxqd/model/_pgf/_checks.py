@@ -5,19 +5,21 @@ from functools import cached_property
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from jaxqd._runtime import compiler_options, namespace, standard_promotion
 from jaxqd.model._law import Fault
 from jaxqd.model._pgf._formula import Formula
 from jaxqd.model._sweep import ERROR_LIMIT
 
-NEAR_ONE = 1 - 2.0**-26 * np.arange(3)
+_NEAR_ONE = 1 - 2.0**-26 * np.arange(3)
 _LIMIT_TOLERANCE = 1e-6
 # On each circle, radius^points is negligible.
 _CIRCLES = {0.5: 128, 0.9: 512, 0.99: 4096}
 _AXIS = 1 - 0.5 ** np.arange(1, 24, 0.25)
-_POINTS = [NEAR_ONE, _AXIS] + [
+_POINTS = [_NEAR_ONE, _AXIS] + [
     radius * np.exp(-2j * np.pi * np.arange(count // 2 + 1) / count)
     for radius, count in _CIRCLES.items()
 ]
@@ -25,13 +27,19 @@ _NOT_ANALYTIC = "G is not analytic in the unit disc, so it is no generating func
 
 
 def _mass(values: Any) -> Any:
-    """G(1) from the values at `NEAR_ONE`, as a limit if the formula is 0/0 there."""
+    """G(1) from the values at `_NEAR_ONE`, as a limit if the formula is 0/0 there."""
     return namespace(values).where(values[0] == values[0], values[0], 2 * values[1] - values[2])
 
 
-def has_unit_mass(values: Any) -> Any:
+def _has_unit_mass(values: Any) -> Any:
     tolerance = namespace(values).where(values[0] == values[0], ERROR_LIMIT, _LIMIT_TOLERANCE)
     return abs(_mass(values) - 1) <= tolerance
+
+
+def validity(formula: Formula, theta: Array) -> Array:
+    """1, or NaN if the quickest checks fail."""
+    values = jax.vmap(formula.function, (None, 0))(lax.stop_gradient(theta), _NEAR_ONE)
+    return jnp.where(_has_unit_mass(values) & (not formula.not_analytic), 1.0, jnp.nan)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,9 +61,11 @@ class Inspection:
         if names := self.formula.not_analytic:
             return Fault.NOT_FINITE, f"{_NOT_ANALYTIC}it applies {min(names)} to a function of z."
         with jax.core.eval_context():
-            found = self._program(theta[: self.formula.size], NEAR_ONE, np.concatenate(_POINTS[1:]))
+            found = self._program(
+                theta[: self.formula.size], _NEAR_ONE, np.concatenate(_POINTS[1:])
+            )
         near_one, values = map(np.asarray, found)
-        if not has_unit_mass(near_one):
+        if not _has_unit_mass(near_one):
             mass = _mass(near_one)
             return Fault.NOT_UNIT_MASS, f"G(1) is {mass:.10g}, but probabilities must sum to 1."
         axis, *circles = np.split(values, np.cumsum([len(x) for x in _POINTS[1:-1]]))

@@ -20,14 +20,14 @@ from jaxqd.model._pgf._formula import Formula
 from jaxqd.model._pgf._radius import DEPTH, Circle, best_circle
 from jaxqd.model._pgf._wide import evaluate
 
-MOST_POINTS = 2**21
+MOST_POINTS = 2**20
 _CHUNK = 128
 # A circle with no more points than this is always summed whole.
 _FEW_POINTS = 2048
 # An arc is 20 units long. Each of two windows falls like a normal tail, of unit spread, about one
 # of these places. Their kernels die out within the distance from a cell to the sequence's start.
 _ARC, _WINDOWS = 20.0, np.array([11.5, 8.5])
-_ARC_TURNS = 27.0
+_ARC_TURNS, _WIDEST = 27.0, 64
 # Where the empty cells are, as shares of the way from the sequence's end round to its start.
 _EMPTY = np.linspace(0.05, 0.5, 7)
 _SAFETY = 3.0
@@ -51,7 +51,8 @@ def refined(
     """
     width = min(cells.size, ROW)
 
-    def next_circle(carry: tuple[Estimates, Array]) -> tuple[Estimates, Array]:
+    def next_circle(state: tuple[Any, Array]) -> tuple[Any, Array]:
+        carry, widening = state
         first = jnp.argmin(jnp.where(carry[1], cells, jnp.inf))
         own, (found, waiting) = jax.tree.map(
             lambda x: lax.dynamic_slice_in_dim(x, first, width), (cells, carry)
@@ -60,30 +61,35 @@ def refined(
         point, cell = jnp.where(carry[1][first], theta, 1.0), cells[first]
         fixed = lax.stop_gradient(point)
         circle = best_circle(formula, fixed, cell, log_limit(fixed))
-        found = found.improved(_integrate(formula, point, circle, cell, own), waiting)
+        integrals, is_cut = _integrate(formula, point, circle, cell, own, widening)
+        found = found.improved(integrals, waiting)
         # No other circle would do much better for these.
-        served = own <= jnp.fmax(cell + (circle.high - cell) / 10, jnp.fmax(cell, circle.low - 1))
-        waiting &= ~(found.resolved | served | (cell > circle.high))
-        return jax.tree.map(
+        further = jnp.fmin((circle.high - cell) / 10, cell / 5)
+        served = own <= jnp.fmax(cell + jnp.maximum(further, 0.0), circle.low - 1)
+        waiting &= ~found.resolved
+        again = jnp.any(waiting & served & is_cut)
+        waiting &= again | ~(served | (cell > circle.high))
+        carry = jax.tree.map(
             lambda x, part: lax.dynamic_update_slice_in_dim(x, part, first, 0),
             carry,
             (found, waiting),
         )
+        return carry, jnp.where(again, 4 * widening, 1.0)
 
-    start = found, ~found.resolved & (cells > 0) & (cells < jnp.inf)
-    return lax.while_loop(lambda carry: jnp.any(carry[1]), next_circle, start)[0]
+    start = (found, ~found.resolved & (cells > 0) & (cells < jnp.inf)), jnp.ones(())
+    return lax.while_loop(lambda state: jnp.any(state[0][1]), next_circle, start)[0][0]
 
 
 def _integrate(
-    formula: Formula, theta: Array, circle: Circle, cell: Array, cells: Array
-) -> Estimates:
-    """Of `cells` from `cell` on."""
+    formula: Formula, theta: Array, circle: Circle, cell: Array, cells: Array, widening: Array
+) -> tuple[Estimates, Array]:
+    """Of `cells` from `cell` on, and whether a longer arc would make each more accurate."""
     log_radius, log_total, low, high = circle
     # With a power of two, every phase is reduced without rounding.
     period = jnp.maximum(1.25 * (high - low) + 16, _CHUNK)
     period = period / jnp.frexp(period)[0]
     reach = jnp.maximum(cell - low, 1.0)
-    arc = _CHUNK * jnp.maximum(jnp.ceil(_ARC_TURNS * period / reach / _CHUNK), 2.0)
+    arc = widening * _CHUNK * jnp.maximum(jnp.ceil(_ARC_TURNS * period / reach / _CHUNK), 2.0)
     on_arc = (period > _FEW_POINTS) & (period > 4 * arc)
     on_arc &= _is_smooth(formula, lax.stop_gradient(theta), circle, reach, arc / period)
     count = jnp.where(on_arc, arc, period / 2 + 1)
@@ -105,7 +111,10 @@ def _integrate(
         values = evaluate(formula, theta, log_radius, angles).over(log_total)
         fixed, (cosine, sine) = lax.stop_gradient(values), _wave(index * _CHUNK * turns)
         shifted = jnp.concatenate(
-            [waves[0] * cosine[None] - waves[1] * sine[None], waves[1] * cosine[None] + waves[0] * sine[None]]
+            [
+                waves[0] * cosine[None] - waves[1] * sine[None],
+                waves[1] * cosine[None] + waves[0] * sine[None],
+            ]
         )
 
         def parts(terms: Array) -> Array:
@@ -122,13 +131,15 @@ def _integrate(
     values, cut, squares = lax.fori_loop(0, chunks, add_chunk, nothing)
     values, noise = values[: cells.size], jnp.max(jnp.abs(lax.stop_gradient(values[cells.size :])))
     rounding = jnp.finfo(float).eps * (2 + jnp.abs(log_total)) * jnp.sqrt(squares) / period
-    errors = _SAFETY * (noise + jnp.abs(cut[: cells.size])) + rounding
+    cut = jnp.abs(cut[: cells.size])
+    errors = _SAFETY * (noise + cut) + rounding
     # Aliases lie outside the sequence's cells, and on an arc they are spread as thinly as it is.
     errors += math.exp(-DEPTH) * jnp.where(on_arc, arc / period, 1.0)
     inside = (cells >= low) & (cells <= high)
     errors = jnp.where(inside, errors, math.exp(-DEPTH) + _SAFETY * noise)
     errors = jnp.where(is_feasible, errors, jnp.inf)
-    return Estimates.of(jnp.where(inside, values, 0.0), errors, log_total - cells * log_radius)
+    found = Estimates.of(jnp.where(inside, values, 0.0), errors, log_total - cells * log_radius)
+    return found, on_arc & (cut > 16 * rounding) & (widening < _WIDEST)
 
 
 def _is_smooth(formula: Formula, theta: Array, circle: Circle, reach: Array, edge: Array) -> Array:

@@ -1,12 +1,13 @@
 """Coefficients with their errors, so that the better of two methods can be kept cell by cell."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqd._runtime import namespace
 from jaxqd.model._logspace import LOG_ZERO, floored, is_zero, safe_log
 from jaxqd.model._sweep import ERROR_LIMIT
 
@@ -17,9 +18,9 @@ _RESOLVED = math.log(1e-11)
 class Estimates(NamedTuple):
     """Each coefficient's size and absolute error, as logarithms. An unknown error is inf."""
 
-    log_size: Array
-    negative: Array
-    log_error: Array
+    log_size: Any
+    negative: Any
+    log_error: Any
 
     @classmethod
     def of(cls, values: Array, errors: Array, log_unit: Array | float = 0.0) -> "Estimates":
@@ -30,6 +31,12 @@ class Estimates(NamedTuple):
         log_error = lax.stop_gradient(floored(safe_log(errors) + log_unit))
         is_known = (log_size < jnp.inf) & (log_error < jnp.inf)
         return cls(log_size, plain < 0, jnp.where(is_known, log_error, jnp.inf))
+
+    @classmethod
+    def unknown(cls, cells: Array) -> "Estimates":
+        return cls(
+            jnp.zeros_like(cells), jnp.zeros(cells.shape, bool), jnp.full_like(cells, jnp.inf)
+        )
 
     @property
     def resolved(self) -> Array:
@@ -47,8 +54,8 @@ class Estimates(NamedTuple):
 
         What cannot be told from its error is 0.
         """
-        digits = self.log_size - self.log_error
+        xp, digits = namespace(self.log_size), self.log_size - self.log_error
         is_good = (digits > -math.log(ERROR_LIMIT)) | (self.log_error < math.log(tolerance))
-        logs = jnp.where(digits < 1, LOG_ZERO, self.log_size)
-        logs = jnp.where(self.negative, jnp.where(digits < 3, LOG_ZERO, jnp.nan), logs)
-        return jnp.where(is_good, logs, jnp.nan)
+        logs = xp.where(digits < 1, LOG_ZERO, self.log_size)
+        logs = xp.where(self.negative, xp.where(digits < 3, LOG_ZERO, math.nan), logs)
+        return xp.where(is_good, logs, math.nan)

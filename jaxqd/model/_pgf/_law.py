@@ -11,21 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqd.model._kernel import ROW
+from jaxqd.model._kernel import Recipe
 from jaxqd.model._logspace import LOG_ZERO, is_zero, log_complement
-from jaxqd.model._pgf._checks import NEAR_ONE, has_unit_mass
+from jaxqd.model._pgf._checks import validity
 from jaxqd.model._pgf._circles import refined
-from jaxqd.model._pgf._estimates import Estimates
 from jaxqd.model._pgf._formula import Formula
+from jaxqd.model._pgf._pmf import Pmf, by_distinct, first_estimates
 from jaxqd.model._pgf._radius import log_convergence_radius
-from jaxqd.model._pgf._taylor import series_estimates
 from jaxqd.model._pgf._wide import evaluate
 from jaxqd.model._pointwise import PointwiseLaw, PointwiseSource
 from jaxqd.model._recurrence import Recurrence
 from jaxqd.model._search import first_true
 
-# The absolute errors that are accepted where the relative error is not small.
-_PMF_TOLERANCE, _TAIL_TOLERANCE = 1e-14, 1e-13
+# The absolute error of a tail that is accepted where the relative error is not small.
+_TAIL_TOLERANCE = 1e-13
 # Above this, a tail leaves too few digits to its complement.
 _NEARLY_ALL = math.log(0.99)
 # Only truncated and weighted families sweep.
@@ -35,27 +34,9 @@ _TOWARDS_ONE = np.array([0.0, -1e-50, -1e-100])
 
 @dataclass(frozen=True, eq=False)
 class Generating:
-    """What follows from a generating function G."""
+    """The tails and moments of a generating function G."""
 
     formula: Formula
-
-    @cached_property
-    def logpmf(self) -> Callable[[Array, Array], Array]:
-        """A program calls it many times, and need trace it only once."""
-        return jax.jit(self._logpmf)
-
-    def _logpmf(self, theta: Array, cells: Array) -> Array:
-        """The circles take z G′(z), which is rid of p_0, and more singular where G is."""
-        formula = self.formula
-
-        def of_distinct(cells: Array) -> Array:
-            log_cells = jnp.log(jnp.maximum(cells, 1.0))
-            found = _first_estimates(formula, theta, cells).scaled(log_cells)
-            limit = partial(log_convergence_radius, formula)
-            found = refined(formula.size_biased, theta, cells, found, limit)
-            return found.scaled(-log_cells).reported(_PMF_TOLERANCE)
-
-        return self._if_valid(theta, _by_distinct(of_distinct, cells))
 
     def log_tails(self, theta: Array, cells: Array) -> tuple[Array, Array]:
         """Each cell takes the tail away from the mean, and the other if that is nearly all."""
@@ -70,7 +51,7 @@ class Generating:
 
         start = jnp.full(cells.shape, jnp.nan), ~beyond_mean
         (logs, of_upper), _ = lax.scan(one_side, start, np.array([False, True, False]))
-        logs = self._if_valid(theta, logs)
+        logs *= validity(self.formula, theta)
         rest = log_complement(logs)
         return jnp.where(of_upper, rest, logs), jnp.where(of_upper, logs, rest)
 
@@ -79,11 +60,11 @@ class Generating:
             return point[-1] * log_convergence_radius(self.formula, point[:-1])
 
         def of_distinct(cells: Array) -> Array:
-            found = _first_estimates(self._tails, point, cells)
+            found = first_estimates(self._tails, point, cells)
             return refined(self._tails, point, cells, found, limit).reported(_TAIL_TOLERANCE)
 
         point = jnp.append(theta, is_upper)
-        return _by_distinct(of_distinct, cells)
+        return by_distinct(of_distinct, cells)
 
     @cached_property
     def _tails(self) -> Formula:
@@ -110,37 +91,39 @@ class Generating:
         limit = jnp.where(jnp.abs(nearer - near) <= 1e-9 * near, nearer, limit)
         limit = jnp.where(jnp.isnan(function(jnp.asarray(1 + 1e-9))), limit, jnp.nan)
         found = jnp.where(plain > -jnp.inf, plain, limit)
-        mean, variance = self._if_valid(theta, jnp.where(jnp.isfinite(at_one), at_one, found))
+        mean, variance = jnp.where(jnp.isfinite(at_one), at_one, found) * validity(
+            self.formula, theta
+        )
         return mean, jnp.where(mean == jnp.inf, jnp.inf, variance)
-
-    def _if_valid(self, theta: Array, results: Array) -> Array:
-        values = jax.vmap(self.formula.function, (None, 0))(lax.stop_gradient(theta), NEAR_ONE)
-        is_valid = has_unit_mass(values) & (not self.formula.not_analytic)
-        return results * jnp.where(is_valid, 1.0, jnp.nan)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class GeneratedLaw(PointwiseLaw):
+    pmf: Pmf
     generating: Generating
 
     @classmethod
     def of(cls, formula: Formula) -> "GeneratedLaw":
-        generating = Generating(formula)
+        pmf, generating = Pmf(formula), Generating(formula)
 
         def rising_until(theta: Array) -> Array:
             mean = generating.moments(theta)[0]
             return jnp.where(jnp.isfinite(mean), mean, 0.0)
 
         return cls(
-            source=PointwiseSource(generating.logpmf, 0, math.inf, rising_until),
+            source=PointwiseSource(pmf.traced, 0, math.inf, rising_until),
             known_moments=generating.moments,
+            pmf=pmf,
             generating=generating,
             max_cells=_SWEPT_CELLS,
         )
 
     @property
     def kernel_options(self) -> dict[str, Any]:
-        return {"shared_until": math.inf}
+        return {"shared_until": math.inf, "finish": self.pmf.finish}
+
+    def recipe(self) -> Recipe:
+        return self.pmf.recipe()
 
     def log_tails(self, theta: Array, cells: Array) -> tuple[Array, Array]:
         return self.generating.log_tails(theta, cells)
@@ -171,21 +154,6 @@ class Ratios(Recurrence):
         rows = self._rows(cells)
         logs, before = jnp.split(self.logpmf(theta, jnp.concatenate([rows, rows - 1])), 2)
         return jnp.exp(jnp.where(is_zero(logs), LOG_ZERO, logs - before))[None]
-
-
-def _first_estimates(formula: Formula, theta: Array, cells: Array) -> Estimates:
-    """The power series, and the value at 0 in case that underflows."""
-    found = series_estimates(formula, theta, cells)
-    factor, log, _ = evaluate(formula, theta, jnp.full(1, -jnp.inf))
-    error = jnp.finfo(float).eps * (4 + jnp.abs(log)) * jnp.maximum(jnp.abs(factor), 1.0)
-    return found.improved(Estimates.of(factor, error, log), (cells == 0) & ~found.resolved)
-
-
-def _by_distinct(function: Callable[[Array], Array], cells: Array) -> Array:
-    if cells.size <= ROW:
-        return function(cells)
-    distinct, places = jnp.unique(cells, return_inverse=True, size=cells.size, fill_value=jnp.inf)
-    return function(distinct)[places]
 
 
 def _derivatives(function: Callable[[Array], Array], points: Any) -> tuple[Array, Array]:

@@ -18,7 +18,7 @@ DEPTH = 40.0
 _OUTWARDS = 2.0 ** np.linspace(-41, 6, 96)
 _SMALLEST_LOG_RADIUS = -200.0
 # The circle for the cell k stays this much over k inside a singularity.
-_CLEARANCE = 4.0
+_CLEARANCE = 3.0
 _STEPS = 15 / 16 * 0.5 ** np.arange(48)
 _ZOOMS, _ZOOM_POINTS = 8, 32
 

@@ -17,10 +17,8 @@ from jax.extend.core import JaxprEqn
 from jaxqd.model._pgf._estimates import Estimates
 from jaxqd.model._pgf._formula import LINEAR, Formula, Varying, apply
 
-SERIES_CELLS = 256
 # Each division by z uses up one coefficient.
 _SPARE = 4
-_LENGTH = SERIES_CELLS + _SPARE
 _SHORT_FACTOR = 4
 _EXAGGERATION, _SAFETY = 2.0**12, 4.0
 # The second run keeps every term above this, so that underflow is not taken for an exact zero.
@@ -39,14 +37,15 @@ class _Unsupported(Exception):
     """The formula has an operation without a rule."""
 
 
-def series_estimates(formula: Formula, theta: Array, cells: Array) -> Estimates:
-    inside = cells < SERIES_CELLS
+def series_estimates(formula: Formula, theta: Array, cells: Array, length: int) -> Estimates:
+    """Cells from `length` on are unknown."""
+    inside = cells < length
     index = jnp.where(inside, cells, 0).astype(int)
 
     def coefficients(theta: Array, blurred: bool) -> Array:
-        arithmetic = _Arithmetic(jnp.max(index) + 1 + _SPARE, blurred)
+        arithmetic = _Arithmetic(length + _SPARE, jnp.max(index) + 1 + _SPARE, blurred)
         result = formula.run(arithmetic, theta, _Series(jnp.array([0.0, 1.0])))
-        return _padded(_terms(result), _LENGTH)[index]
+        return _padded(_terms(result), length + _SPARE)[index]
 
     try:
         values, blurred = coefficients(theta, False), coefficients(lax.stop_gradient(theta), True)
@@ -57,10 +56,10 @@ def series_estimates(formula: Formula, theta: Array, cells: Array) -> Estimates:
 
 
 class _Arithmetic:
-    """The rule for each operation. Only the first `count` coefficients are right."""
+    """The rule for each operation. Only `count` of the `length` coefficients are right."""
 
-    def __init__(self, count: Array, blurred: bool) -> None:
-        self.count, self.blurred = count, blurred
+    def __init__(self, length: int, count: Array, blurred: bool) -> None:
+        self.length, self.count, self.blurred = length, count, blurred
         self.random = np.random.default_rng(0)
 
     def __call__(self, operation: JaxprEqn, *operands: Any) -> _Series:
@@ -74,7 +73,9 @@ class _Arithmetic:
             length = max(map(len, parts))
             linear = jax.vmap(partial(apply, operation, *fixed))
             return _Series(linear(*(_padded(x, length) for x in parts)))
-        if (name in ("mul", "dot_general") and not all(varies)) or (name == "div" and not varies[1]):
+        if (name in ("mul", "dot_general") and not all(varies)) or (
+            name == "div" and not varies[1]
+        ):
             parts = [self._rounded(x) if isinstance(x, _Series) else x for x in operands]
             axes = [0 if x else None for x in varies]
             return _Series(jax.vmap(partial(apply, operation), axes)(*parts))
@@ -112,8 +113,8 @@ class _Arithmetic:
         if exponent < 2:
             return x if exponent else jnp.ones_like(x[:1])
         if len(x) == 2 and exponent > _SHORT_FACTOR:
-            shifted = _padded(x[1:] ** exponent, _LENGTH + exponent)
-            monomial = jnp.roll(shifted, exponent, axis=0)[:_LENGTH]
+            shifted = _padded(x[1:] ** exponent, self.length + exponent)
+            monomial = jnp.roll(shifted, exponent, axis=0)[: self.length]
             general = self._power(x.at[0].set(jnp.where(x[0] == 0, 1.0, x[0])), exponent)
             return jnp.where(x[:1] == 0, monomial, general)[: exponent + 1]
         half = self._whole_power(x, exponent // 2)
@@ -127,7 +128,7 @@ class _Arithmetic:
 
     def _product(self, x: Array, y: Array) -> Array:
         x, y = sorted((x, y), key=len)
-        length = min(len(x) + len(y) - 1, _LENGTH)
+        length = min(len(x) + len(y) - 1, self.length)
         if len(x) <= _SHORT_FACTOR:
             y = _padded(y, length + len(x))
             return sum(x[j][None] * jnp.roll(y, j, axis=0) for j in range(len(x)))[:length]  # type: ignore[index]
@@ -146,18 +147,19 @@ class _Arithmetic:
         """y_n = forcing_n + Σ_{j ≥ 1} (a j − b (n − j)) x_j y_{n−j} / n, from y_0 = `first`."""
         depth = len(x) - 1
         lags = np.arange(depth, 0.0, -1).reshape(-1, *[1] * first.ndim)
-        backwards, rising = x[:0:-1], jnp.broadcast_to(a, first.shape)[None] * lags
+        backwards = x[:0:-1]
+        rising = jnp.broadcast_to(a, first.shape)[None] * lags * backwards
         found = jnp.zeros_like(first[None]) if forcing is None else forcing
         first = first + _TINY * (self.blurred and forcing is None)
-        found = _after_zeros(_padded(found, _LENGTH).at[0].set(first), depth)
+        found = _after_zeros(_padded(found, self.length).at[0].set(first), depth)
 
         def step(n: Array, found: Array) -> Array:
-            weights = (rising - b * (n - lags)) / n * backwards
+            weights = rising - b * (n - lags) * backwards if b else rising
             recent = lax.dynamic_slice_in_dim(found, n, depth + 1)
-            total = recent[-1] + self._sum(weights, recent[:-1], noise[n])
+            total = recent[-1] + self._sum(weights, recent[:-1], noise[n]) / n
             return lax.dynamic_update_index_in_dim(found, total, n + depth, 0)
 
-        noise = self._noise(_LENGTH)
+        noise = self._noise(self.length)
         return lax.fori_loop(1, self.count, step, found)[depth:]
 
     def _sum(self, left: Array, right: Array, noise: Array) -> Array:
@@ -184,7 +186,11 @@ def _terms(operand: Any) -> Array:
 
 def _padded(terms: Array, length: int, before: int = 0) -> Array:
     widths = [(before, length - len(terms), 0)] + [(0, 0, 0)] * (terms.ndim - 1)
-    return terms if (length, before) == (len(terms), 0) else lax.pad(terms, terms.dtype.type(0), widths)
+    return (
+        terms
+        if (length, before) == (len(terms), 0)
+        else lax.pad(terms, terms.dtype.type(0), widths)
+    )
 
 
 def _after_zeros(terms: Array, count: int) -> Array:

@@ -54,7 +54,9 @@ class Values(NamedTuple):
         return self.factor * jnp.exp(self.log - log_unit)
 
 
-def evaluate(formula: Formula, theta: Array, log_radii: Array, angles: Array | None = None) -> Values:
+def evaluate(
+    formula: Formula, theta: Array, log_radii: Array, angles: Array | None = None
+) -> Values:
     """At a vector of points, which are real unless they have `angles`."""
     rest, radii = jnp.expm1(log_radii), jnp.exp(log_radii)
     z, gaps = radii, rest
@@ -102,7 +104,7 @@ class _Arithmetic:
             peak = lax.stop_gradient(jnp.max(x.log.real))
             return _Wide(apply(operation, x.factor * jnp.exp(x.log - peak)), peak)
         if name in _ROOTS:
-            self.divisors.append(x.whole_factor)
+            self._needs_positive(x)
         elif name not in _ENTIRE:
             self.divisors.append(jnp.asarray(jnp.nan))
         shapes = [atom.aval for atom in operation.invars]
@@ -111,6 +113,9 @@ class _Arithmetic:
             for own, aval in zip(wide, shapes, strict=True)
         ]
         return jax.tree.map(_Wide, apply(operation, *arrays))
+
+    def _needs_positive(self, x: _Wide) -> None:
+        self.divisors.append(jnp.where(x.whole_factor.real > 0, x.whole_factor, jnp.nan))
 
     def _reciprocal(self, x: _Wide) -> _Wide:
         if x.factor is None:
@@ -122,7 +127,7 @@ class _Arithmetic:
         """The principal value."""
         if x.factor is None:
             return jnp.log(x.offset)
-        self.divisors.append(x.whole_factor)
+        self._needs_positive(x)
         if x.log is not None:
             turned = x.factor * jnp.exp(1j * x.log.imag) if jnp.iscomplexobj(x.log) else x.factor
             return _log(turned, turned - 1) + x.log.real
