@@ -74,7 +74,7 @@ def test_poisson_tweedie_against_mpmath(power):
 
 @pytest.mark.parametrize("estimator", [qd.QDE(), qd.MLE()])
 def test_poisson_tweedie_recovers_a_negative_binomial(estimator):
-    table = dict(enumerate(np.round(1e12 * stats.nbinom.pmf(np.arange(60), 2, 1 / 3))))
+    table = dict(enumerate(np.round(1e12 * stats.nbinom.pmf(np.arange(100), 2, 1 / 3))))
     found = qd.fit(poisson_tweedie, table, estimator)
     assert np.allclose(list(found.params.values()), [4, 3, 0], 0, 1e-5)
 

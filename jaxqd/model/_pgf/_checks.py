@@ -14,7 +14,7 @@ from jaxqd.model._law import Fault
 from jaxqd.model._pgf._formula import Formula
 from jaxqd.model._sweep import ERROR_LIMIT
 
-_NEAR_ONE = 1 - 2.0**-26 * np.arange(3)
+_NEAR_ONE: Any = 1 - 2.0**-26 * np.arange(3)
 _LIMIT_TOLERANCE = 1e-6
 # On each circle, radius^points is negligible.
 _CIRCLES = {0.5: 128, 0.9: 512, 0.99: 4096}

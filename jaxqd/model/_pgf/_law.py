@@ -49,8 +49,8 @@ class Generating:
             is_taken = wanted & ~jnp.isnan(found)
             return (jnp.where(is_taken, found, logs), jnp.where(is_taken, is_upper, of_upper)), None
 
-        start = jnp.full(cells.shape, jnp.nan), ~beyond_mean
-        (logs, of_upper), _ = lax.scan(one_side, start, np.array([False, True, False]))
+        start: Any = jnp.full(cells.shape, jnp.nan), ~beyond_mean
+        (logs, of_upper), _ = lax.scan(one_side, start, jnp.array([False, True, False]))
         logs *= validity(self.formula, theta)
         rest = log_complement(logs)
         return jnp.where(of_upper, rest, logs), jnp.where(of_upper, logs, rest)

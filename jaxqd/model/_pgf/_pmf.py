@@ -106,7 +106,7 @@ class Pmf:
 def first_estimates(formula: Formula, theta: Array, cells: Array) -> Estimates:
     """The short power series, and the value at 0 in case that underflows."""
     found = series_estimates(formula, theta, cells, _SHORT_SERIES)
-    factor, log, _ = evaluate(formula, theta, np.full(1, -np.inf))
+    factor, log, _ = evaluate(formula, theta, jnp.full(1, -jnp.inf))
     error = jnp.finfo(float).eps * (4 + jnp.abs(log)) * jnp.maximum(jnp.abs(factor), 1.0)
     return found.improved(Estimates.of(factor, error, log), (cells == 0) & ~found.resolved)
 

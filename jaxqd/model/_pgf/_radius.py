@@ -4,7 +4,7 @@ A series without negative coefficients has its nearest singularity there (Prings
 values there bound its coefficients (Chernoff).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -54,7 +54,7 @@ def log_convergence_radius(formula: Formula, theta: Array) -> Array:
         known = jnp.where(jnp.any(ends), low, jnp.where(rounds == 0, grid[-1], grid[0]))
         return finer, known, jnp.where(is_open, rounds + 1, _ZOOMS)
 
-    start = jnp.asarray(_OUTWARDS), jnp.zeros(()), jnp.zeros((), int)
+    start: Any = jnp.asarray(_OUTWARDS), jnp.zeros(()), jnp.zeros((), int)
     return lax.while_loop(lambda carry: carry[2] < _ZOOMS, zoom, start)[1]
 
 
@@ -75,7 +75,7 @@ def best_circle(formula: Formula, theta: Array, cell: Array, log_limit: Array) -
         is_flat = jnp.max(bounds[sides]) < bounds[best] + 0.5
         return *gaps[sides], gaps[best], jnp.where(is_flat, 2 * _ZOOMS, rounds + 1)
 
-    start = _CLEARANCE / cell, log_limit - _SMALLEST_LOG_RADIUS, cell, jnp.zeros((), int)
+    start: Any = _CLEARANCE / cell, log_limit - _SMALLEST_LOG_RADIUS, cell, jnp.zeros((), int)
     gap = lax.while_loop(lambda carry: carry[3] < 2 * _ZOOMS, zoom, start)[2]
     log_radius, up, down = log_limit - gap, gap * _STEPS, 4 * _STEPS
     totals = log_totals(log_radius + jnp.concatenate([jnp.zeros(1), up, -down]))
