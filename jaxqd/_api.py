@@ -25,6 +25,7 @@ from jaxqd.model._decorator import family, from_logpmf
 from jaxqd.model._distribution import Distribution
 from jaxqd.model._domains import interval, positive, real, unit
 from jaxqd.model._family import Family
+from jaxqd.model._from_pgf import from_pgf
 from jaxqd.model._mixture import mixture
 from jaxqd.model._transforms import truncated, weighted, zero_inflated, zero_modified
 from jaxqd.studies._files import load_study
@@ -55,6 +56,7 @@ __all__ = [
     "family",
     "fit",
     "from_logpmf",
+    "from_pgf",
     "gof",
     "interval",
     "likelihood_ratio_test",

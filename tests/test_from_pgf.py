@@ -9,9 +9,8 @@ from scipy import stats
 
 import jaxqd as qd
 from jaxqd.families._tweedie import poisson_tweedie
-from jaxqd.model._from_pgf import from_pgf
 
-of_a = from_pgf(params={"a": qd.positive})
+of_a = qd.from_pgf(params={"a": qd.positive})
 poisson = of_a(lambda z, a: jnp.exp(a * (z - 1)))
 
 

@@ -11,7 +11,13 @@ from jaxqd.estimation import _status
 from jaxqd.estimation._estimators import MLE, Estimator
 from jaxqd.estimation._labels import has_two_labellings, relabelling
 from jaxqd.estimation._mixture_starts import mixture_starts
-from jaxqd.estimation._objectives import Conditional, Likelihood, Quadratic, distance_problem
+from jaxqd.estimation._objectives import (
+    Conditional,
+    Likelihood,
+    Objective,
+    Quadratic,
+    distance_problem,
+)
 from jaxqd.estimation._problem import Frame, Problem, framed, summed
 from jaxqd.estimation._restarts import highest_top, maximise, scattered
 from jaxqd.estimation._sample import Sample, Window, lay_out
@@ -63,13 +69,7 @@ def estimate(
             covariance = distance_covariance(objective, solution.point, problem, solution.held)
         else:
             covariance = inverse(solution.curvature, solution.held) / problem.n
-        if structure.family._may_turn_negative:
-            # It need only hold on the range to be found, but must hold beyond it to be an estimate.
-            negative = summed(
-                Conditional.turns_negative, objective, *still((solution.point, problem))
-            )
-            is_none = (negative > 0) & (solution.status == _status.CONVERGED)
-            solution = solution._replace(status=choose(is_none, _status.BOUNDARY, solution.status))
+        solution = _if_distribution(objective, solution, problem, window.upper)
         return conclude(structure, sample, init, problem, solution, covariance, window[2:])
 
     starts, frame, steps = _starts(structure, estimator, width, still(sample), None, chosen)
@@ -80,6 +80,7 @@ def estimate(
     lasts = xp.where(data._tops < np.inf, data._tops, data._values)
     ends = xp.where(seen, data._values, np.inf).min(), xp.where(seen, lasts, 0.0).max()
     solution = solution._replace(iterations=xp.maximum(steps, solution.iterations))
+    solution = _if_distribution(likelihood, solution, problem, ends[1])
     return conclude(structure, sample, init, problem, solution, covariance, ends)
 
 
@@ -94,6 +95,16 @@ def maximum(
     # On a ridge, errors conditional on one point of it would mislead.
     n = choose(solution.status == _status.NOT_IDENTIFIED, np.nan, problem.n)
     return solution, inverse(solution.curvature, solution.held) / n
+
+
+def _if_distribution(objective: Any, solution: Solution, problem: Problem, last: Any) -> Solution:
+    """A φ need only hold up to the `last` cell to be fitted, but must hold beyond it too."""
+    if not objective.structure.family._may_turn_negative:
+        return solution
+    point, problem = still((solution.point, problem._replace(extra=last)))
+    is_none = summed(Objective.turns_negative, objective, point, problem) > 0
+    is_none &= solution.status == _status.CONVERGED
+    return solution._replace(status=choose(is_none, _status.BOUNDARY, solution.status))
 
 
 def _chosen_start(objective: Any, starts: Any, problem: Problem, chosen: Any) -> Any:

@@ -7,8 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqd._arrays import dot, scan, still
+from jaxqd._arrays import choose, dot, scan, still
 from jaxqd._runtime import bucket, compiled, is_traced, namespace, on_host
+from jaxqd.estimation import _status
 from jaxqd.estimation._distance import Distance, Terms
 from jaxqd.estimation._estimators import QDE
 from jaxqd.estimation._problem import Frame, Problem, summed
@@ -49,16 +50,28 @@ class Objective:
     def solve(self, start: Any, problem: Problem, **options: bool) -> Solution:
         """Under a constraint it follows a fading barrier, if need be to a wall's best point."""
         steps = self.structure.max_iterations
-        if self.structure.family._constraint is not None:
-            fixed, classes = still(problem), len(jax.tree.leaves(problem.classes)[0])
+        if self.structure.family._constraint is None:
+            return solve(self.local_model, start, problem, steps, **options)
+        fixed, xp = still(problem), namespace(start, problem)
+        classes = len(jax.tree.leaves(problem.classes)[0])
 
-            def approach(point: Any, weight: Any) -> tuple[Any, tuple[()]]:
-                own = fixed._replace(barrier=weight / classes)
-                return solve(self.local_model, point, own, steps, point_only=True).point, ()
+        def approach(point: Any, weight: Any) -> tuple[Any, tuple[Any]]:
+            own = fixed._replace(barrier=weight / classes)
+            found = solve(self.local_model, point, own, steps, point_only=True)
+            # The last step of a search is not tried, and may cross the wall.
+            is_inside = xp.isfinite(summed(Objective._barrier, self, found.point, own).value)
+            return choose(is_inside, found.point, point), (found.status,)
 
-            xp = namespace(start, problem)
-            start = scan(approach, xp.asarray(still(start)), xp.asarray(_BARRIERS))[0]
-        return solve(self.local_model, start, problem, steps, **options)
+        start, (stages,) = scan(approach, xp.asarray(still(start)), xp.asarray(_BARRIERS))
+        found = solve(self.local_model, start, problem, steps, **options)
+        # Begun on an edge, a search cannot tell it from a ridge.
+        on_edge = (found.status == _status.NOT_IDENTIFIED) & (stages == _status.BOUNDARY).any()
+        return found._replace(status=choose(on_edge, _status.BOUNDARY, found.status))
+
+    def turns_negative(self, point: Any, problem: Problem) -> Any:
+        """Whether each class's φ does so after the cell `extra`, before the weights have faded."""
+        chart = problem.chart(self.structure, point)
+        return 1.0 * turns_negative(self.structure.family, chart, problem.extra)
 
     def _barrier(self, point: Any, problem: Problem) -> Jet:
         """log(1 + 1/margin), which unlike −log(margin) does not draw a parameter to infinity."""
@@ -200,13 +213,6 @@ class Conditional(Objective):
         empty = (expected == 0) & (ranges.shares == 0)
         terms = (ranges.shares - expected) ** 2 / namespace(expected).where(empty, 1.0, expected)
         return ranges.n * terms.sum(axis=1)
-
-    def turns_negative(self, point: Any, problem: Problem) -> Any:
-        """Whether φ does so after the range, before the weights have faded."""
-        last = problem.cells[0] + problem.classes.last.max()
-        return 1.0 * turns_negative(
-            self.structure.family, problem.chart(self.structure, point), last
-        )
 
     def model_shares(self, point: Any, problem: Problem) -> Any:
         """The model pmf, scaled to the observed share of the range so as to survive truncation."""

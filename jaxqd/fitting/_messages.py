@@ -7,8 +7,10 @@ import numpy as np
 from jaxqd._wording import spelled
 from jaxqd.estimation._step import MAX_ITERATIONS
 from jaxqd.model._distribution import Distribution
-from jaxqd.model._expansions import log_weights, turns_negative
+from jaxqd.model._expansions import log_weights
+from jaxqd.model._faults import find_fault
 from jaxqd.model._jet import Chart
+from jaxqd.model._law import Fault
 from jaxqd.model._logspace import is_zero
 from jaxqd.model._table import SHORT
 
@@ -105,6 +107,6 @@ def wall_of(distribution: Distribution) -> str:
             f"whole number. Fix {name} at each candidate with {spelled('fixed=')}, and compare the "
             "likelihoods."
         )
-    if turns_negative(family, Chart(theta), family.start)[0]:
-        return f"{distribution!r} fits the range, but has a negative probability beyond it."
+    if find_fault(distribution)[0] == Fault.NEGATIVE:
+        return f"{distribution!r} has a negative probability beyond the observed range."
     return ""

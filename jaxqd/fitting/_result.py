@@ -73,8 +73,14 @@ class Result(ABC):
         self._require_single("message")
         domains, edges = self._structure.domains, self._named(self._estimate.edges)
         runs = {n: domains[n].hi if edges[n] > 0 else domains[n].lo for n in domains if edges[n]}
-        ending = explain(self.family.name, str(self.status), runs, self._limit, self._where_stopped)
-        has_remedy = self.status == "boundary" and not self._mle_escapes
+        ending = explain(
+            self.family.name,
+            str(self.status),
+            runs,
+            self._limit,
+            lambda: self._known_wall or self._wall(),
+        )
+        has_remedy = self.status == "boundary" and not (self._known_wall or self._mle_escapes)
         return ending + (self._remedy() if has_remedy else "") + self._range_advice
 
     @property
@@ -147,8 +153,10 @@ class Result(ABC):
     def _wall(self) -> str:
         """What lies beyond a boundary that is not the edge of a domain."""
 
-    def _where_stopped(self) -> str:
-        return wall_of(self._typical()) or self._wall()
+    @cached_property
+    def _known_wall(self) -> str:
+        has_edge = self.status != "boundary" or np.any(self._estimate.edges)
+        return "" if has_edge else wall_of(self._typical())
 
     def _remedy(self) -> str:
         """Advice for a boundary that has nothing to do with the range."""
@@ -172,7 +180,7 @@ class Result(ABC):
     @cached_property
     def _range_advice(self) -> str:
         """What to say if the default QDE's freedom outside the observed range has mattered."""
-        if self.status == "boundary" and wall_of(self._typical()):
+        if self._known_wall:
             return ""
         if self._mle_escapes:
             return range_advice("Maximum likelihood does not reach that boundary.")

@@ -68,6 +68,9 @@ def _first_fault(diagnoses: list[Diagnosis]) -> Diagnosis:
 
 
 class Blend(_Pair):
+    def parameters(self, theta: np.ndarray) -> list[np.ndarray]:
+        return [own.theta for _, own, _ in self._parts(Chart(theta))]
+
     def log_probabilities(self, chart: Chart, cells: Any, depth: float = -np.inf) -> Jet:
         parts = [
             log_probabilities(family, own, cells, depth) + share
@@ -95,7 +98,7 @@ class Blend(_Pair):
         return Table(self.start, logs, complete, np.all(normalised, axis=0), *fault, tail)
 
     def diagnose(self, theta: np.ndarray) -> Diagnosis:
-        return _first_fault([diagnose(f, own.theta) for f, own, _ in self._parts(Chart(theta))])
+        return _first_fault(list(map(diagnose, self.families, self.parameters(theta))))
 
     def guess(self, mean: Any, variance: Any) -> Any:
         xp = namespace(mean, variance)

@@ -22,6 +22,7 @@ from jaxqd.model._faults import diagnose
 from jaxqd.model._jet import Chart, Jet
 from jaxqd.model._law import Diagnosis, Fault
 from jaxqd.model._logspace import safe_log
+from jaxqd.model._recurrence import Ratios
 from jaxqd.model._table import Asked, Table, tabulate
 
 # Unconstrained values, tried in turn until one has a mean.
@@ -58,7 +59,10 @@ def _by_mean(base: Family, name: str) -> Family:
         return function and (lambda theta, *cell: function(solved.traced(theta), *cell))
 
     recurrence, constraint = base._recurrence, base._constraint
-    if recurrence is not None:
+    law = Reparametrised(base._law, solved.traced)
+    if isinstance(recurrence, Ratios):
+        recurrence = Ratios.of(law.log_weights, base.start, base._stop)
+    elif recurrence is not None:
         fields: Any = {f: of_solved(getattr(recurrence, f)) for f in ("phi", "initial", "constant")}
         recurrence = replace(recurrence, **fields)
     return Family(
@@ -66,7 +70,7 @@ def _by_mean(base: Family, name: str) -> Family:
         MappingProxyType({"mean": interval(base.start, base._stop)} | others),
         base.start,
         base.stop,
-        Reparametrised(base._law, solved.traced),
+        law,
         recurrence,
         solved.guess,
         base._why_no_recursion,
@@ -74,6 +78,7 @@ def _by_mean(base: Family, name: str) -> Family:
         _restarts=base._restarts + 8 * bool(base._components),
         _composite=solved,
         _constraint=constraint and Constraint(of_solved(constraint.margins), constraint.strict),
+        _why_nan=base._why_nan,
         _is_verified=base._is_verified,
         _doc=f"{base.name} with its mean in place of {name}.",
     )
@@ -153,6 +158,11 @@ class _Solved:
 
         return jax.jit(lambda theta: self._placed(theta, self._domain.constrain(root(theta))))
 
+    def parameters(self, theta: np.ndarray) -> list[np.ndarray]:
+        """Where no value gives the mean, one from the middle of its domain."""
+        own = self._solve(Chart(theta))[0].theta
+        return [np.where(np.isnan(own), self.base._centre()[:, None], own)]
+
     def log_probabilities(self, chart: Chart, cells: np.ndarray, depth: float) -> Jet | None:
         inner, eliminated, is_beyond = self._solve(chart)
         return None if is_beyond else eliminated(log_probabilities(self.base, inner, cells, depth))
@@ -216,8 +226,10 @@ class _Solved:
         return (excess - target).where(known[:, None], np.nan), ~table.settled
 
     def _solve(self, chart: Chart) -> tuple[Chart, Callable[[Jet], Jet], bool]:
-        """The base's chart, the map from jets on it to jets on `chart`, and whether a root that
-        was not found may lie where tables do not reach."""
+        """The base's chart, and the map from jets on it to jets on `chart`.
+
+        Last comes whether a root that was not found may lie where tables do not reach.
+        """
         plain = Chart(chart.theta, 0 * chart.theta, 0 * chart.theta, (), 1, chart.rough)
         blocked = np.zeros(chart.theta.shape[1], bool)
 

@@ -18,6 +18,9 @@ class Composite(Protocol):
     @property
     def families(self) -> tuple["Family", ...]: ...
 
+    def parameters(self, theta: np.ndarray) -> list[np.ndarray]:
+        """Those of each of the families."""
+
     def log_probabilities(self, chart: Chart, cells: np.ndarray, depth: float) -> Jet | None: ...
 
     def tabulate(self, chart: Chart, asked: "Asked") -> "Table": ...

@@ -23,7 +23,7 @@ from jaxqd.model._family import Family, remembered
 from jaxqd.model._formula_law import FormulaLaw, formula_source
 from jaxqd.model._kernels import kernels_of
 from jaxqd.model._law import Law, Source
-from jaxqd.model._recurrence import Recurrence, of_neighbours
+from jaxqd.model._recurrence import Ratios, Recurrence
 from jaxqd.model._smooth_law import SmoothLaw
 from jaxqd.model._steadied import source_of
 from jaxqd.model._swept_law import SweptLaw
@@ -141,7 +141,7 @@ def from_logpmf(
         formula = scalar_function(f"log pmf of {name}", function, names)
 
         source = formula_source(formula, first, last)
-        recurrence = of_neighbours(source.log_weights, first, last)
+        recurrence = Ratios.of(source.log_weights, first, last)
         law = FormulaLaw(source=source, is_light=_probe_of_tail(recurrence, params))
         return described(function, params, law, recurrence, guess, constraint)
 

@@ -28,7 +28,9 @@ from jaxqd.model._faults import warn_of_nan
 from jaxqd.model._generating import summed_pgf
 from jaxqd.model._jet import Chart
 from jaxqd.model._logspace import UNDERFLOW
+from jaxqd.model._pgf._law import GeneratedLaw
 from jaxqd.model._queries import DRAWS, LOG_TAILS, LOGPMF, MOMENTS, PPF, Query, moments
+from jaxqd.model._table import LONGEST
 
 if TYPE_CHECKING:
     from jaxqd.model._family import Family
@@ -102,7 +104,8 @@ class Distribution:
     def pgf(self, z: Values) -> Array:
         """E z^X, at real or complex z. It is NaN where the sum does not settle.
 
-        That allows 1,048,576 terms, or 4,096 under `jit`, `vmap` and `grad`.
+        That allows 1,048,576 terms: 16,384 if each needs a sum or an integral, and 4,096 under
+        `jit`, `vmap` and `grad`. A family made by `from_pgf` evaluates its own function.
         """
         xp = namespace(z)
         z = xp.asarray(z, complex if xp.iscomplexobj(xp.asarray(z)) else float)
@@ -111,9 +114,13 @@ class Distribution:
         def logpmf(cells: Any) -> Any:
             return self._answer(LOGPMF, cells.reshape(-1, *[1] * z.ndim))
 
-        is_abstract = is_traced(self._values, z)
+        is_abstract, law = is_traced(self._values, z), self.family._law
+        most = LONGEST if self.family._costly else 2**20
         with np.errstate(all="ignore"):
-            total = summed_pgf(logpmf, self.family.start, z, is_abstract)
+            if isinstance(law, GeneratedLaw):
+                total = on_host(_own_pgf(self, z))
+            else:
+                total = summed_pgf(logpmf, self.family.start, z, None if is_abstract else most)
         if not is_abstract and np.any(np.isnan(total) & ~np.isnan(z)):
             message = f"{self!r}: the pgf is NaN at some z, where its sum did not settle."
             warnings.warn(message, RuntimeWarning, stacklevel=3)
@@ -240,3 +247,15 @@ def _ask_elementwise(query: Query, distribution: Distribution, points: ArrayLike
     arrays = jnp.broadcast_arrays(points, *distribution._values)
     answers = jax.vmap(ask_one)(*(array.ravel() for array in arrays))
     return answers.reshape(arrays[0].shape + answers.shape[1:])
+
+
+@compiled()
+def _own_pgf(distribution: Distribution, z: Array) -> Array:
+    family: Any = distribution.family
+
+    def at(point: Array, *values: Array) -> Array:
+        theta = jnp.stack(values).astype(float)
+        return jnp.where(family._contains(theta), family._law.pgf(theta, point), jnp.nan)
+
+    arrays = jnp.broadcast_arrays(z, *distribution._values)
+    return jax.vmap(at)(*(array.ravel() for array in arrays)).reshape(z.shape)

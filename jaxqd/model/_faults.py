@@ -1,6 +1,7 @@
 """Checks of a distribution with concrete parameters, and the words for what they find."""
 
 import warnings
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -74,8 +75,6 @@ def _diagnose_by_law(family: "Family", thetas: Any) -> Diagnosis:
 
 
 def _has_two_definitions(family: "Family") -> bool:
-    if family._composite is not None:
-        return any(map(_has_two_definitions, family._composite.families))
     law = family._law
     return isinstance(law, SmoothLaw) and law.normalised and not family._is_verified
 
@@ -125,12 +124,25 @@ def find_fault(distribution: "Distribution") -> tuple[Fault, str]:
 
 
 def _inspected(distribution: "Distribution") -> tuple[Fault, str]:
-    if (inspect := distribution.family._inspect) is not None:
-        for theta in distribution._theta.T:
-            fault, reason = inspect(theta)
+    family, thetas, make = distribution.family, distribution._theta, type(distribution)
+    if family._composite is not None and _has_part(family, lambda part: part._inspect):
+        with np.errstate(all="ignore"):
+            parts = zip(
+                family._composite.families, family._composite.parameters(thetas), strict=True
+            )
+        return max(_inspected(make(part, tuple(own))) for part, own in parts)
+    if family._inspect is not None:
+        for theta in thetas.T:
+            fault, reason = family._inspect(theta)
             if fault != Fault.NONE:
-                return fault, f"{type(distribution)(distribution.family, tuple(theta))!r}: {reason}"
+                return fault, f"{make(family, tuple(theta))!r}: {reason}"
     return Fault.NONE, ""
+
+
+def _has_part(family: "Family", test: Callable[["Family"], Any]) -> bool:
+    if family._composite is None:
+        return bool(test(family))
+    return any(_has_part(part, test) for part in family._composite.families)
 
 
 def describe_fault(distribution: "Distribution", fault: Fault, cell: float) -> str:
@@ -152,7 +164,7 @@ def check_closed_form(distribution: "Distribution") -> None:
     """Refuse a fit whose likelihood would come from a wrong `logpmf` or generating function."""
     if message := _inspected(distribution)[1]:
         raise ValueError(message)
-    if _has_two_definitions(distribution.family):
+    if _has_part(distribution.family, _has_two_definitions):
         fault, message = find_fault(distribution)
         if fault in (Fault.DISAGREES, Fault.NOT_UNIT_MASS):
             raise ValueError(message)

@@ -1,7 +1,8 @@
 """The `from_pgf` decorator: from a probability generating function to a `Family`."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
-from types import MappingProxyType
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,12 +10,21 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqd._runtime import standard_promotion
-from jaxqd.model._decorator import Guess, _guess, check_arguments, check_params, frozen, is_own
+from jaxqd.model._decorator import (
+    Guess,
+    Linked,
+    check_arguments,
+    check_params,
+    described,
+    frozen,
+    is_own,
+)
 from jaxqd.model._domains import Domain
 from jaxqd.model._family import Family
 from jaxqd.model._pgf._checks import Inspection
 from jaxqd.model._pgf._formula import Formula
-from jaxqd.model._pgf._law import GeneratedLaw, Ratios
+from jaxqd.model._pgf._law import GeneratedLaw
+from jaxqd.model._recurrence import Ratios
 
 Pgf = Callable[..., ArrayLike]
 """`G(z, **params)`: one number, for one real or complex z."""
@@ -23,7 +33,7 @@ _WHY_NAN = "G gives a negative value, or one that cannot be computed to eight di
 
 
 def from_pgf(
-    *, params: Mapping[str, Domain], guess: Guess | None = None
+    *, params: Mapping[str, Domain], guess: Guess | None = None, constraint: Linked | None = None
 ) -> Callable[[Pgf], Family]:
     """Turn G(z) = Σ p_k z^k into a family on 0, 1, 2, ..., whose φ is p_i / p_{i−1}.
 
@@ -34,15 +44,14 @@ def from_pgf(
     be no generating function at its parameters.
 
     Args:
-        params, guess: As for `family`.
+        params, guess, constraint: As for `family`.
 
     Raises:
         TypeError: If G has the wrong arguments, cannot be traced, or refuses a complex z.
         ValueError: If it does not return one number.
 
     >>> import jaxqd as qd
-    >>> from jaxqd.model._from_pgf import from_pgf
-    >>> @from_pgf(params={"a": qd.unit})
+    >>> @qd.from_pgf(params={"a": qd.unit})
     ... def sibuya(z, a):
     ...     return 1 - (1 - z) ** a
     >>> print(f"{sibuya(a=0.5).pmf(2):.4f}", sibuya(a=0.5).mean())
@@ -54,19 +63,9 @@ def from_pgf(
         name = getattr(pgf, "__name__", "from_pgf")
         formula = Formula(_function_of_z(f"G of {name}", pgf, names), len(names))
         law = GeneratedLaw.of(formula)
-        return Family(
-            name,
-            MappingProxyType(dict(params)),
-            0,
-            None,
-            law,
-            Ratios.of(law.logpmf),
-            None if guess is None else _guess(name, guess, names),
-            _costly=True,
-            _inspect=None if is_own(pgf) else Inspection(formula),
-            _why_nan=_WHY_NAN,
-            _doc=pgf.__doc__,
-        )
+        result = described(pgf, params, law, Ratios.of(law.logpmf, 0, math.inf), guess, constraint)
+        inspection = None if is_own(pgf) else Inspection(formula)
+        return replace(result, _costly=True, _inspect=inspection, _why_nan=_WHY_NAN)
 
     return decorate
 

@@ -11,16 +11,19 @@ from jaxqd.model._logspace import LOG_ZERO, log_sum
 from jaxqd.model._sweep import NEGLIGIBLE
 
 _BLOCK = 64
-_TRACED_CELLS, _MOST_CELLS = 2**12, 2**20
+_TRACED_CELLS = 2**12
 # Outside the unit circle, terms that have faded may yet grow for ever.
 _FAR_CELL = 2.0**21
 
 
-def summed_pgf(logpmf: Callable[[Any], Any], start: int, z: Any, is_abstract: bool) -> Any:
-    """Σ p_k z^k, or NaN where that has not settled. `logpmf` puts the cells on a first axis."""
-    xp, lengths = namespace(z), 4 ** np.arange(4, 11)
+def summed_pgf(logpmf: Callable[[Any], Any], start: int, z: Any, most: int | None) -> Any:
+    """Σ p_k z^k, or NaN where that has not settled. `logpmf` puts the cells on a first axis.
+
+    It takes up to `most` terms, which is None in a trace.
+    """
+    xp, lengths, is_abstract = namespace(z), 4 ** np.arange(4, 11), most is None
     log_radius = xp.log(xp.maximum(abs(still(z)), 1e-300))
-    for length in [_TRACED_CELLS] if is_abstract else lengths[lengths <= _MOST_CELLS]:
+    for length in [_TRACED_CELLS] if most is None else lengths[lengths <= most]:
         logs = logpmf(start + np.arange(float(length)))
         total, settled = _sum(logs, start, z, log_radius)
         if is_abstract or np.all(settled | ~(abs(total) < np.inf) | (z == 1)):

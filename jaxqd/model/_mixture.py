@@ -11,7 +11,7 @@ from jaxqd.model._blend import Blend, BlendLaw
 from jaxqd.model._constraint import Constraint
 from jaxqd.model._domains import interval
 from jaxqd.model._family import Component, Family, check_is_family, remembered
-from jaxqd.model._recurrence import of_neighbours
+from jaxqd.model._recurrence import Ratios
 
 
 def mixture(first: Family, second: Family) -> Family:
@@ -52,7 +52,7 @@ def _mixture(first: Family, second: Family) -> Family:
         law.start,
         None if math.isinf(law.stop) else int(law.stop),
         law,
-        of_neighbours(law.log_weights, law.start, law.stop),
+        Ratios.of(law.log_weights, law.start, law.stop),
         _costly=True,
         _mirror=(*swapped, (size, -1)) if first is second and len(components) == 2 else (),
         _exposed=tuple(offset + j for family, offset in sides for j in family._exposed),

@@ -268,13 +268,21 @@ def _binary_scale(value: Array) -> tuple[Array, Array]:
     return (biased - bias).astype(value.dtype), factor
 
 
-def of_neighbours(
-    log_weights: Callable[[Array, Array], Array], start: int, stop: float
-) -> Recurrence:
-    """φ as the ratio of the weights that `log_weights(theta, cells)` gives."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Ratios(Recurrence):
+    """φ(i) = p_i / p_{i−1}, from `log_weights(theta, cells)`, which is asked once for all cells."""
 
-    def phi(theta: Array, i: Array) -> Array:
-        before, now = log_weights(theta, i + jnp.arange(-1.0, 1.0))
-        return jnp.exp(jnp.where(is_zero(now), now, now - before))[None]
+    log_weights: Callable[[Array, Array], Array]
 
-    return Recurrence(phi, 1, start, stop, may_underflow=True)
+    @classmethod
+    def of(cls, log_weights: Callable[[Array, Array], Array], start: int, stop: float) -> "Ratios":
+        def phi(theta: Array, cell: Array) -> Array:
+            return ratios.coefficients(theta, cell[None])[0]
+
+        ratios = cls(phi, 1, start, stop, may_underflow=True, log_weights=log_weights)
+        return ratios
+
+    def coefficients(self, theta: Array, cells: Array) -> Array:
+        rows = self._rows(cells)
+        logs, before = jnp.split(self.log_weights(theta, jnp.concatenate([rows, rows - 1])), 2)
+        return jnp.exp(jnp.where(is_zero(logs), LOG_ZERO, logs - before))[None]

@@ -39,10 +39,10 @@ _FELT = np.log(1e-6)
 class Asked(NamedTuple):
     """The arguments of `tabulate`."""
 
-    reach: np.ndarray
-    depth: float
-    longest: int
-    growth: int
+    reach: Any = -1.0
+    depth: float = -np.inf
+    longest: int = LONGEST
+    growth: int = 2
 
 
 class Table(NamedTuple):

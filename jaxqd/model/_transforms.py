@@ -19,6 +19,7 @@ from jax.typing import ArrayLike
 from jaxqd._runtime import whole_number
 from jaxqd.model._blend import Blend, BlendLaw
 from jaxqd.model._constraint import Constraint
+from jaxqd.model._cut import Cut
 from jaxqd.model._decorator import scalar_function
 from jaxqd.model._derived_laws import Reweighted
 from jaxqd.model._domains import interval
@@ -65,6 +66,7 @@ def _truncated(family: Family, start: int, stop: int | None) -> Family:
         name=f"truncated({family.name}, {', '.join(ends)})",
         _doc=f"{family.name} conditional on a range.",
         _positive_part=family if (start, stop) == (1, family.stop) else None,
+        _composite=family._composite and Cut(family, start, last),
         _shared=None if family._composite else family._kernels,
     )
 

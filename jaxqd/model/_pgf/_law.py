@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqd.model._kernel import Recipe
-from jaxqd.model._logspace import LOG_ZERO, is_zero, log_complement
+from jaxqd.model._logspace import log_complement
 from jaxqd.model._pgf._checks import validity
 from jaxqd.model._pgf._circles import refined
 from jaxqd.model._pgf._formula import Formula
@@ -20,7 +20,6 @@ from jaxqd.model._pgf._pmf import Pmf, by_distinct, first_estimates
 from jaxqd.model._pgf._radius import log_convergence_radius
 from jaxqd.model._pgf._wide import evaluate
 from jaxqd.model._pointwise import PointwiseLaw, PointwiseSource
-from jaxqd.model._recurrence import Recurrence
 from jaxqd.model._search import first_true
 
 # The absolute error of a tail that is accepted where the relative error is not small.
@@ -128,32 +127,18 @@ class GeneratedLaw(PointwiseLaw):
     def log_tails(self, theta: Array, cells: Array) -> tuple[Array, Array]:
         return self.generating.log_tails(theta, cells)
 
+    def pgf(self, theta: Array, z: Array) -> Array:
+        """NaN beyond the radius of convergence, where the formula is no longer the sum."""
+        formula, log_size = self.generating.formula, jnp.log(jnp.abs(lax.stop_gradient(z)))
+        radius = log_convergence_radius(formula, lax.stop_gradient(theta))
+        return jnp.where(log_size <= radius + 1e-15, formula.function(theta, z), jnp.nan)
+
     def invert(self, theta: Array, uniforms: Array) -> Array:
         def margin(cells: Array) -> Array:
             below = jnp.exp(self.log_tails(theta, cells)[0])
             return jnp.where(below == uniforms, -1.0, below - uniforms)
 
         return first_true(margin, jnp.zeros_like(uniforms))
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Ratios(Recurrence):
-    """φ(i) = p_i / p_{i−1}, for which many cells cost no more than one."""
-
-    logpmf: Callable[[Array, Array], Array]
-
-    @classmethod
-    def of(cls, logpmf: Callable[[Array, Array], Array]) -> "Ratios":
-        def phi(theta: Array, cell: Array) -> Array:
-            return ratios.coefficients(theta, cell[None])[0]
-
-        ratios = cls(phi, 1, 0, math.inf, may_underflow=True, logpmf=logpmf)
-        return ratios
-
-    def coefficients(self, theta: Array, cells: Array) -> Array:
-        rows = self._rows(cells)
-        logs, before = jnp.split(self.logpmf(theta, jnp.concatenate([rows, rows - 1])), 2)
-        return jnp.exp(jnp.where(is_zero(logs), LOG_ZERO, logs - before))[None]
 
 
 def _derivatives(function: Callable[[Array], Array], points: Any) -> tuple[Array, Array]:
