@@ -169,6 +169,14 @@ def test_a_log_pmf_with_gaps_and_two_modes():
     assert_allclose(even(far=2000).pmf(k), pmf / pmf.sum(), rtol=1e-9, atol=1e-300)
 
 
+def test_a_log_pmf_resumes_after_a_long_gap():
+    islands = qd.from_logpmf(params={"a": qd.positive})(
+        lambda k, a: jnp.where((k < 10) | ((k >= 600) & (k < 900)), -a * k, -jnp.inf)
+    )
+    weights = np.exp(-0.01 * np.r_[:10, 600:900])
+    assert_allclose(islands(a=0.01).pmf(0), 1 / weights.sum(), rtol=1e-12)
+
+
 @pytest.mark.parametrize(
     ("logpmf", "cause"),
     [

@@ -31,6 +31,7 @@ from jaxqd.fitting._regression_result import Regression
 from jaxqd.inference._distance_test import Model, distance_difference
 from jaxqd.inference._gof import explained
 from jaxqd.inference._test_result import TestResult, chi_square_test
+from jaxqd.model._distribution import Distribution
 from jaxqd.model._faults import find_fault
 from jaxqd.model._logspace import log_sum
 
@@ -280,8 +281,22 @@ def locate(full: Fitted, null: Fitted) -> tuple[bool, bool]:
         start = restart_from(structure, structure.link(theta), np.asarray(full._estimate.status))
         solution = objective.solve(start, problem)
         nested = objective.statistics(solution.point, problem)[0] < 1e-8
+        found = structure.chart(solution.point[:, None], theta).theta[:, 0]
+        nested = nested and _scale_alike(full, found, null, cells)
     on_edge = solution.status != _status.CONVERGED and solution.held.sum() == 1
     return bool(nested) and full.family.start <= null.family.start, bool(on_edge)
+
+
+def _scale_alike(full: Fitted, theta: np.ndarray, null: Fitted, cells: np.ndarray) -> bool:
+    """Whether models that agree at one exposure do so at another, if it acts in several ways."""
+    is_usual = full.family._exposed == null.family._exposed == (0,)
+    if is_usual or not isinstance(null, Regression) or not np.ptp(null._row_exposures()):
+        return True
+    pmfs = [
+        Distribution(fit.family, tuple(own * fit._structure.scales(0.5))).pmf(cells)
+        for fit, own in ((full, theta), (null, null._typical()._theta[:, 0]))
+    ]
+    return bool(np.abs(np.subtract(*pmfs)).sum() < 1e-3)
 
 
 def _columns_nested(full: Regression, null: Regression) -> bool:

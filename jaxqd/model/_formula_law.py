@@ -7,9 +7,9 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxqd.model._logspace import floored
+from jaxqd.model._logspace import UNFELT, floored, is_zero
 from jaxqd.model._pointwise import PointwiseSource
 from jaxqd.model._recurrence import RISE_PROBES, last_rise
 from jaxqd.model._sweep import Question
@@ -46,5 +46,10 @@ def _last_rise(
 ) -> Array:
     """From probe to probe, since far out the difference of neighbours may be all rounding."""
     cells = np.clip(np.append(RISE_PROBES, 2 * RISE_PROBES[-1]), start, stop)
-    growth = jnp.diff(log_weights(theta, jnp.asarray(cells))) / np.maximum(np.diff(cells), 1)
+    logs = log_weights(theta, jnp.asarray(cells))
+    filled = logs[lax.cummax(jnp.where(is_zero(logs), 0, np.arange(cells.size)))]
+    growth = jnp.diff(filled) / np.maximum(np.diff(cells), 1)
+    # Weights that resume after a gap count as rising, while they are felt.
+    resumes = is_zero(logs[:-4]) & (logs[1:-3] > jnp.nanmax(logs[:-3]) + UNFELT)
+    growth = jnp.where(jnp.pad(resumes & ~is_zero(logs[1:-3]), (1, 2)), 1.0, growth)
     return last_rise(growth, 1e-13, stop)

@@ -115,8 +115,9 @@ class Steadied:
         order, endless = self.recurrence.order, replace(self.recurrence, stop=math.inf)
         shifted = np.append(np.arange(1, order), [0, order])
         kept = np.arange(order + 1)[None] < order - 1 - np.arange(self._depth)[:, None]
-        kept[:, -1] = endless.constant is not None
+        # Any start will do for φ, but one of 0 may be a fixed point.
         afresh = kept[..., None] * np.array([0.37, 0.59])
+        kept[:, -1] = endless.constant is not None
         halfway = cells[-1] + jnp.floor(lead * cells.size / 2)
 
         def down(levels: Array, row: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:

@@ -148,8 +148,12 @@ def sweep(
             log_remainder(lax.dynamic_slice(recent, (first_bad,), (4,))),
             log_remainder(outline),
         )
-        ended = ~broken & ((last >= source.stop) | (is_zero(rest) & ~is_zero(visited)))
+        far = source.far(theta, cells)
+        # A formula may resume after a gap, which a recursion cannot.
+        is_final = is_zero(rest) & ~is_zero(visited) & (not far.whole or far.steps is not None)
+        ended = ~broken & ((last >= source.stop) | is_final)
         faded = ~broken & has_faded(rest, last, beyond, growth)
+        faded |= ~broken & is_zero(rest) & ~is_zero(visited)
         complete = ended | (faded & (last >= last_rise))
         if normalised:
             complete &= (visited > -1e-9) | (last >= source.stop) | (last >= limit)
@@ -160,7 +164,7 @@ def sweep(
             is_due = (last >= FIRST_TAIL) & (floor_octave(last) > cells[0] - 1)
             is_due &= jnp.abs(outline[-1] - outline[-2]) < GENTLE
             wanted = (is_due | hopeless | (last >= limit)) & ~complete & ~broken
-            wanted &= source.far(theta, cells).whole | (last >= last_rise)
+            wanted &= far.whole | (last >= last_rise)
             inputs = theta, anchors, last, visited
             has_tail, diverges, log_tail, answers = only_if(wanted, sum_tail, inputs, no_tail)
         complete |= has_tail

@@ -232,8 +232,11 @@ def _judged(
     # The fall is taken late in a block, so that a spike at the start does not pass for one.
     visited, rest = so_far(own), log_remainder(outline.reshape(classes, -1, ROW)[..., ROW // 2 :])
     beyond = np.maximum(so_far(np.where(cells > reach, own, LOG_ZERO)), visited + depth)
-    ends = has_faded(rest, lasts, beyond, growth) & (lasts >= np.minimum(rise[:, :1], family._stop))
-    ends |= is_zero(rest)
+    ends = (has_faded(rest, lasts, beyond, growth) | is_zero(rest)) & (
+        lasts >= np.minimum(rise[:, :1], family._stop)
+    )
+    # A formula may resume after a gap, which a recursion cannot.
+    ends |= is_zero(rest) & (family._kernels.far != "levels")
     if is_closed:
         ends &= so_far(whole) > -1e-9
     ends = (ends | (lasts >= family._stop)) & ~is_zero(visited)

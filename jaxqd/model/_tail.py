@@ -108,8 +108,7 @@ class Tail(NamedTuple):
 
     def moment_above(self, cell: Any, power: int = 0) -> tuple[Jet, Any]:
         """log Σ_{k > cell} k^power w(k) in a column, and the log of its absolute error."""
-        xp = namespace(cell, self.errors)
-        mass, error = self._sum(self._time(cell + xp.zeros((len(self.errors), 1))), power)
+        mass, error = self._sum(self._time(cell), power)
         return mass, still(mass.value) + safe_log(error)
 
     def invert(self, log_mass: Any, wanted: Any) -> Any:
@@ -124,6 +123,7 @@ class Tail(NamedTuple):
 
     def _time(self, cells: Any) -> Any:
         xp = namespace(cells, self.origin)
+        cells = cells + xp.zeros((len(self.errors), 1))
         return xp.log(xp.clip(cells / self.origin, 1.0, np.finfo(cells.dtype).max))
 
     def _masses(self) -> tuple[Jet, Any]:
