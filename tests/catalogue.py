@@ -129,6 +129,51 @@ def sundt(k, a1, b1, a2, b2):
     return mp.fdot(parts[0], parts[1][::-1])
 
 
+@cache
+def bell_number(k):
+    """By Dobinski's sum, over the terms that matter."""
+    peak = int(mp.exp(mp.lambertw(k)))
+    reach = 60 + 15 * int(mp.sqrt(peak))
+    terms = range(max(peak - reach, 0), peak + reach)
+    return mp.fsum(mp.mpf(j) ** k / mp.factorial(j) for j in terms) / mp.e
+
+
+def normalised(weight, start, summed, is_long=False):
+    """The first `summed` weights are added, and a long tail is integrated by the midpoint rule."""
+
+    @cache
+    def total(*theta):
+        near = mp.fsum(weight(mp.mpf(k), *theta) for k in range(start, summed))
+        if not is_long:
+            return near
+        edge = summed - mp.mpf(0.5)
+        pieces = [mp.log(edge) + t for t in (0, 2, 5, 10, 20, 40, 80)]
+        far = mp.quad(lambda t: weight(mp.exp(t), *theta) * mp.exp(t), pieces)
+        return near + far + mp.diff(lambda x: weight(x, *theta), edge) / 24
+
+    return lambda k, *theta: weight(mp.mpf(k), *theta) / total(*theta)
+
+
+@cache
+def hurwitz(exponent, first):
+    # mpmath's error is absolute, and the value may be tiny.
+    with mp.workdps(50 + int(exponent * mp.log10(1 + first))):
+        return mp.zeta(exponent, first)
+
+
+def lognormal_weight(k, mu, sigma):
+    return mp.exp(-((mp.log(k) - mu) ** 2) / (2 * sigma**2)) / k
+
+
+def double_poisson_weight(k, mu, sigma):
+    return poisson(k, k) * (mp.e * mu / k) ** (k / sigma) if k else mp.mpf(1)
+
+
+def consul_weight(k, alpha, lam):
+    rate = alpha + k * lam
+    return alpha / rate * poisson(k, rate) if rate > 0 else 0
+
+
 CATALOGUE = {
     "poisson": Entry(F.poisson, poisson, (3.5,), [(1e-9,), (750.0,), (1e12,)]),
     "negative_binomial": Entry(
@@ -191,7 +236,7 @@ CATALOGUE = {
     ),
     "generalized_poisson": Entry(
         F.generalized_poisson,
-        lambda k, alpha, lam: alpha / (alpha + k * lam) * poisson(k, alpha + k * lam),
+        consul_weight,
         (2.0, 0.3),
         [(2.0, 0.0), (1e-8, 0.5), (1.0, 1 - 1e-6), (1e6, 0.5)],
     ),
@@ -218,6 +263,66 @@ CATALOGUE = {
         lambda k, eta: poisson(k, mp.exp(eta)),
         (1.2,),
         [(-20.0,), (7.0,)],
+    ),
+    "bell": Entry(
+        F.bell,
+        lambda k, theta: theta**k * mp.exp(-mp.expm1(theta)) * bell_number(k) / mp.factorial(k),
+        (1.2,),
+        [(1e-9,), (3.5,), (5.3,), (7.85,), (11.383,)],
+    ),
+    "discrete_weibull": Entry(
+        F.discrete_weibull,
+        lambda k, q, beta: q ** (k**beta) - q ** ((k + 1) ** beta),
+        (0.8, 1.3),
+        [(0.9, 2.0), (0.5, 0.3), (1 - 1e-12, 4.0), (1e-9, 0.5), (0.5, 1e-6), (0.99, 12.0)],
+    ),
+    "discrete_lognormal": Entry(
+        F.discrete_lognormal,
+        normalised(lognormal_weight, 1, 2000, is_long=True),
+        (1.0, 0.6),
+        [(0.0, 1.5), (-6.6105104, 3.3276993), (5.0, 0.01), (-2000.0, 40.0), (12.0, 2.0)],
+    ),
+    "power_law_cutoff": Entry(
+        F.power_law_cutoff,
+        lambda k, exponent, rate: k**-exponent * mp.exp(-rate * k) / good_total(-rate, -exponent),
+        (1.2, 0.15),
+        [(1.5, 1e-8), (-2.0, 1e-6), (-3.0, 30.0), (-200.0, 0.1), (20.0, 0.5)],
+    ),
+    "zipf_mandelbrot": Entry(
+        F.zipf_mandelbrot,
+        lambda k, exponent, shift: (k + shift) ** -exponent / hurwitz(exponent, 1 + shift),
+        (3.5, 2.0),
+        [(1 + 1e-8, 0.0), (2.0, -1 + 1e-9), (1.5, 1e8), (40.0, 30.0), (300.0, 1000.0)],
+    ),
+    "bounded_zipf": Entry(
+        F.bounded_zipf(150),
+        normalised(lambda k, exponent: k**-exponent * (k <= 150), 1, 151),
+        (0.8,),
+        [(0.0,), (1.0,), (-50.0,), (60.0,)],
+    ),
+    "poisson_lindley": Entry(
+        F.poisson_lindley,
+        lambda k, theta: theta**2 * (theta + k + 2) / (theta + 1) ** (k + 3),
+        (0.6,),
+        [(1e-9,), (1e9,)],
+    ),
+    "borel_tanner": Entry(
+        F.borel_tanner(2),
+        lambda k, lam: 2 * poisson(k - 2, lam * k) / k,
+        (0.4,),
+        [(1e-9,), (1 - 1e-9,)],
+    ),
+    "double_poisson": Entry(
+        F.double_poisson,
+        normalised(double_poisson_weight, 0, 2000),
+        (4.0, 1.6),
+        [(1e-8, 2.0), (3.3, 0.01), (1000.0, 3.0), (0.01, 100.0)],
+    ),
+    "extended_generalized_poisson": Entry(
+        F.extended_generalized_poisson,
+        normalised(consul_weight, 0, 2000),
+        (4.0, -0.11),
+        [(2.0, 0.0), (2.0, 0.7), (1.5, -0.9), (2.0, -0.5), (1500.0, -0.4), (1e-8, 0.5)],
     ),
     "hermite": Entry(
         F.hermite, hermite, (1.5, 0.9), [(1e-8, 2.0), (2.0, 0.0), (2.0, 1e-9), (300.0, 400.0)]

@@ -6,17 +6,23 @@ import typing as _typing
 import jax as _jax
 
 if _typing.TYPE_CHECKING:
+    from jaxqd.families._bell import bell
     from jaxqd.families._clustered import hermite, polya_aeppli
     from jaxqd.families._delaporte import delaporte
+    from jaxqd.families._discretised import discrete_lognormal, discrete_weibull
     from jaxqd.families._dispersed import (
         beta_binomial,
+        borel_tanner,
         com_poisson,
+        double_poisson,
+        extended_generalized_poisson,
         generalized_poisson,
         hyper_poisson,
     )
     from jaxqd.families._exponential import exponential_family
     from jaxqd.families._infinite_order import hofmann, hofmann_process, neyman_type_a
     from jaxqd.families._inverse_gaussian import poisson_inverse_gaussian
+    from jaxqd.families._lindley import poisson_lindley
     from jaxqd.families._mixed_poisson import mixed_poisson
     from jaxqd.families._mixing_catalogue import (
         poisson_beta,
@@ -41,7 +47,16 @@ if _typing.TYPE_CHECKING:
         panjer_ab1,
         poisson,
     )
-    from jaxqd.families._power_laws import generalized_waring, generalized_yule, good, yule, zeta
+    from jaxqd.families._power_laws import (
+        bounded_zipf,
+        generalized_waring,
+        generalized_yule,
+        good,
+        power_law_cutoff,
+        yule,
+        zeta,
+        zipf_mandelbrot,
+    )
     from jaxqd.families._sundt import sundt
     from jaxqd.model._family import Family
 
@@ -49,12 +64,19 @@ if _typing.TYPE_CHECKING:
 CATALOGUE: "tuple[Family, ...]"
 
 __all__ = [
+    "bell",
     "beta_binomial",
     "binomial",
+    "borel_tanner",
+    "bounded_zipf",
     "com_poisson",
     "delaporte",
+    "discrete_lognormal",
+    "discrete_weibull",
+    "double_poisson",
     "etnb",
     "exponential_family",
+    "extended_generalized_poisson",
     "generalized_poisson",
     "generalized_waring",
     "generalized_yule",
@@ -75,6 +97,7 @@ __all__ = [
     "poisson_burr",
     "poisson_inverse_gamma",
     "poisson_inverse_gaussian",
+    "poisson_lindley",
     "poisson_loglogistic",
     "poisson_pareto",
     "poisson_transformed_beta",
@@ -83,14 +106,17 @@ __all__ = [
     "poisson_truncated_normal",
     "poisson_weibull",
     "polya_aeppli",
+    "power_law_cutoff",
     "sichel",
     "sundt",
     "yule",
     "zeta",
+    "zipf_mandelbrot",
 ]
 # The quickest to load come first.
 _MODULES = (
     *("panjer", "clustered", "dispersed", "power_laws", "inverse_gaussian", "delaporte"),
+    *("lindley", "discretised", "bell"),
     *("infinite_order", "sundt", "exponential", "mixed_poisson", "mixing_catalogue"),
 )
 

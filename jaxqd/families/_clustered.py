@@ -1,10 +1,8 @@
 """Poisson numbers of clusters, with a recursion of order 2."""
 
-import math
-
 from jax import Array
 
-from jaxqd.families._panjer import excess_variance
+from jaxqd.families._panjer import excess_variance, non_negative
 from jaxqd.model._decorator import anchored, family
 from jaxqd.model._domains import interval, positive
 
@@ -15,7 +13,7 @@ def _hermite_guess(mean: Array, variance: Array) -> dict[str, Array]:
 
 
 @anchored(lambda a1, a2: (-a1 - a2, a1 + 2 * a2, a1 + 4 * a2))
-@family(params={"a1": positive, "a2": interval(0, math.inf, "left")}, guess=_hermite_guess)
+@family(params={"a1": positive, "a2": non_negative}, guess=_hermite_guess)
 def hermite(i: Array, a1: Array, a2: Array) -> tuple[Array, Array]:
     """Hermite, Poisson(a1) + 2 Poisson(a2): i p_i = a1 p_{i−1} + 2 a2 p_{i−2} on 0, 1, ...
 
@@ -32,12 +30,12 @@ def _polya_aeppli_guess(mean: Array, variance: Array) -> dict[str, Array]:
 
 
 @anchored(lambda theta, p: (-theta, theta / (1 - p), theta * (1 + p) / (1 - p) ** 2))
-@family(params={"theta": positive, "p": interval(0, 1, "left")}, guess=_polya_aeppli_guess)
+@family(params={"theta": non_negative, "p": interval(0, 1, "left")}, guess=_polya_aeppli_guess)
 def polya_aeppli(i: Array, theta: Array, p: Array) -> tuple[Array, Array]:
     """Pólya-Aeppli: Poisson(theta) clusters, each of size k ≥ 1 with probability (1 − p) p^(k−1).
 
     i p_i = (theta (1 − p) + 2p (i − 1)) p_{i−1} − p² (i − 2) p_{i−2} on 0, 1, ..., with
-    theta > 0 and 0 ≤ p < 1. R: `polyaAeppli::dPolyaAeppli(lambda = theta, prob = p)`.
+    theta ≥ 0 and 0 ≤ p < 1. R: `polyaAeppli::dPolyaAeppli(lambda = theta, prob = p)`.
     SciPy has none.
     """
     return (theta * (1 - p) + 2 * p * (i - 1)) / i, -(p**2) * (i - 2) / i

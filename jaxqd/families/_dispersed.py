@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqd._runtime import whole_number
-from jaxqd.families._panjer import excess_variance
-from jaxqd.families._special import log_beta_mixture, log_poisson
-from jaxqd.model._decorator import by_trials, family
+from jaxqd.families._panjer import excess_variance, non_negative
+from jaxqd.families._special import deviance, log_beta_mixture, log_poisson
+from jaxqd.model._decorator import by_trials, family, from_logpmf
 from jaxqd.model._domains import interval, positive
-from jaxqd.model._family import Family
+from jaxqd.model._family import Family, remembered
 
 
 def _generalized_poisson_guess(mean: Array, variance: Array) -> dict[str, Array]:
@@ -18,9 +18,13 @@ def _generalized_poisson_guess(mean: Array, variance: Array) -> dict[str, Array]
     return {"alpha": mean * rest, "lam": 1 - rest}
 
 
+def _generalized_poisson_logpmf(k: Array, alpha: Array, lam: Array) -> Array:
+    return log_poisson(k, alpha + k * lam) - jnp.log1p(k * lam / alpha)
+
+
 @family(
     params={"alpha": positive, "lam": interval(0, 1, "left")},
-    logpmf=lambda k, alpha, lam: log_poisson(k, alpha + k * lam) - jnp.log1p(k * lam / alpha),
+    logpmf=_generalized_poisson_logpmf,
     guess=_generalized_poisson_guess,
 )
 def generalized_poisson(i: Array, alpha: Array, lam: Array) -> Array:
@@ -28,18 +32,75 @@ def generalized_poisson(i: Array, alpha: Array, lam: Array) -> Array:
 
     i p_i = e^−lam (alpha + i lam)^(i−1) / (alpha + (i − 1) lam)^(i−2) p_{i−1}, and the mean is
     alpha/(1 − lam). R: `VGAM::dgenpois0(theta = alpha, lambda = lam)`. SciPy has none.
+    For lam < 0, which is underdispersed, use `extended_generalized_poisson`.
     """
     growth = (i - 2) * jnp.log1p(lam / (alpha + (i - 1) * lam))
     return jnp.exp(growth - lam) * (alpha + i * lam) / i
+
+
+def _extended_guess(mean: Array, variance: Array) -> dict[str, Array]:
+    rest = jnp.minimum(jnp.sqrt(mean / variance), 1.9)
+    return {"alpha": mean * rest, "lam": 1 - rest}
+
+
+@from_logpmf(params={"alpha": positive, "lam": interval(-1, 1)}, guess=_extended_guess)
+def extended_generalized_poisson(k: Array, alpha: Array, lam: Array) -> Array:
+    """`generalized_poisson`, with the same p_i / p_{i−1}, for alpha > 0 and −1 < lam < 1.
+
+    A negative lam is underdispersed. The support then ends at the last k with alpha + k lam > 0,
+    and the probabilities are rescaled to sum to 1, which Consul's formula does only nearly.
+    For lam ≥ 0, R: `VGAM::dgenpois0(theta = alpha, lambda = lam)`. SciPy has none.
+    """
+    inside = k * lam / alpha > -1
+    return jnp.where(inside, _generalized_poisson_logpmf(k * inside, alpha, lam), -jnp.inf)
+
+
+def borel_tanner(k: int) -> Family:
+    """Borel-Tanner on k, k + 1, ...: all who descend from k founders, the founders included.
+
+    Each has Poisson(lam) children, with 0 ≤ lam < 1, and the mean is k/(1 − lam).
+    (i − k) p_i = lam e^−lam i^(i−k−1) / (i − 1)^(i−k−2) p_{i−1}. `borel_tanner(1)` is Borel's.
+    R: `VGAM::dbort(Qsize = k, a = lam)`. SciPy has none.
+    """
+    return _borel_tanner(whole_number("k", k, minimum=1))
+
+
+@remembered
+def _borel_tanner(k: int) -> Family:
+    def phi(i: Array, lam: Array) -> Array:
+        return lam * jnp.exp(-(i - k - 2) * jnp.log1p(-1 / i) - lam) * i / (i - k)
+
+    phi.__name__, phi.__doc__ = f"borel_tanner({k})", borel_tanner.__doc__
+    return family(
+        params={"lam": interval(0, 1, "left")},
+        start=k,
+        logpmf=lambda total, lam: log_poisson(total - k, lam * total) + jnp.log(k / total),
+        guess=lambda mean, variance: {"lam": 1 - k / mean},
+    )(phi)
+
+
+@from_logpmf(
+    params={"mu": positive, "sigma": positive},
+    guess=lambda mean, variance: {"mu": mean, "sigma": variance / mean},
+)
+def double_poisson(k: Array, mu: Array, sigma: Array) -> Array:
+    """Efron's double Poisson, p_k ∝ (e^−k k^k / k!) (e mu / k)^(k/sigma) on 0, 1, ...
+
+    Both parameters are positive, and p_i / p_{i−1} is the ratio of these weights. Their constant
+    is summed, not approximated. The mean is near mu and the variance near sigma mu, unless mu is
+    small beside sigma. sigma = 1 is SciPy's `poisson(mu)`. R: `gamlss.dist::dDPO(mu, sigma)`.
+    """
+    x = jnp.where(k > 0, k, 1.0)
+    return jnp.where(k > 0, log_poisson(x, x) - deviance(x, mu, x - mu) / sigma, -mu / sigma)
 
 
 def _hyper_poisson_guess(mean: Array, variance: Array) -> dict[str, Array]:
     return {"lam": variance, "beta": jnp.maximum(variance - mean + 1, 0.1)}
 
 
-@family(params={"lam": positive, "beta": positive}, guess=_hyper_poisson_guess)
+@family(params={"lam": non_negative, "beta": positive}, guess=_hyper_poisson_guess)
 def hyper_poisson(i: Array, lam: Array, beta: Array) -> Array:
-    """Hyper-Poisson: p_i = lam/(beta + i − 1) p_{i−1} on 0, 1, ..., with lam > 0 and beta > 0.
+    """Hyper-Poisson: p_i = lam/(beta + i − 1) p_{i−1} on 0, 1, ..., with lam ≥ 0 and beta > 0.
 
     beta = 1 is SciPy's `poisson(lam)`, and a larger beta is overdispersed.
     R: `DGLMExtPois::dhP(gamma = beta, lambda = lam)`.
@@ -51,9 +112,9 @@ def _com_poisson_guess(mean: Array, variance: Array) -> dict[str, Array]:
     return {"lam": mean ** (mean / variance), "nu": mean / variance}
 
 
-@family(params={"lam": positive, "nu": positive}, guess=_com_poisson_guess)
+@family(params={"lam": non_negative, "nu": positive}, guess=_com_poisson_guess)
 def com_poisson(i: Array, lam: Array, nu: Array) -> Array:
-    """Conway-Maxwell-Poisson: p_i = lam / i^nu p_{i−1} on 0, 1, ..., with lam > 0 and nu > 0.
+    """Conway-Maxwell-Poisson: p_i = lam / i^nu p_{i−1} on 0, 1, ..., with lam ≥ 0 and nu > 0.
 
     nu = 1 is SciPy's `poisson(lam)`, and a larger nu is underdispersed.
     R: `COMPoissonReg::dcmp(lambda = lam, nu = nu)`.

@@ -8,12 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqd._runtime import whole_number
-from jaxqd.families._special import log_binomial, log_exprel, log_poisson
+from jaxqd.families._special import log_binomial, log_exprel, log_poisson, log_share
 from jaxqd.model._decorator import by_trials, family
 from jaxqd.model._domains import interval, positive, real, unit
 from jaxqd.model._family import Family
 from jaxqd.model._swept_law import SweptLaw
 from jaxqd.model._transforms import zero_modified
+
+non_negative = interval(0, math.inf, "left")
 
 
 def excess_variance(mean: Array, variance: Array) -> Array:
@@ -22,12 +24,12 @@ def excess_variance(mean: Array, variance: Array) -> Array:
 
 
 @family(
-    params={"lam": positive},
+    params={"lam": non_negative},
     logpmf=lambda k, lam: log_poisson(k, lam),
     guess=lambda mean, variance: {"lam": mean},
 )
 def poisson(i: Array, lam: Array) -> Array:
-    """Poisson: p_i = (lam / i) p_{i−1} on 0, 1, ..., with lam > 0.
+    """Poisson: p_i = (lam / i) p_{i−1} on 0, 1, ..., with lam ≥ 0.
 
     SciPy: `poisson(lam)`. R: `dpois(lambda = lam)`.
     """
@@ -40,21 +42,21 @@ def _negative_binomial_logpmf(k: Array, mean: Array, size: Array) -> Array:
 
 
 @family(
-    params={"mean": positive, "size": positive},
+    params={"mean": non_negative, "size": positive},
     logpmf=_negative_binomial_logpmf,
     guess=lambda mean, variance: {"mean": mean, "size": mean**2 / excess_variance(mean, variance)},
 )
 def negative_binomial(i: Array, mean: Array, size: Array) -> Array:
     """Negative binomial: p_i = mean (size + i − 1) / ((size + mean) i) p_{i−1} on 0, 1, ...
 
-    Both parameters are positive, and the variance is mean + mean²/size.
+    mean ≥ 0 and size > 0, and the variance is mean + mean²/size.
     SciPy: `nbinom(size, size / (size + mean))`. R: `dnbinom(size = size, mu = mean)`.
     """
     return mean / (size + mean) * (size + (i - 1)) / i
 
 
 def binomial(trials: int) -> Family:
-    """Binomial: p_i = (trials − i + 1) p / (i (1 − p)) p_{i−1} on 0, ..., trials, with 0 < p < 1.
+    """Binomial: p_i = (trials − i + 1) p / (i (1 − p)) p_{i−1} on 0, ..., trials, with 0 ≤ p ≤ 1.
 
     `binomial(12)` is a family with the one parameter `p`.
     SciPy: `binom(trials, p)`. R: `dbinom(size = trials, prob = p)`.
@@ -69,7 +71,7 @@ def _binomial(trials: Any, stop: int | None) -> Family:
 
     phi.__name__, phi.__doc__ = f"binomial({stop})", binomial.__doc__
     return family(
-        params={"p": unit},
+        params={"p": interval(0, 1, "both")},
         stop=stop,
         logpmf=lambda k, p: log_binomial(k, trials - k, p, 1 - p),
         guess=lambda mean, variance: {"p": mean / trials},
@@ -91,12 +93,12 @@ def logarithmic(i: Array, p: Array) -> Array:
 
 
 @family(
-    params={"p": unit},
-    logpmf=lambda k, p: jnp.log(p) + k * jnp.log1p(-p),
+    params={"p": interval(0, 1, "right")},
+    logpmf=lambda k, p: jnp.log(p) + k * log_share(1 - p, p),
     guess=lambda mean, variance: {"p": 1 / (1 + mean)},
 )
 def geometric(i: Array, p: Array) -> Array:
-    """Geometric, the failures before a success: p_i = (1 − p) p_{i−1} on 0, 1, ..., 0 < p < 1.
+    """Geometric, the failures before a success: p_i = (1 − p) p_{i−1} on 0, 1, ..., 0 < p ≤ 1.
 
     SciPy: `geom(p, loc=-1)`. R: `dgeom(prob = p)`.
     """

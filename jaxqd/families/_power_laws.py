@@ -3,12 +3,19 @@
 import math
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy import special
 
+from jaxqd._runtime import whole_number
 from jaxqd.families._special import log_beta, log_beta_mixture
-from jaxqd.model._decorator import declared, family, normalised_from
+from jaxqd.model._decorator import declared, family, from_logpmf, normalised_from
 from jaxqd.model._domains import interval, positive, real
+from jaxqd.model._family import Family, remembered
+
+_SUMMED_TERMS = 16
+# B_2m / (2m)!, for the Euler-Maclaurin formula.
+_BERNOULLI = (1 / 12, -1 / 720, 1 / 30240, -1 / 1209600, 1 / 47900160)
 
 
 def _zeta_logpmf(k: Array, rho: Array) -> Array:
@@ -73,3 +80,62 @@ def good(i: Array, alpha: Array, beta: Array) -> Array:
     `zipf(-beta)`. R: `good::dgood(z = exp(alpha), s = -beta)`, which counts from 0.
     """
     return jnp.exp(alpha - beta * jnp.log1p(-1 / i))
+
+
+@from_logpmf(
+    params={"exponent": real, "rate": positive},
+    start=1,
+    guess=lambda mean, variance: {"exponent": 1 - mean**2 / variance, "rate": mean / variance},
+)
+def power_law_cutoff(k: Array, exponent: Array, rate: Array) -> Array:
+    """Power law with an exponential cut-off, p_k ∝ k^−exponent e^(−rate k) on 1, 2, ...
+
+    p_i = e^−rate ((i − 1)/i)^exponent p_{i−1}, with a real exponent and rate > 0. It is the same
+    law as `good(alpha=-rate, beta=-exponent)`, in the parameters usual for power laws, and
+    rate → 0 is SciPy's `zipf(exponent)`. R: `good::dgood(z = exp(-rate), s = exponent)`, from 0.
+    """
+    return -exponent * jnp.log(k) - rate * (k - 1)
+
+
+def _mandelbrot_logpmf(k: Array, exponent: Array, shift: Array) -> Array:
+    """Hurwitz's zeta is summed in units of its first term, which may itself underflow."""
+    first = 1 + shift
+    terms = jnp.exp(-exponent * jnp.log1p(np.arange(1.0, _SUMMED_TERMS + 1) / first))
+    last = first + _SUMMED_TERMS
+    rest, derivative = last / (exponent - 1) - 0.5, exponent / last
+    for m, coefficient in enumerate(_BERNOULLI):
+        rest += coefficient * derivative
+        derivative *= (exponent + 2 * m + 1) / last * ((exponent + 2 * m + 2) / last)
+    return -exponent * jnp.log1p((k - 1) / first) - jnp.log1p(terms.sum() + terms[-1] * rest)
+
+
+@family(
+    params={"exponent": interval(1, math.inf), "shift": interval(-1, math.inf)},
+    start=1,
+    logpmf=_mandelbrot_logpmf,
+)
+def zipf_mandelbrot(i: Array, exponent: Array, shift: Array) -> Array:
+    """Zipf-Mandelbrot, p_k ∝ (k + shift)^−exponent on 1, 2, ..., with exponent > 1, shift > −1.
+
+    p_i = ((i − 1 + shift)/(i + shift))^exponent p_{i−1}. shift = 0 is SciPy's `zipf(exponent)`.
+    R: `tolerance::dzipfman(s = exponent, b = shift, N)` is this law truncated at N.
+    """
+    return jnp.exp(-exponent * jnp.log1p(1 / (i - 1 + shift)))
+
+
+def bounded_zipf(n: int) -> Family:
+    """Zipf's law on 1, ..., n, p_k ∝ k^−exponent: p_i = ((i − 1)/i)^exponent p_{i−1}.
+
+    The exponent is any real number, where a truncated `zeta` needs one above 1.
+    SciPy: `zipfian(exponent, n)`. R: `VGAM::dzipf(N = n, shape = exponent)`.
+    """
+    return _bounded_zipf(whole_number("n", n, minimum=2))
+
+
+@remembered
+def _bounded_zipf(n: int) -> Family:
+    def log_weight(k: Array, exponent: Array) -> Array:
+        return -exponent * jnp.log(k)
+
+    log_weight.__name__, log_weight.__doc__ = f"bounded_zipf({n})", bounded_zipf.__doc__
+    return from_logpmf(params={"exponent": real}, start=1, stop=n)(log_weight)

@@ -9,6 +9,8 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqd.model._logspace import LOG_ZERO, safe_log
+
 _LOG_2PI = math.log(2 * math.pi)
 
 
@@ -43,28 +45,29 @@ def deviance(x: Array, mean: Array, gap: Array) -> Array:
 
 
 def log_poisson(k: Array, mean: Array) -> Array:
-    """log(e^−mean mean^k / k!) for real k ≥ 0."""
-    x = jnp.where(k > 0, k, 1.0)
-    saddle = -stirling_error(x) - deviance(x, mean, x - mean) - (_LOG_2PI + jnp.log(x)) / 2
-    return jnp.where(k > 0, saddle, -mean)
+    """log(e^−mean mean^k / k!) for real k ≥ 0 and mean ≥ 0."""
+    x, rate = jnp.where(k > 0, k, 1.0), jnp.where(mean == 0, 1.0, mean)
+    saddle = -stirling_error(x) - deviance(x, rate, x - rate) - (_LOG_2PI + jnp.log(x)) / 2
+    return jnp.where(k > 0, jnp.where(mean == 0, LOG_ZERO, saddle), -mean)
 
 
 def log_binomial(successes: Array, failures: Array, p: Array, q: Array) -> Array:
     """log(C(s + f, s) p^s q^f) for real s, f ≥ 0, with q = 1 − p to full precision."""
-    mixed = (successes > 0) & (failures > 0)
+    pure = successes * log_share(p, q) + failures * log_share(q, p)
+    mixed = (successes > 0) & (failures > 0) & (p != 0) & (q != 0)
+    p, q = jnp.where(mixed, p, 0.5), jnp.where(mixed, q, 0.5)
     s, f = jnp.where(mixed, successes, 1.0), jnp.where(mixed, failures, 1.0)
     n, gap = s + f, s * q - f * p
     stirling = stirling_error(n) - stirling_error(s) - stirling_error(f)
     spread = (jnp.log(1 / s + 1 / f) - _LOG_2PI) / 2
     saddle = stirling - deviance(s, n * p, gap) - deviance(f, n * q, -gap) + spread
-    pure = successes * log_share(p, q) + failures * log_share(q, p)
     return jnp.where(mixed, saddle, pure)
 
 
 def log_share(p: Array, q: Array) -> Array:
     """log p, taken from q = 1 − p when p is near 1."""
     near_one = q < 0.5
-    return jnp.where(near_one, jnp.log1p(-jnp.where(near_one, q, 0.0)), jnp.log(p))
+    return jnp.where(near_one, jnp.log1p(-jnp.where(near_one, q, 0.0)), safe_log(p))
 
 
 def log_beta(a: Array, b: Array) -> Array:

@@ -1,0 +1,25 @@
+"""A Poisson whose mean has Lindley's distribution."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqd.model._decorator import family
+from jaxqd.model._domains import positive
+
+
+def _logpmf(k: Array, theta: Array) -> Array:
+    return jnp.log1p((k + 1) / (theta + 1)) - 2 * jnp.log1p(1 / theta) - k * jnp.log1p(theta)
+
+
+def _guess(mean: Array, variance: Array) -> dict[str, Array]:
+    return {"theta": 4 / (mean - 1 + jnp.sqrt((mean - 1) ** 2 + 8 * mean))}
+
+
+@family(params={"theta": positive}, logpmf=_logpmf, guess=_guess)
+def poisson_lindley(i: Array, theta: Array) -> Array:
+    """Sankaran's Poisson-Lindley, p_k = theta² (theta + k + 2) / (theta + 1)^(k+3) on 0, 1, ...
+
+    p_i = (theta + i + 2) / ((theta + 1)(theta + i + 1)) p_{i−1}, with theta > 0.
+    R: `tolerance::dpoislind(theta = theta)`. SciPy has none.
+    """
+    return (theta + i + 2) / (theta + i + 1) / (theta + 1)
