@@ -1,7 +1,7 @@
 """Parameter domains, and the maps that let solvers work without constraints."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
@@ -18,6 +18,8 @@ class Domain:
     lo: float
     hi: float
     closed: Closed = "neither"
+    # Its closed ends give point masses, of which a truncation or a weight may leave nothing.
+    _degenerates: bool = field(default=False, compare=False)
 
     @property
     def is_real_line(self) -> bool:

@@ -22,7 +22,7 @@ from jaxqd.model._constraint import Constraint
 from jaxqd.model._cut import Cut
 from jaxqd.model._decorator import scalar_function
 from jaxqd.model._derived_laws import Reweighted
-from jaxqd.model._domains import interval
+from jaxqd.model._domains import Domain, interval
 from jaxqd.model._family import Family, check_is_family, remembered
 from jaxqd.model._law import Law
 from jaxqd.model._recurrence import Recurrence
@@ -140,7 +140,8 @@ def _derived(
     recurrence = base._recurrence and _reweighted_recurrence(base, law, start, factor)
     cleared: Any = dict.fromkeys(("_positive_part", "_rest", "_composite", "_shared"))
     changed = replace(base, start=start, stop=stop, _law=law, _recurrence=recurrence, **cleared)
-    return replace(changed, _is_derived=True)
+    params = {name: Domain(d.lo, d.hi) if d._degenerates else d for name, d in base.params.items()}
+    return replace(changed, params=MappingProxyType(params), _is_derived=True)
 
 
 def _reweighted_recurrence(
