@@ -59,7 +59,7 @@ def test_negative_probabilities_are_refused():
 def test_wrong_parameters():
     with pytest.raises(TypeError, match=r"poisson\(lam=...\)"):
         qd.families.poisson(mu=1)
-    for lam in (-1, 0, np.nan, np.inf):
+    for lam in (-1, np.nan, np.inf):
         with pytest.raises(ValueError, match="outside its domain"):
             qd.families.poisson(lam=lam)
 

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqd._runtime import whole_number
-from jaxqd.families._panjer import excess_variance, non_negative
+from jaxqd.families._panjer import excess_variance, intensity
 from jaxqd.families._special import deviance, log_beta_mixture, log_poisson
 from jaxqd.model._decorator import by_trials, family, from_logpmf
-from jaxqd.model._domains import interval, positive
+from jaxqd.model._domains import Domain, interval, positive
 from jaxqd.model._family import Family, remembered
 
 
@@ -72,7 +72,7 @@ def _borel_tanner(k: int) -> Family:
 
     phi.__name__, phi.__doc__ = f"borel_tanner({k})", borel_tanner.__doc__
     return family(
-        params={"lam": interval(0, 1, "left")},
+        params={"lam": Domain(0.0, 1.0, "left", _degenerates=True)},
         start=k,
         logpmf=lambda total, lam: log_poisson(total - k, lam * total) + jnp.log(k / total),
         guess=lambda mean, variance: {"lam": 1 - k / mean},
@@ -98,7 +98,7 @@ def _hyper_poisson_guess(mean: Array, variance: Array) -> dict[str, Array]:
     return {"lam": variance, "beta": jnp.maximum(variance - mean + 1, 0.1)}
 
 
-@family(params={"lam": non_negative, "beta": positive}, guess=_hyper_poisson_guess)
+@family(params={"lam": intensity, "beta": positive}, guess=_hyper_poisson_guess)
 def hyper_poisson(i: Array, lam: Array, beta: Array) -> Array:
     """Hyper-Poisson: p_i = lam/(beta + i − 1) p_{i−1} on 0, 1, ..., with lam ≥ 0 and beta > 0.
 
@@ -112,7 +112,7 @@ def _com_poisson_guess(mean: Array, variance: Array) -> dict[str, Array]:
     return {"lam": mean ** (mean / variance), "nu": mean / variance}
 
 
-@family(params={"lam": non_negative, "nu": positive}, guess=_com_poisson_guess)
+@family(params={"lam": intensity, "nu": positive}, guess=_com_poisson_guess)
 def com_poisson(i: Array, lam: Array, nu: Array) -> Array:
     """Conway-Maxwell-Poisson: p_i = lam / i^nu p_{i−1} on 0, 1, ..., with lam ≥ 0 and nu > 0.
 

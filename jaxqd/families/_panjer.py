@@ -10,12 +10,13 @@ from jax import Array
 from jaxqd._runtime import whole_number
 from jaxqd.families._special import log_binomial, log_exprel, log_poisson, log_share
 from jaxqd.model._decorator import by_trials, family
-from jaxqd.model._domains import interval, positive, real, unit
+from jaxqd.model._domains import Domain, interval, positive, real, unit
 from jaxqd.model._family import Family
 from jaxqd.model._swept_law import SweptLaw
 from jaxqd.model._transforms import zero_modified
 
-non_negative = interval(0, math.inf, "left")
+# At 0 there are no events.
+intensity = Domain(0.0, math.inf, "left", _degenerates=True)
 
 
 def excess_variance(mean: Array, variance: Array) -> Array:
@@ -24,7 +25,7 @@ def excess_variance(mean: Array, variance: Array) -> Array:
 
 
 @family(
-    params={"lam": non_negative},
+    params={"lam": intensity},
     logpmf=lambda k, lam: log_poisson(k, lam),
     guess=lambda mean, variance: {"lam": mean},
 )
@@ -42,7 +43,7 @@ def _negative_binomial_logpmf(k: Array, mean: Array, size: Array) -> Array:
 
 
 @family(
-    params={"mean": non_negative, "size": positive},
+    params={"mean": intensity, "size": positive},
     logpmf=_negative_binomial_logpmf,
     guess=lambda mean, variance: {"mean": mean, "size": mean**2 / excess_variance(mean, variance)},
 )
@@ -71,7 +72,7 @@ def _binomial(trials: Any, stop: int | None) -> Family:
 
     phi.__name__, phi.__doc__ = f"binomial({stop})", binomial.__doc__
     return family(
-        params={"p": interval(0, 1, "both")},
+        params={"p": Domain(0.0, 1.0, "both", _degenerates=True)},
         stop=stop,
         logpmf=lambda k, p: log_binomial(k, trials - k, p, 1 - p),
         guess=lambda mean, variance: {"p": mean / trials},
@@ -93,7 +94,7 @@ def logarithmic(i: Array, p: Array) -> Array:
 
 
 @family(
-    params={"p": interval(0, 1, "right")},
+    params={"p": Domain(0.0, 1.0, "right", _degenerates=True)},
     logpmf=lambda k, p: jnp.log(p) + k * log_share(1 - p, p),
     guess=lambda mean, variance: {"p": 1 / (1 + mean)},
 )
