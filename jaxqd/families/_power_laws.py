@@ -134,8 +134,10 @@ def bounded_zipf(n: int) -> Family:
 
 @remembered
 def _bounded_zipf(n: int) -> Family:
-    def log_weight(k: Array, exponent: Array) -> Array:
-        return -exponent * jnp.log(k)
+    def phi(i: Array, exponent: Array) -> Array:
+        return jnp.exp(exponent * jnp.log1p(-1 / i))
 
-    log_weight.__name__, log_weight.__doc__ = f"bounded_zipf({n})", bounded_zipf.__doc__
-    return from_logpmf(params={"exponent": real}, start=1, stop=n)(log_weight)
+    phi.__name__, phi.__doc__ = f"bounded_zipf({n})", bounded_zipf.__doc__
+    # As a smooth formula it is summed in panels, so n may have any size.
+    summed = normalised_from(lambda k, exponent: -exponent * jnp.log(k))
+    return summed(family(params={"exponent": real}, start=1, stop=n)(phi))
