@@ -11,7 +11,6 @@ from support import estimates
 import jaxqd as qd
 from jaxqd import families as F
 from jaxqd.cli._lookup import find_family
-from jaxqd.model._mixture import mixture
 
 CELLS = np.arange(6)
 # The family, the first parameter's edge, the other parameters, and where the mass is.
@@ -90,7 +89,7 @@ def test_a_point_mass_as_a_frequency(family, edge, others, point, method):
     [(F.poisson, {"lam": 0}), (F.binomial(3), {"p": 0}), (F.geometric, {"p": 1})],
 )
 def test_a_fixed_point_mass_is_zero_inflation(family, fixed):
-    mixed = mixture(family, F.negative_binomial)
+    mixed = qd.mixture(family, F.negative_binomial)
     fixed = {next(iter(mixed.params)): value for value in fixed.values()}
     cells = np.arange(60)
     pmf = 0.3 * (cells == 0) + 0.7 * stats.nbinom.pmf(cells, 3, 3 / 7)
@@ -99,7 +98,7 @@ def test_a_fixed_point_mass_is_zero_inflation(family, fixed):
 
 
 def test_a_fixed_binomial_of_certain_successes():
-    mixed = mixture(F.binomial(3), F.poisson)
+    mixed = qd.mixture(F.binomial(3), F.poisson)
     cells = np.arange(30)
     pmf = 0.3 * (cells == 3) + 0.7 * stats.poisson.pmf(cells, 2)
     data, name = qd.Counts.from_table(cells, 1e4 * pmf), next(iter(mixed.params))
