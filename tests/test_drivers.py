@@ -17,6 +17,7 @@ import jaxqd as qd
 from jaxqd.estimation._links import LINKS
 
 TRUTHS = {name: lambda entry=entry: entry.at(entry.typical) for name, entry in CATALOGUE.items()}
+TRUTHS["poisson_tweedie"] = lambda: qd.families.poisson_tweedie(mean=4, dispersion=3, power=0.3)
 TRUTHS |= {name: lambda name=name: at(named(name), GRID[name][0]) for name in ORDERS}
 
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import jaxqd as qd
-from jaxqd.families._tweedie import poisson_tweedie
+from jaxqd.families import poisson_tweedie
 
 of_a = qd.from_pgf(params={"a": qd.positive})
 poisson = of_a(lambda z, a: jnp.exp(a * (z - 1)))

@@ -57,3 +57,15 @@ def test_compound_sums_have_their_recursion():
 def test_a_time_is_one_positive_number(time):
     with pytest.raises(ValueError, match="time must be one positive number"):
         hofmann_process(time)
+
+
+def test_the_process_does_not_hold_the_family_on_unequal_times():
+    frame = pd.concat(
+        pd.DataFrame({"y": CELLS, "t": t, "n": 1e3 * stats.nbinom.pmf(CELLS, 2, 2 / (2 + t))})
+        for t in (1.0, 1.001)
+    )
+    options = {"frequency": "n", "exposure": "t", "estimator": qd.MLE()}
+    full = qd.regress(hofmann_process(1), "y ~ 1", frame, fixed={"a": 1.0}, **options)
+    null = qd.regress(qd.families.hofmann, "y ~ 1", frame, fixed={"a": 1.0, "c": 0.5}, **options)
+    with pytest.raises(ValueError, match="not nested"):
+        qd.likelihood_ratio_test(full, null)

@@ -58,6 +58,7 @@ if _typing.TYPE_CHECKING:
         zipf_mandelbrot,
     )
     from jaxqd.families._sundt import sundt
+    from jaxqd.families._tweedie import poisson_tweedie
     from jaxqd.model._family import Family
 
 # Every family that is ready as it stands, which leaves out the constructors.
@@ -104,6 +105,7 @@ __all__ = [
     "poisson_transformed_gamma",
     "poisson_truncated_gamma",
     "poisson_truncated_normal",
+    "poisson_tweedie",
     "poisson_weibull",
     "polya_aeppli",
     "power_law_cutoff",
@@ -117,7 +119,7 @@ __all__ = [
 _MODULES = (
     *("panjer", "clustered", "dispersed", "power_laws", "inverse_gaussian", "delaporte"),
     *("lindley", "discretised", "bell"),
-    *("infinite_order", "sundt", "exponential", "mixed_poisson", "mixing_catalogue"),
+    *("infinite_order", "sundt", "exponential", "tweedie", "mixed_poisson", "mixing_catalogue"),
 )
 
 if not _typing.TYPE_CHECKING:
