@@ -40,6 +40,43 @@ EDITS = """
 work(edited({0}, 0.0))
 print(statistics.median(seconds(lambda: work(edited({0}, c))) for c in (0.1, 0.2, 0.3)))
 """
+WAYS = """
+import jax.numpy as jnp
+from jax.scipy.special import gammaln
+two, three = (dict.fromkeys(names, qd.positive) for names in ("ab", "abc"))
+bursts = qd.families.poisson_beta(a=0.8, b=1.5, scale=20).sample(jax.random.key(0), 2000)
+
+def logpmf(e):
+    return qd.from_logpmf(params=two)(lambda k, a, b: k * jnp.log(a) - b * gammaln(k + 1 + e))
+
+def long_tail(e):
+    return qd.from_logpmf(params=two)(lambda k, a, b: -(jnp.log((k + 1 + e) / a) * b) ** 2)
+
+def pgf(e):
+    return qd.from_pgf(params=two)(lambda z, a, b: (1 + (1 + e) * a * (1 - z)) ** -b)
+
+def minimal(e):
+    return qd.family(params=three, initial="minimal")(
+        lambda i, a, b, c: ((i - 2 + a + b + c + e) / i, -c * (i - 2 + a) / (i * (i - 1)))
+    )
+
+def mixture(e):
+    one = qd.family(params=dict(a=qd.positive))(lambda i, a: a / (i + e))
+    return qd.mixture(one, one)
+
+def by_mean(e):
+    return qd.by_mean(edited(1, e), "a")
+
+def constraint(e):
+    define = qd.family(params=two, constraint=lambda a, b: a < 9 + b)
+    return define(lambda i, a, b: a / (i + e) ** b)
+
+for make in (lambda e: edited(1, e), lambda e: edited(2, e), logpmf, long_tail, pgf, mixture,
+             by_mean, constraint, minimal):
+    data = np.asarray(bursts) if make is minimal else data
+    work(make(0.0))
+    print(statistics.median(seconds(lambda: work(make(e))) for e in (0.1, 0.2, 0.3)))
+"""
 SIX = """
 six = [F.poisson, F.negative_binomial, F.generalized_poisson, F.polya_aeppli, F.sichel]
 qd.compare([*six, qd.zero_inflated(F.poisson)], data)
@@ -120,6 +157,13 @@ def edits(old, new):
         row(f"an edit of φ, order {order}", *times)
 
 
+def ways(_, new):
+    names = "φ of order 1", "φ of order 2", "from_logpmf", "the same with a long tail", "from_pgf"
+    names += "a mixture", "by_mean", "a constraint", "a minimal solution"
+    for name, seconds in zip(names, run(new, "-c", PRELUDE + WAYS)[0].split(), strict=True):
+        print(f"{'an edit: ' + name:44}{float(seconds):8.2f} s")
+
+
 def compare(old, new):
     row(
         "compare six, with imports", *(run(folder, "-c", PRELUDE + SIX)[1] for folder in (old, new))
@@ -166,6 +210,6 @@ def memory(_, new):
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         folders = install(Path(scratch))
-        for job in (edits, compare, command, warm_fit, warm_study, memory):
+        for job in (edits, ways, compare, command, warm_fit, warm_study, memory):
             if job.__name__ in sys.argv or len(sys.argv) == 1:
                 job(*folders)
