@@ -135,7 +135,7 @@ def test_families(capsys):
     listed = {
         record["name"]: record for record in strict(run(capsys, "families --json")[1])["families"]
     }
-    assert listed["binomial(trials)"]["params"] == {"p": "(0, 1)"}
+    assert listed["binomial(trials)"]["params"] == {"p": "[0, 1]"}
     assert "Poisson(a1) + 2 Poisson(a2)" in run(capsys, "families hermite")[1]
     assert "pi in [0, 1)" in run(capsys, "families zero_inflated(poisson)")[1]
 

@@ -44,6 +44,7 @@ def test_a_mixture_with_a_heavy_tail():
     law = qd.mixture(poisson, bare_zeta)(lam_1=3.0, rho_2=1.5, weight=0.5)
     mean = (3 + special.zeta(1.5) / special.zeta(2.5)) / 2
     assert_allclose([law.mean(), law.var()], [mean, np.inf], rtol=1e-9)
+    assert_allclose(law.family(lam_1=3.0, rho_2=0.5, weight=1.0).mean(), 3)
     assert_allclose(law.sf(10**6), special.zeta(2.5, 10**6 + 1) / special.zeta(2.5) / 2, 1e-9)
 
 
@@ -215,6 +216,8 @@ def test_moments_and_pgf_at_their_limits():
     for law in (negative_binomial(mean=4, size=3), qd.families.zeta(rho=30), sibuya):
         with pytest.warns(RuntimeWarning, match="pgf is NaN"):
             assert np.isnan(law.pgf(1.9))
+    with pytest.warns(RuntimeWarning, match="pgf is NaN"):
+        assert np.isnan(poisson(lam=20.0).pgf(-5.0))
     with pytest.raises(ValueError, match="order"):
         poisson(lam=1.0).moment(1.5)
 

@@ -1,10 +1,13 @@
 """Tails that are too long to visit, from φ alone and from a log pmf."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
+import support
 from hypothesis import given
 from hypothesis import strategies as st
 from jax.scipy.special import gammaln
@@ -188,3 +191,22 @@ def test_a_log_pmf_resumes_after_a_long_gap():
 def test_a_log_pmf_that_is_none(logpmf, cause):
     with pytest.raises(ValueError, match=cause):
         qd.from_logpmf(params={"a": qd.positive})(logpmf)(a=0.9)
+
+
+@pytest.mark.parametrize("mean", [17_000, 20_000, 30_000])
+def test_a_narrow_peak_just_beyond_a_table(mean):
+    assert_allclose(support.bare_poisson(lam=mean).var(), mean, rtol=1e-9)
+
+
+def test_a_broad_peak_just_beyond_an_octave():
+    family = qd.family(params={"q": qd.unit})(lambda i, q: q * (999 + i) / i)
+    assert_allclose(family(q=300 / 301).var(), 3e5 * 301, rtol=1e-8)
+
+
+def test_an_atom_far_from_the_rest():
+    def logpmf(k, lam):
+        return jnp.logaddexp(k * jnp.log(lam) - lam - gammaln(k + 1), jnp.log(k == 365))
+
+    define = partial(qd.from_logpmf, params={"lam": qd.positive})
+    assert_allclose(define()(logpmf)(lam=2.0).pmf(365), 0.5)
+    assert_allclose(define(stop=999)(logpmf)(lam=2.0).mean(), 367 / 2)

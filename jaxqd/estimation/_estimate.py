@@ -63,7 +63,8 @@ def estimate(
             structure, estimator, width, still(sample), still(window), chosen
         )
         objective, problem = distance_problem(structure, estimator, window, sample, frame)
-        start = _chosen_start(Conditional(structure), starts, problem, chosen)
+        # Among several tops, the range alone would prefer one with nearly all its mass outside.
+        start = _chosen_start(*Likelihood.of(structure, sample, frame), starts, chosen)
         solution, problem = minimise(objective, start, problem)
         if isinstance(objective, Quadratic):
             covariance = distance_covariance(objective, solution.point, problem, solution.held)
@@ -91,7 +92,7 @@ def maximum(
     if len(starts) == 1:
         solution = likelihood.solve(starts[0], problem, exact=True)
         return solution, inverse(solution.curvature, solution.held) / problem.n
-    solution = maximise(likelihood, _chosen_start(likelihood, starts, problem, chosen), problem)
+    solution = maximise(likelihood, _chosen_start(likelihood, problem, starts, chosen), problem)
     # On a ridge, errors conditional on one point of it would mislead.
     n = choose(solution.status == _status.NOT_IDENTIFIED, np.nan, problem.n)
     return solution, inverse(solution.curvature, solution.held) / n
@@ -107,7 +108,7 @@ def _if_distribution(objective: Any, solution: Solution, problem: Problem, last:
     return solution._replace(status=choose(is_none, _status.BOUNDARY, solution.status))
 
 
-def _chosen_start(objective: Any, starts: Any, problem: Problem, chosen: Any) -> Any:
+def _chosen_start(objective: Likelihood, problem: Problem, starts: Any, chosen: Any) -> Any:
     """The only one, or else the highest top, in the usual labelling unless the user chose."""
     if len(starts) == 1:
         return starts[0]
@@ -179,7 +180,7 @@ def _starts(
     if structure.family._components:
         whole = lay_out(plain.family, MLE(), width, pooled.at_midpoints(plain.family))
         points = mixture_starts(plain, window if structure.is_plain and window else whole)
-    elif isinstance(estimator, MLE) and structure.family._restarts:
+    elif structure.family._restarts:
         points = scattered(structure.family._restarts, len(plain.free))
     elif structure.is_plain and window is not None:
         points = conditional_start(plain, window, known, init)[None]

@@ -21,7 +21,7 @@ from jaxqd.model._logspace import is_zero
 from jaxqd.model._recurrence import Products, Recurrence, log_run
 from jaxqd.model._smooth_law import SmoothLaw
 from jaxqd.model._steadied import Steadied
-from jaxqd.model._sweep import MAX_SWEPT_CELLS, NEGLIGIBLE
+from jaxqd.model._sweep import FIRST_TAIL, MAX_SWEPT_CELLS, NEGLIGIBLE
 from jaxqd.model._table import LONGEST, SHORT, tabulate
 
 if TYPE_CHECKING:
@@ -135,7 +135,13 @@ def _tabulated(
     depth: float, longest: int, family: "Family", chart: Chart, cells: np.ndarray
 ) -> Jet | None:
     is_direct = family._kernels.far == "levels"
-    table = tabulate(family, chart, -1.0 if is_direct else cells.max(), depth, longest)
+    # A formula's far cells need no table, but any weight on nearer ones must be in its sum.
+    reach = (
+        cells.max(initial=-1.0, where=cells < family.start + FIRST_TAIL)
+        if is_direct
+        else cells.max()
+    )
+    table = tabulate(family, chart, reach, -np.inf if is_direct else depth, longest)
     # A closed form may hold where φ fails.
     known = table.settled if family._kernels.closed is None else table.complete
     is_void = np.isnan(chart.theta).any(axis=0)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, TypeVar
 from weakref import WeakValueDictionary
@@ -36,6 +36,9 @@ class Parametric:
 
     name: str
     params: Mapping[str, Domain]
+    _constraint: Constraint | None = field(default=None, kw_only=True)
+    # Those of a mixture, or of the mixture that it was made from.
+    _components: tuple["Component", ...] = field(default=(), kw_only=True)
 
     def __repr__(self) -> str:
         domains = ", ".join(f"{name} in {domain}" for name, domain in self.params.items())
@@ -62,7 +65,8 @@ class Parametric:
 
     def _contains(self, theta: Any) -> Any:
         rows = zip(self.params.values(), theta, strict=True)
-        return namespace(theta).array([domain.contains(row) for domain, row in rows]).all(axis=0)
+        inside = namespace(theta).array([domain.contains(row) for domain, row in rows]).all(axis=0)
+        return inside if self._constraint is None else inside & self._constraint.holds(theta)
 
     def _centre(self) -> np.ndarray:
         """Parameters that are inside their domains."""
@@ -101,9 +105,6 @@ class Family(Parametric):
     _rest: "Family | None" = None
     # What computes it from the kernels of other families.
     _composite: Composite | None = None
-    # Those of a mixture, or of the mixture that it was made from.
-    _components: tuple["Component", ...] = ()
-    _constraint: Constraint | None = None
     # Kernels that other families have too.
     _shared: Kernels | None = None
     # Made by truncating or reweighting another.
@@ -187,10 +188,6 @@ class Family(Parametric):
         kernels = self._kernels._replace(closed=None, far="steps") if is_product else None
         law = SweptLaw(source_of(self._recursion), self._has_constant)
         return replace(self, _law=law, _shared=kernels)
-
-    def _contains(self, theta: Any) -> Any:
-        inside = super()._contains(theta)
-        return inside if self._constraint is None else inside & self._constraint.holds(theta)
 
     @property
     def _may_turn_negative(self) -> bool:

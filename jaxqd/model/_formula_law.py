@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxqd.model._logspace import UNFELT, floored, is_zero
 from jaxqd.model._pointwise import PointwiseSource
 from jaxqd.model._recurrence import RISE_PROBES, last_rise
-from jaxqd.model._sweep import Question
+from jaxqd.model._sweep import FIRST_TAIL, MAX_SWEPT_CELLS, Question
 from jaxqd.model._swept_law import SweptLaw
 
 
@@ -26,7 +26,10 @@ class FormulaLaw(SweptLaw):
         return self.source.log_weights(theta, cells)
 
     def logpmf(self, theta: Array, cells: Array) -> Array:
-        result = self._sweep(theta, lambda *_: None, None, Question())[0]
+        near = jnp.max(
+            jnp.where(cells < self.source.start + FIRST_TAIL, cells, -1.0), keepdims=True
+        )
+        result = self._sweep(theta, lambda *_: None, None, Question(), near)[0]
         return floored(self.log_weights(theta, cells) - result.log_total)
 
 
@@ -52,4 +55,6 @@ def _last_rise(
     # Weights that resume after a gap count as rising, while they are felt.
     resumes = is_zero(logs[:-4]) & (logs[1:-3] > jnp.nanmax(logs[:-3]) + UNFELT)
     growth = jnp.where(jnp.pad(resumes & ~is_zero(logs[1:-3]), (1, 2)), 1.0, growth)
-    return last_rise(growth, 1e-13, stop)
+    return jnp.maximum(
+        last_rise(growth, 1e-13, stop), stop if stop < start + MAX_SWEPT_CELLS else 0
+    )

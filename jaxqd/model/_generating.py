@@ -57,4 +57,6 @@ def _sum(logs: Any, start: int, z: Any, log_radius: Any) -> tuple[Any, Any]:
     # Inside the circle, no later term can be larger than the power of z.
     unreachable = (start + len(logs)) * log_radius < xp.maximum(scale + NEGLIGIBLE, -750)
     faded = (sizes[0] + np.log(len(blocks)) < scale + NEGLIGIBLE) & (mass > -1e-9)
-    return total * unit**start, unreachable | faded
+    # Terms of either sign may be far larger than their sum, or than 1.
+    has_digits = (scale < 1) | (scale - xp.log(abs(still(total))) < np.log(1e7))
+    return total * unit**start, (unreachable | faded) & has_digits

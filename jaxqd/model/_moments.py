@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxqd._arrays import still
 from jaxqd._runtime import namespace
-from jaxqd.model._logspace import LOG_ZERO, log_sum
+from jaxqd.model._logspace import LOG_ZERO, is_zero, log_sum, safe_log
 from jaxqd.model._tail import Tail, is_accurate
 
 
@@ -43,7 +44,7 @@ class Moments(NamedTuple):
         return cls(log_mass, mean, (shares * (values - mean[..., None]) ** 2).sum(axis=-1))
 
     def merge(self, other: "Moments") -> "Moments":
-        """An infinite moment of either is that of the whole."""
+        """An infinite moment of either, if it has mass, is that of the whole."""
         xp = namespace(self, other)
         log_mass = xp.logaddexp(self.log_mass, other.log_mass)
         own, others = xp.exp(self.log_mass - log_mass), xp.exp(other.log_mass - log_mass)
@@ -51,7 +52,8 @@ class Moments(NamedTuple):
         pairs = (self.mean, other.mean), (self.variance, other.variance)
         (a, b), (u, v) = ([xp.where(xp.isfinite(x), x, 0.0) for x in pair] for pair in pairs)
         merged = own * a + others * b, own * u + others * v + own * others * (b - a) ** 2
-        totals = [x + y for x, y in pairs]
+        has_mass = ~is_zero(xp.asarray(self.log_mass)), ~is_zero(xp.asarray(other.log_mass))
+        totals = [sum(map(xp.where, has_mass, pair, (0.0, 0.0))) for pair in pairs]
         return Moments(
             log_mass, *(xp.where(xp.isfinite(t), x, t) for t, x in zip(totals, merged, strict=True))
         )
@@ -61,11 +63,17 @@ def moments_above(tail: Tail, last: Any, log_total: Any, statistic: Power) -> Mo
     """Of each row's cells above `last`: inf where there is none, and NaN where it is in doubt."""
     xp, (order, centre) = namespace(tail.errors), statistic
     sums = [tail.moment_above(last, power) for power in range(statistic.growth + 1)]
-    log_mass, raw, marks = sums[0][0].value[:, 0], [], []
-    for power, (log_moment, log_error) in enumerate(sums):
-        scale = xp.logaddexp(log_moment.value[:, 0], log_total)
-        known = is_accurate(log_error[:, 0], scale)
-        raw.append(xp.exp(xp.where(known, log_moment.value[:, 0] - log_mass, 0.0)))
-        marks.append(xp.where(tail.diverges(power), np.inf, xp.where(known, 0.0, np.nan)))
+    log_mass = sums[0][0].value[:, 0]
+    raw = [
+        xp.exp(xp.where(tail.diverges(power), 0.0, moment.value[:, 0] - log_mass))
+        for power, (moment, _) in enumerate(sums)
+    ]
+
+    def judged(value: Any, power: int) -> Any:
+        """The terms of a central moment may cancel, which leaves their error as it was."""
+        scale = xp.logaddexp(log_mass + safe_log(abs(still(value))), log_total)
+        known = is_accurate(sums[power][1][:, 0], scale)
+        return xp.where(tail.diverges(power), np.inf, xp.where(known, value, np.nan))
+
     terms = (math.comb(order, j) * (-centre) ** (order - j) * raw[j] for j in range(order + 1))
-    return Moments(log_mass, sum(terms) + marks[order], raw[2] - raw[1] ** 2 + marks[2])
+    return Moments(log_mass, judged(sum(terms), order), judged(raw[2] - raw[1] ** 2, 2))

@@ -109,15 +109,16 @@ def sweep(
 
     def sum_tail(inputs: tuple[Array, ...]) -> tuple[Any, ...]:
         """Whether a tail will do, whether it diverges, its mass and its answers."""
-        theta, anchors, last, visited = inputs
+        theta, anchors, last, visited, is_final = inputs
         last = lax.stop_gradient(last)
         tail = _tail(source, theta, anchors, last)
         mass, log_error = (x[0, 0] for x in jax.tree.leaves(tail.moment_above(last)))
         log_total, diverges = jnp.logaddexp(visited, mass), tail.diverges()[0]
-        accepted = is_accurate(log_error, log_total)
-        # The recursion may know a cell that the tail does not.
-        accepted &= tail.knows(jnp.reshape(reach, (1, 1)).astype(float))[0, 0] | (reach > limit)
-        found = accepted, diverges, mass, question.ask(tail, last, log_total)
+        answers = question.ask(tail, last, log_total)
+        # More cells may answer what this tail cannot.
+        doubts = sum(jnp.isnan(leaf).sum() for leaf in jax.tree.leaves(answers))
+        accepted = is_accurate(log_error, log_total) & ((doubts == 0) | (is_final > 0))
+        found = accepted, diverges, mass, answers
         return jax.tree.map(lambda *pair: jnp.where(accepted | diverges, *pair), found, no_tail)
 
     def next_block(carry: tuple[_Progress, Summary]) -> tuple[_Progress, Summary]:
@@ -162,10 +163,11 @@ def sweep(
         has_tail, diverges, log_tail, answers = no_tail
         if math.isinf(source.stop) and not is_light:
             is_due = (last >= FIRST_TAIL) & (floor_octave(last) > cells[0] - 1)
-            is_due &= jnp.abs(outline[-1] - outline[-2]) < GENTLE
-            wanted = (is_due | hopeless | (last >= limit)) & ~complete & ~broken
-            wanted &= far.whole | (last >= last_rise)
-            inputs = theta, anchors, last, visited
+            is_due &= (outline[-1] > outline[-2] - GENTLE) & (outline[-1] <= outline[-2] + 1e-12)
+            # A peak that is still to come may be too narrow for the tail's nodes.
+            is_final = (hopeless & far.whole) | (last >= limit)
+            wanted = ((is_due & (last >= last_rise)) | is_final) & ~complete & ~broken
+            inputs = theta, anchors, last, visited, 1.0 * is_final
             has_tail, diverges, log_tail, answers = only_if(wanted, sum_tail, inputs, no_tail)
         complete |= has_tail
         diverges |= ~complete & hopeless & jnp.isinf(last_rise)

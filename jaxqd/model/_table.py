@@ -239,6 +239,8 @@ def _judged(
     ends |= is_zero(rest) & (family._kernels.far != "levels")
     if is_closed:
         ends &= so_far(whole) > -1e-9
+    elif family._kernels.far == "levels":
+        ends &= visited >= np.fmax.reduce(visited, axis=1, keepdims=True) - 1e-15
     ends = (ends | (lasts >= family._stop)) & ~is_zero(visited)
     first_spoilt = np.where(spoilt.any(axis=1), np.argmax(spoilt, axis=1), length)
     ends &= lasts < origin + first_spoilt[:, None]
@@ -250,7 +252,12 @@ def _judged(
     tail = total = None
     if not normalised[0]:
         total = logs.log_sum()
-        if found := tail_of and tail_of(logs, origin, ~complete & (first_spoilt == length)):
+        # A peak that a sweep can reach is left to it, as it may be too narrow for a tail's nodes.
+        is_past = (rise[:, 0] <= cells[0, -1]) & (whole[:, -1] <= whole[:, -2] + 1e-12)
+        is_past |= rise[:, 0] > origin + MAX_SWEPT_CELLS
+        if found := tail_of and tail_of(
+            logs, origin, ~complete & (first_spoilt == length) & is_past
+        ):
             tail, mass, diverges = found
             total = total.log_add(mass)
             tail = tail.scaled(total.map(np.negative))

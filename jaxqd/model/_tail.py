@@ -18,19 +18,22 @@ from jaxqd.model._logspace import LOG_ZERO, UNDERFLOW, is_zero, safe_log
 from jaxqd.model._search import first_true
 
 NODES, OCTAVES = 16, 40
-_OCTAVE, _STRETCH, _PANELS = math.log(2), 1.5, 93
+_OCTAVE, _STRETCH, _PANELS = math.log(2), 1.5, 101
 
 
 def _edge(panel: Any) -> Any:
     xp = namespace(panel)
-    return _OCTAVE * xp.where(panel < OCTAVES, panel, OCTAVES * _STRETCH ** (panel - OCTAVES))
+    stretched = (_STRETCH ** (panel - OCTAVES) - 1) / (_STRETCH - 1)
+    return _OCTAVE * xp.where(panel < OCTAVES, panel, OCTAVES + stretched)
 
 
 def _panel(times: Any) -> Any:
     """As a float. Arithmetic compiles much sooner than a search."""
     xp, octaves = namespace(times), times / _OCTAVE
-    later = OCTAVES + xp.log(xp.maximum(octaves / OCTAVES, 1.0)) / math.log(_STRETCH)
-    return xp.fmin(xp.floor(xp.minimum(octaves, later)), _PANELS - 1.0)
+    later = OCTAVES + xp.log1p((_STRETCH - 1) * xp.maximum(octaves - OCTAVES, 0.0)) / math.log(
+        _STRETCH
+    )
+    return xp.fmin(xp.floor(xp.where(octaves < OCTAVES, octaves, later)), _PANELS - 1.0)
 
 
 EDGES = _edge(np.arange(_PANELS + 1.0))
@@ -95,9 +98,6 @@ class Tail(NamedTuple):
         found = interpolated(self.logs, times)
         return _reported(found, _at(self.errors, times))
 
-    def knows(self, cells: Any) -> Any:
-        return _at(self.errors, self._time(cells)) <= TOLERANCE
-
     def log_mass_above(self, cells: Any) -> Jet:
         """log Σ_{k > cell} w(k)."""
         times = self._time(cells)
@@ -139,9 +139,7 @@ class Tail(NamedTuple):
         log_scale = xp.log(self.origin)
         terms = self.logs.shifted(_LOG_RULE[None] + power * TIMES[None] + (power + 1) * log_scale)
         masses = terms.log_sum()
-        # The rule's error is about the square of the last expansion coefficients.
-        shares = xp.exp(still(terms.value - masses.value)) / _WEIGHTS[None, None]
-        errors = self.errors + abs(shares @ TO_SERIES[:, -2:]).sum(axis=-1) ** 2
+        errors = self.errors + _rule_error(terms.value - masses.value)
         later = np.arange(len(TIMES))[None, None] > panel[..., None] + 1
         far = masses[0,][None, :].map(lambda x: xp.broadcast_to(x, x.shape[:-2] + later.shape[1:]))
 
@@ -155,6 +153,7 @@ class Tail(NamedTuple):
         errors = xp.concatenate([own, xp.broadcast_to(errors[:, None], later.shape)], axis=-1)
         shares = xp.exp(still(parts.value - total.value))
         error = xp.where(shares > 0, shares * errors, 0.0).sum(axis=-1)
+        error += _rule_error((near.value - total.value)[..., len(_POINTS) :])
         # Weights that have not faded by the last panel have no sum.
         error = xp.where(shares[..., -1] < 1e-17, error, np.inf)
         return total[0,], xp.where(is_zero(total.value[..., 0]), 0.0, error)
@@ -174,6 +173,13 @@ class Tail(NamedTuple):
         rule = nodes + log_scale + safe_log(half * _NEAR_WEIGHTS[None, None])
         point_rule = 0 * points + np.log(_POINT_WEIGHTS)[None, None]
         return xp.concatenate([points, nodes], -1), xp.concatenate([point_rule, rule], -1)
+
+
+def _rule_error(log_shares: Any) -> Any:
+    """Of a Gauss rule with these terms: about the square of the last expansion coefficients."""
+    positions = legendre.leggauss(count := log_shares.shape[-1])[0]
+    highest = legendre.legvander(positions, count - 1)[:, -2:] * (count - 1)
+    return abs(namespace(log_shares).exp(still(log_shares)) @ highest).sum(axis=-1) ** 2
 
 
 def is_accurate(log_error: Any, log_total: Any) -> Any:

@@ -33,6 +33,7 @@ class Trivariate(Parametric):
 
     parts: tuple[Family, ...]
     _mirror: tuple[()] = ()
+    _exposed = (0,)
 
     @property
     def spans(self) -> list[tuple[int, int]]:
