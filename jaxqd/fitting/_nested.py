@@ -296,7 +296,7 @@ def _scale_alike(full: Fitted, theta: np.ndarray, null: Fitted, cells: np.ndarra
         Distribution(fit.family, tuple(own * fit._structure.scales(0.5))).pmf(cells)
         for fit, own in ((full, theta), (null, null._typical()._theta[:, 0]))
     ]
-    return bool(np.abs(np.subtract(*pmfs)).sum() < 1e-3)
+    return bool(np.abs(np.diff(pmfs, axis=0)).sum() < 1e-3)
 
 
 def _columns_nested(full: Regression, null: Regression) -> bool:

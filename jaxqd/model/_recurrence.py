@@ -21,7 +21,7 @@ from jaxqd.model._tail_fit import UNKNOWN, Far
 _NOISE = 1e-2
 _BALANCE_BLOCK, _BALANCE_CELLS = 256, 2**16
 # The last two only tell weights that never stop growing from those that peak out of reach.
-RISE_PROBES = np.floor(2.0 ** np.append(np.arange(4, 40.5, 0.5), [60, 120]))
+RISE_PROBES = np.floor(2.0 ** np.append(np.arange(4, 40.5, 0.5), [42, 44]))
 
 
 class State(NamedTuple):
@@ -228,7 +228,7 @@ def as_block(weights: Array, errors: Array, exponents: Array) -> Block:
 def last_rise(growth: Array, noise: float, stop: float) -> Array:
     """From the weights' relative growth per cell at `RISE_PROBES`."""
     rising = (growth > noise) & (stop >= RISE_PROBES)
-    endless = rising[-2] & rising[-1] & (growth[-1] >= growth[-2] * (1 - 1e-9))
+    endless = rising[len(RISE_PROBES) // 2 :].all() & (growth[-1] >= growth[-2] * (1 - 1e-9))
     return jnp.where(endless, jnp.inf, jnp.max(jnp.where(rising, RISE_PROBES, 0.0)[:-2]))
 
 
