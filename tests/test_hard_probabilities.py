@@ -84,19 +84,14 @@ def test_slow_exponential_tail_is_not_taken_for_a_power_law():
         bare(p=p)
 
 
-def test_unstable_recursion_warns_and_withholds_what_it_lost():
+def test_unstable_recursion_is_solved_backwards():
     """p_k ∝ I_k(lam) is the minimal solution of the Bessel recursion."""
     bessel = qd.family(
         params=LAM, initial=lambda lam: (jax.scipy.special.i0e(lam), jax.scipy.special.i1e(lam))
     )(lambda i, lam: (-2 * (i - 1) / lam, 1.0))
-    with pytest.warns(RuntimeWarning, match="unstable"):
-        distribution = bessel(lam=3.0)
-    with pytest.warns(RuntimeWarning, match="unstable"):
-        pmf = np.asarray(distribution.pmf(np.arange(40)))
     expected = special.iv(np.arange(40), 3.0) / special.iv(np.arange(40), 3.0).sum()
-    assert np.isnan(pmf[-1])
-    assert np.all(np.isnan(pmf) | (np.abs(pmf / expected - 1) < 1e-7))
-    assert qd.check_family(bessel, {"lam": 3.0}).stable is False
+    assert_allclose(bessel(lam=3.0).pmf(np.arange(40)), expected, rtol=1e-10)
+    assert qd.check_family(bessel, {"lam": 3.0}).stable
 
 
 @pytest.mark.parametrize(

@@ -59,7 +59,7 @@ def cut_off_variance(length):
 
 
 @pytest.mark.parametrize("family", [from_ratio, from_formula])
-@pytest.mark.parametrize("params", [FAR, {"mu": 0, "s": 1.5}, {"mu": 10, "s": 0.5}])
+@pytest.mark.parametrize("params", [FAR, {"mu": 0, "s": 1.5}, {"mu": 7, "s": 0.9}])
 def test_lognormal_tails(family, params):
     law, (mass, first, second) = family(**params), (lognormal_sum(p, **params) for p in range(3))
     moments = [first / mass, second / mass - (first / mass) ** 2]

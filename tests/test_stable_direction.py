@@ -124,6 +124,7 @@ def test_a_part_that_rounding_hides_is_not_dropped():
     assert_allclose(family(m=3.0).mean(), 2)
     with pytest.warns(RuntimeWarning, match="unstable, forwards and backwards"):
         assert np.isnan(family(m=60.0).pmf(0))
+    assert qd.check_family(family, {"m": 60.0}).stable is False
 
 
 def test_initial_names_its_choices():

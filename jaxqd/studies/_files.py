@@ -9,7 +9,7 @@ import time
 import uuid
 import zipfile
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -171,7 +171,7 @@ class Checkpoint:
         ours, theirs = self.identity["fingerprint"], arrays["fingerprint"]
         slack = np.pad(self.rounding, (0, ours.size - self.rounding.size))
         agreement = {
-            "setting": saved._setting == self.setting,
+            "setting": _opened(saved._setting) == _opened(self.setting),
             "number of replicates": header["planned"] == self.planned,
             "key": np.array_equal(arrays["key"], self.identity["key"]),
             "model": ours.shape == theirs.shape and np.allclose(ours, theirs, 1e-9, slack, True),
@@ -194,3 +194,8 @@ class Checkpoint:
             save_studies(self.path, [so_far], {"planned": self.planned}, self.identity)
             taken = time.monotonic() - started
             self._due = started + max(_SECONDS_BETWEEN_CHECKPOINTS, 10 * taken)
+
+
+def _opened(setting: Setting) -> Setting:
+    """A family may gain a closed edge between releases, which changes no estimate."""
+    return replace(setting, domains=tuple(Domain(d.lo, d.hi) for d in setting.domains))
