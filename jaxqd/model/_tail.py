@@ -156,7 +156,7 @@ class Tail(NamedTuple):
         error += _rule_error((near.value - total.value)[..., len(_POINTS) :])
         # Weights that have not faded by the last panel have no sum.
         error = xp.where(shares[..., -1] < 1e-17, error, np.inf)
-        return total[0,], xp.where(is_zero(total.value[..., 0]), 0.0, error)
+        return total[0,], xp.where(is_zero(total.value[..., 0]), self.errors[:, :1], error)
 
     def _near_rule(self, times: Any, ends: Any, power: int) -> tuple[Any, Any]:
         """Nodes and log weights, on a new last axis, for the cells after `times` up to `ends`."""
