@@ -197,6 +197,7 @@ def test_forms_of_data():
         fit_bivariate(F.poisson, table[::-1])
 
 
+@pytest.mark.slow
 def test_the_fit_is_differentiable_in_the_table():
     def mean(table):
         params = fit_bivariate(F.poisson, table).params

@@ -38,6 +38,7 @@ def test_pmf_matches_mpmath(name):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CATALOGUE)
 def test_gradient_matches_finite_differences(name):
     entry = CATALOGUE[name]

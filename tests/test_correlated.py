@@ -87,6 +87,7 @@ def test_fifty_clusters_against_a_simulation():
     assert stats.ks_2samp(draws.sum(axis=1), np.asarray(sample)).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_parameters_come_back_from_two_thousand_sums():
     family, total = cluster_family(170), cluster_sum(170, [0.7, 0.3], [0.2, 0.6], [0.7, 0.4])
     assert_allclose(family(**TRUTH).pmf(np.arange(171)), total.probabilities, 1e-10)
@@ -111,6 +112,7 @@ def test_restricted_models(model, truth, alpha, rho):
     assert_allclose(estimates(qd.fit(cluster_family(10, model), data, qd.MLE())), truth, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_fit_that_is_not_identified_says_so():
     too_few_trials = 1e4 * np.asarray(
         cluster_sum(4, [0.3, 0.7], [0.6, 0.2], [0.4, 0.7]).pmf(range(5))
@@ -122,6 +124,7 @@ def test_a_fit_that_is_not_identified_says_so():
         assert np.isnan(list(fit.stderr.values())).all()
 
 
+@pytest.mark.slow
 def test_a_study_labels_the_truth_as_the_fits_do():
     truth = cluster_family(10, "B1")(p1=0.7, alpha=0.4, rho=0.5)
     summary = qd.simulate(truth, 10**6, 8, jax.random.key(0), estimator=qd.MLE()).summary()

@@ -27,6 +27,7 @@ def test_every_family_is_tried():
     assert set(qd.families.__all__) - tried == {"mixed_poisson"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TRUTHS)
 @support.CUT_SHORT
 def test_the_drivers_agree(name):
@@ -44,6 +45,7 @@ def test_the_drivers_agree(name):
     assert_allclose(direct, traced, rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "open_last"), [(bare_poisson, True), (qd.zero_inflated(qd.families.hermite), False)]
 )
@@ -61,6 +63,7 @@ def traced_answers(law, k, q):
     return law.logpmf(k), law.logsf(k), law.ppf(q), law.var()
 
 
+@pytest.mark.slow
 @given(
     st.lists(st.floats(0.01, 30), min_size=3, max_size=3),
     st.integers(0, 400),

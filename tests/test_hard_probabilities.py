@@ -48,6 +48,7 @@ def test_power_laws_from_phi_alone(rho):
         assert_allclose([distribution.mean(), distribution.var()], [mean, variance], rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [families.zeta, support.bare_zeta])
 def test_heavy_tails_are_sampled_exactly(family):
     key = jax.random.key(0)
@@ -144,6 +145,7 @@ def test_qde_with_a_constant_term(weights):
     assert_allclose(result.cov, influence @ sigma @ influence.T / 1e3, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_declared_truncation_keeps_the_constant_term_right():
     family = qd.truncated(shifted_exponential, lower=2)
     data = table(1e3 * shifted_pmf(100, 0.6, 2.0)[2:], start=2)

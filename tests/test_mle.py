@@ -54,6 +54,7 @@ def test_frequencies_count_and_observations_agree():
     assert (raw.bic, raw.summary()) == (result.bic, result.summary())
 
 
+@pytest.mark.slow
 def test_huge_counts():
     x = np.random.default_rng(0).negative_binomial(5, 5 / (5 + 1e7), 200)
     with pytest.raises(ValueError, match="MLE"):
@@ -165,6 +166,7 @@ def test_likelihood_ratio_knows_a_boundary_and_what_is_not_nested():
         qd.likelihood_ratio_test(full, qd.fit(families.poisson, KICKS, MLE))
 
 
+@pytest.mark.slow
 def test_overdispersion_test_has_its_size():
     tables = np.random.default_rng(0).multinomial(2000, stats.poisson.pmf(np.arange(25), 3), 4000)
     pvalues = jax.vmap(lambda frequencies: qd.overdispersion_test(table(frequencies)).pvalue)(
@@ -173,6 +175,7 @@ def test_overdispersion_test_has_its_size():
     assert 0.04 < np.mean(pvalues < 0.05) < 0.06
 
 
+@pytest.mark.slow
 def test_compare_the_catalogue(capsys):
     result = qd.compare(families.CATALOGUE, MAY, progress=True)
     assert "100%" in capsys.readouterr().err

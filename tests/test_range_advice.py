@@ -61,6 +61,7 @@ def test_an_estimate_that_is_no_distribution():
         assert_allclose(estimates(qd.fit(geometric, {0: 10, 1: 20, 2: 40})), 2)
 
 
+@pytest.mark.slow
 def test_it_is_rare_on_ordinary_data():
     tables = np.random.default_rng(0).multinomial(
         500, support.negative_binomial_pmf(99, 4, 3), 1500

@@ -128,6 +128,7 @@ def test_table_5(a, b, ratios, overall):
     assert_allclose(1 / result.overall, overall, atol=3e-4)
 
 
+@pytest.mark.slow
 def test_simulated_mle_reaches_the_bound():
     study = qd.simulate(
         paper_design(-0.02, 4.0), replicates=1500, key=jax.random.key(0), estimator=MLE

@@ -61,6 +61,7 @@ def test_its_mean_is_that_of_the_beta(a, b, c):
     assert_allclose(minimal(a=a, b=b, c=c).mean(), c * a / (a + b), rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_study_of_a_minimal_solution():
     truth = {"a": 0.8, "b": 1.5, "c": 20.0}
     study = qd.simulate(minimal(**truth), 10**6, 16, jax.random.key(0))

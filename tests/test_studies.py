@@ -93,6 +93,7 @@ def test_progress_bar(capsys):
     assert "100%" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_several_devices(tmp_path):
     path = tmp_path / "study.npz"
     finish(
@@ -106,6 +107,7 @@ def test_several_devices(tmp_path):
     assert_same(qd.load_study(path), simulate(5000), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_two_processes_on_loopback(tmp_path):
     with socket.socket() as listener:
         listener.bind(("127.0.0.1", 0))
@@ -131,6 +133,7 @@ def test_two_processes_on_loopback(tmp_path):
         assert_same(qd.load_study(tmp_path / f"{name}.npz"), simulate(5000), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_results(tmp_path):
     path, replicates = tmp_path / "checkpoint.npz", 100_000
     process = start("import jaxqd as qd\n" + STUDY.format(replicates, f"checkpoint={str(path)!r}"))

@@ -49,6 +49,7 @@ def test_vmap_gives_each_table_its_own_status():
     assert_allclose(results.gof().pvalue[0], single.gof().pvalue, rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "options"),
     [

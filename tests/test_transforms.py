@@ -120,6 +120,7 @@ def test_a_long_gap_in_the_weights_is_not_the_end(w):
     assert_allclose(qd.weighted(families.negative_binomial, w)(mean=50, size=2).mean(), pmf @ k)
 
 
+@pytest.mark.slow
 def test_a_late_cap_on_the_weights_is_not_extrapolated_over():
     capped = qd.weighted(families.zeta, lambda k: jnp.minimum(k, 6000))(rho=1.5)
     total = special.zeta(1.5) - special.zeta(1.5, 6000) + 6000 * special.zeta(2.5, 6000)
