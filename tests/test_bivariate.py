@@ -32,6 +32,7 @@ def direct_sum(laws, rows, columns):
     return (laws[0].pmf(k) * laws[1].pmf(n - k) * laws[2].pmf(m - k)).sum(axis=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["recursion", "fft"])
 def test_reference(method):
     for case in PAPERS["bivariate"] + PAPERS["bivariate_compound"]:

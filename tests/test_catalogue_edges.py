@@ -58,6 +58,7 @@ def test_a_point_mass_alone_and_in_a_batch(family, edge, others, point):
         assert_allclose(both[:, 1], alone[:, -1], rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_point_masses_under_jit():
     traced = jax.jit(lambda p: answers(F.binomial(3)(p=p)))
     assert_is_point(traced(0.0), 0)

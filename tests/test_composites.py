@@ -23,6 +23,7 @@ def poissons(*pairs):
     return sum(share * stats.poisson.pmf(K, lam) for lam, share in pairs)
 
 
+@pytest.mark.slow
 def test_a_mixtures_queries():
     family = qd.mixture(bare_poisson, qd.truncated(bare_poisson, 3, 70))
     assert list(family.params) == ["lam_1", "lam_2", "weight"]
@@ -204,6 +205,7 @@ def test_moments_and_pgf_of_a_negative_binomial(mean, size, order):
     assert_allclose(law.pgf(z), (1 + mean / size * (1 - z)) ** -size, rtol=1e-9, atol=1e-14)
 
 
+@pytest.mark.slow
 def test_moments_and_pgf_at_their_limits():
     assert bare_zeta(rho=2.5).moment(3) == bare_zeta(rho=0.5).moment(4, central=True) == np.inf
     assert_allclose(bare_zeta(rho=3.5).moment(3), special.zeta(1.5) / special.zeta(4.5), 1e-9)

@@ -75,6 +75,7 @@ def test_what_cannot_be_normalised_is_refused(phi):
         qd.family(params=LAM)(phi)(lam=1.0)
 
 
+@pytest.mark.slow
 def test_slow_exponential_tail_is_not_taken_for_a_power_law():
     p, k = 1 - 1e-13, np.array([1, 1000])
     assert_allclose(families.logarithmic(p=p).mean(), stats.logser.mean(p), rtol=1e-9)

@@ -72,6 +72,7 @@ def test_lognormal_tails(family, params):
     assert law.ppf(1 - (law.sf(29_999) + law.sf(30_000)) / 2) == 30_000 or above[2] < 1e-9
 
 
+@pytest.mark.slow
 def test_a_sum_is_whole_or_nan_however_it_was_made():
     variance = jax.jit(lambda length: cut_off(length=length).var())
     for length in (1e5, 1e7, 1e8):

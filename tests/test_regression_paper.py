@@ -29,6 +29,7 @@ def as_printed(cov):
     return [cov[1, 1], cov[0, 1], cov[0, 0]]
 
 
+@pytest.mark.slow
 def test_qde_its_distance_and_both_covariances():
     result = regress(PAPER)
     assert_allclose(a_and_b(result), [-0.02785616, 4.36553612], atol=1e-8, rtol=0)

@@ -67,6 +67,7 @@ def test_a_replicate_is_an_ordinary_fit():
         )
 
 
+@pytest.mark.slow
 def test_study_is_calibrated():
     study = qd.simulate(negative_binomial(), n=2000, replicates=20_000, key=KEY)
     summary = study.summary()
@@ -121,6 +122,7 @@ def test_bad_studies(options, error, cause):
         qd.simulate(**valid | options)
 
 
+@pytest.mark.slow
 @support.CUT_SHORT
 def test_slow_replicates_are_finished_apart():
     truth = families.poisson(lam=20.0)

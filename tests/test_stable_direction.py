@@ -45,6 +45,7 @@ def poisson_beta(cells, a, b, c):
         return np.array([float(pmf(int(k))) for k in cells])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [minimal, started])
 def test_the_poisson_beta_from_two_lines(family):
     k = np.array([0, 1, 2, 5, 20, 60, 200, 3000])
@@ -116,6 +117,7 @@ def test_order_three_as_a_boundary_value_problem():
     assert_allclose(family(v=72.0).pmf(k), pmf, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_part_that_rounding_hides_is_not_dropped():
     """To the last digit, Poissons of means 1 and 60 begin as the first does alone."""
     family = qd.family(

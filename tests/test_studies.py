@@ -47,6 +47,7 @@ def finish(*processes):
             process.wait()
 
 
+@pytest.mark.slow
 def test_grid_shares_samples_between_estimators_only(tmp_path):
     truths = {"low": poisson(lam=2.9), "high": poisson(lam=3.0)}
     estimators = {"qde": qd.QDE(), "mle": qd.MLE()}
@@ -63,6 +64,7 @@ def test_grid_shares_samples_between_estimators_only(tmp_path):
     pd.testing.assert_frame_equal(qd.load_study(tmp_path / "grid.npz").summary(), summary)
 
 
+@pytest.mark.slow
 def test_monte_carlo_errors_match_the_spread_between_studies():
     rows = pd.concat(simulate(key=jax.random.key(seed)).summary() for seed in range(100))
     for column in ("bias", "rmse", "efficiency", "coverage", "rejection"):
@@ -76,6 +78,7 @@ def test_power_grows_with_overdispersion():
     assert size < 0.08 < middle < 0.8 < power
 
 
+@pytest.mark.slow
 def test_bootstrap_interval_is_the_sampling_distribution():
     result = qd.fit(poisson, support.table(500 * stats.poisson.pmf(np.arange(30), 3.0)), qd.MLE())
     low, high = result.confint(0.9, bootstrap=20_000, key=KEY)["lam"]

@@ -85,6 +85,7 @@ def test_zero_truncated_negative_binomial_near_the_logarithmic():
     assert_allclose(estimates(qd.fit(families.etnb, heavier)), [-0.4, 0.25], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_size_biased_power_law():
     biased = qd.weighted(families.zeta, lambda k: k)
     assert_allclose(
