@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from functools import lru_cache, partial, wraps
 from numbers import Integral, Real
 from typing import Any, TypeVar
@@ -11,6 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
+
+from jaxqd._lanes import Lanes, lanes_numpy
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Values = ArrayLike | Sequence[float]
@@ -32,22 +35,24 @@ def warn_if_float32() -> None:
 
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is abstract, so that its value cannot be checked."""
-    for tree in trees:
-        if not isinstance(tree, _NUMPY):
-            for leaf in jax.tree.leaves(tree):
-                if isinstance(leaf, jax.core.Tracer):
-                    return True
-    return False
+    return namespace(*trees) is jnp
 
 
 def namespace(*arrays: Any) -> Any:
     """NumPy where it will do: it needs no compilation, and stays concrete inside a `jit`."""
-    return jnp if is_traced(*arrays) else np
+    for tree in arrays:
+        if not isinstance(tree, _NUMPY):
+            for leaf in (tree,) if type(tree) is Lanes else jax.tree.leaves(tree):
+                if type(leaf) is Lanes:
+                    return lanes_numpy
+                if isinstance(leaf, jax.core.Tracer):
+                    return jnp
+    return np
 
 
 def on_host(tree: Any) -> Any:
     """NumPy arrays in place of those that are not traced."""
-    return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), tree)
+    return jax.tree.map(lambda leaf: np.asarray(leaf) if namespace(leaf) is np else leaf, tree)
 
 
 def on_device(tree: Any) -> Any:
@@ -82,19 +87,21 @@ def compiled(static: int = 0, long_running: bool = False) -> Callable[[Function]
 
     With concrete arguments the function runs at once, even inside someone else's `jit`, so
     that its result can be checked. Quick compilation comes first, unless it is `long_running`.
-    Only the programs that were used last are kept.
+    Only the programs that were used last are kept. `lower` is that of `jax.jit`.
     """
 
     def decorate(function: Callable[..., Any]) -> Any:
-        @wraps(function)
-        def run(*args: Any) -> Any:
+        def jitted(*args: Any) -> Any:
             leaves, tree = jax.tree.flatten(args[static:])
             key = function, args[:static], (tree, *map(np.shape, leaves))
-            if is_traced(*leaves):
-                return _nested(*key)(*args[static:])
-            with jax.core.eval_context():
-                return _top_level(*key, long_running)(*args[static:])
+            return _nested(*key) if is_traced(*leaves) else _top_level(*key, long_running)
 
+        @wraps(function)
+        def run(*args: Any) -> Any:
+            with nullcontext() if is_traced(args[static:]) else jax.core.eval_context():
+                return jitted(*args)(*args[static:])
+
+        run.lower = lambda *args: jitted(*args).lower(*args[static:])  # type: ignore[attr-defined]
         return run
 
     return decorate
@@ -111,7 +118,7 @@ def direct(static: int = 0) -> Callable[[Function], Function]:
             if is_traced(args[static:]):
                 return traced(*args)
             with np.errstate(all="ignore"):
-                return function(*args[:static], *jax.tree.map(np.asarray, args[static:]))
+                return function(*args[:static], *on_host(args[static:]))
 
         return run
 

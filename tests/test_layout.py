@@ -13,6 +13,7 @@ import jaxqd
 ROOT = Path(jaxqd.__file__).parent
 ORDER = [
     "_precision",
+    "_lanes",
     "_runtime",
     "_arrays",
     "_display",

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from operator import itemgetter
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxqd._arrays import choose, dot, scan, still
+from jaxqd._lanes import Lanes, lane_count, merged
 from jaxqd._runtime import bucket, compiled, is_traced, namespace, on_host
 from jaxqd.estimation import _status
 from jaxqd.estimation._distance import Distance, Terms
@@ -28,6 +30,7 @@ from jaxqd.model._expansions import (
 from jaxqd.model._jet import Chart, Jet
 from jaxqd.model._logspace import LOG_ZERO, log_sum, unfloored
 
+_LANES_AT_ONCE = 64
 _BARRIERS = 10.0 ** -np.arange(3, 12, 2)
 
 
@@ -291,10 +294,18 @@ class Quadratic(Conditional):
 
 
 def _on_padded_cells(method: Callable[..., Any], distance: Distance, terms: Terms) -> Any:
-    """Concrete ranges of many widths share a program."""
-    if not is_traced(terms):
-        extra = bucket(terms.used.shape[1]) - terms.used.shape[1]
-        terms = jax.tree.map(lambda x: np.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, extra)]), terms)
+    """Concrete ranges of many widths share a program, and so do any number of lanes."""
+    if is_traced(terms):
+        return _of_each_class(method, distance, terms)
+    if lanes := lane_count(terms):
+        rows, parts = jax.tree.map(lambda x: merged(x, lanes, 1, -2), terms), []
+        for first in range(0, lanes, _LANES_AT_ONCE):
+            own = np.minimum(first + np.arange(_LANES_AT_ONCE), lanes - 1)
+            block = jax.tree.map(itemgetter((..., own, slice(None))), rows)
+            parts.append(_on_padded_cells(method, distance, block))
+        return jax.tree.map(lambda *x: Lanes(np.concatenate(x, -1)[..., None, :lanes]), *parts)
+    extra = bucket(terms.used.shape[1]) - terms.used.shape[1]
+    terms = jax.tree.map(lambda x: np.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, extra)]), terms)
     return on_host(_of_each_class(method, distance, terms))
 
 

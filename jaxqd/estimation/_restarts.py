@@ -34,7 +34,7 @@ def highest_top(objective: Likelihood | Conditional, starts: Any, problem: Probl
         return None, (top.point, xp.where(top.status == _status.NOT_FINITE, np.inf, top.value))
 
     points, losses = scan(climb, None, xp.asarray(still(starts)))[1]
-    return points[xp.argmin(losses)]
+    return xp.take(points, xp.argmin(losses), axis=0)
 
 
 def maximise(likelihood: Likelihood, top: Any, problem: Problem) -> Solution:

@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqd._arrays import loop
+from jaxqd._lanes import lane_count, until_each_stops
 from jaxqd._runtime import is_traced, standard_promotion
 from jaxqd.estimation._small_matrices import inverse
 from jaxqd.estimation._step import LocalModel, Safeguard, Solution
@@ -31,16 +33,25 @@ def solve(
     `local_model` must not close over traced values. The options are those of `Safeguard`.
     """
     if not is_traced(start, data):
-        stepper = Safeguard(lambda point: local_model(point, data), **options)
-        point, state = start, stepper.init_state(start)
-        while state.error and state.iter_num < max_iterations:
-            point, state = stepper.update(point, state)
-        return stepper.solution(point, state)
+
+        def stepper(data: Any) -> Safeguard:
+            return Safeguard(lambda point: local_model(point, data), **options)
+
+        def goes_on(carry: Any) -> Any:
+            return (carry[1].error > 0) & (carry[1].iter_num < max_iterations)
+
+        whole = stepper(data)
+        carry = start, whole.init_state(start)
+        if lane_count(start, data):
+            carry = until_each_stops(goes_on, lambda x, own: stepper(own).update(*x), carry, data)
+        else:
+            carry = loop(goes_on, lambda x: whole.update(*x), carry)
+        return whole.solution(*carry)
 
     @jax.custom_jvp
     def run(start: Array, data: Any) -> Solution:
-        loop = {"maxiter": max_iterations, "tol": 0.5, "implicit_diff": False, "unroll": False}
-        solver = _gauss_newton()(lambda point: local_model(point, data), **loop, **options)
+        plan = {"maxiter": max_iterations, "tol": 0.5, "implicit_diff": False, "unroll": False}
+        solver = _gauss_newton()(lambda point: local_model(point, data), **plan, **options)
         return solver.solution(*solver.run(start))
 
     @run.defjvp

@@ -1,13 +1,14 @@
 """The search for a starting point, on the pooled data."""
 
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, reduce
 from itertools import product
 from typing import Any
 
 import numpy as np
 
-from jaxqd._arrays import choose, dot, scan, still
+from jaxqd._arrays import choose, dot, may_hold, scan, still
+from jaxqd._lanes import lane_count
 from jaxqd._runtime import is_traced, namespace
 from jaxqd.estimation import _status
 from jaxqd.estimation._estimators import MLE
@@ -46,7 +47,7 @@ def conditional_start(
     """
     family, (cells, ranges, _, upper) = structure.family, window
     observed, used = ranges.shares[0] / ranges.kept[0], ranges.used[0] * 1.0
-    last = np.inf if is_traced(window) else upper
+    last = upper if namespace(window) is np else np.inf
 
     def losses(chart: Chart) -> Any:
         logs = log_weights(family, chart, cells, last).value
@@ -127,25 +128,29 @@ def _best(
         values += 1e-9 * dot(points, points)  # Ties go to the middle.
         return xp.where(xp.isfinite(values), values, np.inf)
 
-    def best_of(points: Any, rough: bool = True) -> tuple[Any, Any]:
+    def best_of(points: Any, rough: bool) -> tuple[Any, Any]:
         points = xp.where(xp.isnan(init)[None], points, init[None])
         if len(points) * shares.size <= _GRID_BUDGET:
             values = scores(points, rough)
         else:
             values = scan(lambda _, x: (None, (scores(x[None], rough)[0],)), None, points)[1][0]
-        return points[xp.argmin(values)], values.min()
+        return xp.take(points, xp.argmin(values), axis=0), values.min()
 
-    # When traced the grid is kept apart because, unlike the others, it is the same for all tables.
+    def best_in(groups: list[Any], rough: bool) -> tuple[Any, Any]:
+        found = [best_of(points, rough) for points in groups]
+        return reduce(lambda best, other: choose(other[1] < best[1], other, best), found)
+
+    # In a batch the grid is kept apart because, unlike the others, it is the same for all tables.
     groups = [_grid(len(structure.free), family._guess is not None)] * search
     groups += [xp.array(proposals)] * bool(proposals)
-    if xp is np:
-        best, least = best_of(np.concatenate(groups))
-        # A sum that was cut short can only have flattered its point.
-        is_sound = not has_sums or scores(best[None], False)[0] < least + 1e-6
-        return best if is_sound else best_of(np.concatenate(groups), rough=False)[0]
-    (best, least), *others = map(best_of, groups)
-    for point, value in others:
-        best = choose(value < least, point, best)
+    groups = [np.concatenate(groups)] if xp is np else groups
+    best, least = best_in(groups, True)
+    # A sum that was cut short can only have flattered its point.
+    if has_sums and not is_traced(least):
+        is_flattered = ~(scores(best[None], False)[0] < least + 1e-6)
+        if may_hold(is_flattered):
+            groups = [choose(is_flattered, x, np.nan * x) if lane_count(x) else x for x in groups]
+            best = choose(is_flattered, best_in(groups, False)[0], best)
     return still(best)
 
 

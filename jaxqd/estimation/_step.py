@@ -107,8 +107,9 @@ class Safeguard:
         )
 
     def update(self, params: Any, state: _State) -> tuple[Any, _State]:
-        xp, moved = namespace(params), params + state.step
+        moved = params + state.step
         trial = self.residual_fun(moved)
+        xp = namespace(trial.gradient)
         finite = xp.isfinite(sum(part.sum() for part in trial if part is not None))
         first = state.iter_num == 0
         accept = finite & (first | _improves(state.model, trial, state.step, self.epsilon))
@@ -212,7 +213,7 @@ def _full_step(point: Any, model: LocalModel, floors: Any) -> tuple[Any, Any, An
 
     A weak coordinate is held unless the gradient clearly draws it back from the edge.
     """
-    xp = namespace(point)
+    xp = namespace(point, model.gradient)
 
     def rule(j: Any, pivot: Any, right: Any) -> tuple[Any, Any, Any]:
         slope, weak = right[0], abs(pivot) < floors[j]

@@ -25,9 +25,9 @@ from jaxqd.model._transforms import truncated
 _NEAR_CELLS = 4 * ROW
 
 
-def is_plausible(log_chance: Any, n: Any) -> bool:
+def is_plausible(log_chance: Any, n: Any) -> Any:
     """The bar is higher in a small sample, where a fit that strays does so by more."""
-    return bool(log_chance >= np.log(0.02 if n < 100 else 0.01))
+    return log_chance >= np.log(np.where(n < 100, 0.02, 0.01))
 
 
 def takes_range_from_data(estimator: Estimator) -> bool:
@@ -48,7 +48,11 @@ def log_chance_of_range(
     """
     family, (lower, upper) = structure.family, estimator._ends
     last = min(np.inf if upper is None else upper, sample.counts._open_from - 1, family._stop)
-    if structure.is_plain and _is_clearly_plausible(structure, sample, found):
+    if (
+        structure.is_plain
+        and namespace(sample) is np
+        and _is_clearly_plausible(structure, sample, found)
+    ):
         return 0.0
     stated = truncated(family, lower, None if np.isinf(last) else int(last))
     point, frame = framed(structure, found.coefficients, found.basis)
@@ -75,7 +79,7 @@ def _of_classes(objective: Objective, point: Any, problem: Problem) -> Any:
     ranges, chart = problem.classes, problem.chart(objective.structure, point)
     logs = Conditional(objective.structure).log_weights(chart, problem).value
     xp = namespace(point, problem)
-    cells = xp.asarray(problem.cells)[logs.argmax(axis=1), None]
+    cells = xp.take(problem.cells, logs.argmax(axis=1), axis=0)[:, None]
     own = log_probabilities(objective.structure.family, chart, cells).value[:, 0]
     chances = xp.minimum(own + log_sum(logs) - logs.max(axis=1), 0.0)
     return xp.where(ranges.kept > 0, ranges.n * ranges.kept * chances, 0.0)

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
+from jaxqd._lanes import lane_count
 from jaxqd._runtime import is_traced, namespace
 from jaxqd.model._jet import Chart, Jet
 from jaxqd.model._kernel import Kernel, Recipe
@@ -40,6 +41,8 @@ class Constraint:
         """With shape (inequalities, classes, 1)."""
         if is_traced(chart.theta):
             return chart.expand(lambda theta: self.margins(theta)[:, None])
+        if lane_count(chart.theta):
+            return chart.over_lanes(self.on)
         return self._kernel.at(chart, np.zeros((chart.theta.shape[1], 1)))
 
     def holds(self, theta: Any) -> Any:

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxqd._lanes import Lanes, as_rows, lane_count
 from jaxqd._runtime import (
     Values,
     bucket,
@@ -184,6 +185,10 @@ class Distribution:
 
     def _answer(self, query: Query, points: Any, depth: float = -np.inf) -> Any:
         """Without warnings, and in NumPy if concrete."""
+        if lanes := lane_count(self._values, points):
+            values = tuple(as_rows(x, lanes)[:, None] for x in self._values)
+            batch = Distribution(self.family, values)
+            return Lanes.of_rows(batch._answer(query, as_rows(points, lanes), depth))
         if not is_traced(self._values, points):
             with np.errstate(all="ignore"):
                 answers = self._tabulated(query, points, depth)

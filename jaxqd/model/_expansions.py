@@ -1,7 +1,7 @@
 """A family's functions on a chart, as jets with a row for each class.
 
 Traced input goes through the law, by autodiff. Concrete input goes through the kernels, and
-reaches the law only when neither a closed form nor a table can answer.
+reaches the law only when neither a closed form nor a table can answer. Lanes go as classes.
 """
 
 from functools import partial
@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqd._lanes import Lanes, as_rows, lane_count
 from jaxqd._runtime import bucket, compiled, is_traced, namespace, on_host
 from jaxqd.model._autodiff import reversible
 from jaxqd.model._jet import Chart, Jet
@@ -34,6 +35,8 @@ _TABULATED_CLASSES = 64
 _SMALLEST_COMPLEMENT, _SMALLEST_HEAVY_COMPLEMENT = np.log([1e-3, 1e-7])
 # A formula that subtracts log-gamma functions is this far out near an edge.
 _MISSED_MASS = 1e-3
+# Up to this many lanes share one program for their guesses.
+_GUESSES = 2**12
 
 
 def log_weights(family: "Family", chart: Chart, cells: Any, last: Any = np.inf) -> Jet:
@@ -41,6 +44,9 @@ def log_weights(family: "Family", chart: Chart, cells: Any, last: Any = np.inf) 
     if is_traced(chart.theta, cells, last):
         function = partial(traced_log_weights, family)
         return chart.expand(function, cells[None], namespace(last).reshape(last, -1))
+    if lanes := lane_count(chart.theta, last):
+        last = as_rows(last, lanes).max()
+        return chart.over_lanes(lambda own: log_weights(family, own, cells, last))
     count = int(max(min(np.asarray(last).max(), family._stop, cells[-1]) - cells[0], 0)) + 1
     if family._composite is not None:
         found = log_probabilities(family, chart, cells[None, :count])
@@ -76,6 +82,8 @@ def log_probabilities(family: "Family", chart: Chart, cells: Any, depth: float =
 
     A probability below exp(`depth`) may come out as zero.
     """
+    if lane_count(chart.theta, cells):
+        return chart.over_lanes(partial(log_probabilities, family, depth=depth), cells)
     xp = namespace(cells)
     inside = (cells >= family.start) & (cells <= family._stop) & (cells == xp.floor(cells))
     inside &= xp.isfinite(cells)
@@ -134,30 +142,43 @@ def _as_closed_form(family: "Family", chart: Chart, cells: np.ndarray) -> Jet | 
 def _tabulated(
     depth: float, longest: int, family: "Family", chart: Chart, cells: np.ndarray
 ) -> Jet | None:
-    is_direct = family._kernels.far == "levels"
+    """Many classes get a short table, so that a long tail in one does not slow the others."""
+    is_direct, is_many = family._kernels.far == "levels", len(cells) > _TABULATED_CLASSES
     # A formula's far cells need no table, but any weight on nearer ones must be in its sum.
     reach = (
         cells.max(initial=-1.0, where=cells < family.start + FIRST_TAIL)
         if is_direct
         else cells.max()
     )
-    table = tabulate(family, chart, reach, -np.inf if is_direct else depth, longest)
+    shorter = min(bucket(reach - family._kernels.start + ROW), longest) if is_many else longest
+    table = tabulate(family, chart, reach, -np.inf if is_direct else depth, shorter)
     # A closed form may hold where φ fails.
     known = table.settled if family._kernels.closed is None else table.complete
     is_void = np.isnan(chart.theta).any(axis=0)
     is_held = is_direct or cells.max() <= table.cells[-1] or table.has_tail.any()
-    if not ((known | is_void).all() or (chart.rough and is_held)):
+    left = np.flatnonzero(~(known | is_void))
+    if chart.rough and is_held and not is_many:
+        left = left[:0]
+    if left.size and not is_many:
         return None
     if is_direct and table.log_total is not None:
         found = family._kernels.table.at(chart, cells)
         found = (found - table.log_total).where(~is_zero(found.value))
     else:
         found = table.read(cells)
-    return found.where(((table.fault == 0) & ~is_void)[:, None], np.nan)
+    found = found.where(((table.fault == 0) & ~is_void)[:, None], np.nan)
+    for first in range(0, left.size, _TABULATED_CLASSES):
+        own = left[first : first + _TABULATED_CLASSES]
+        again = log_probabilities(family, chart.take(own), cells[own], depth)
+        for whole, part in zip(found.parts, again.parts, strict=True):
+            whole[..., own, :] = part
+    return found
 
 
 def log_above(family: "Family", chart: Chart, cells: Any) -> Jet:
     """log P(X > k) of cells below the family's last, in a row for each class or one for all."""
+    if lane_count(chart.theta, cells):
+        return chart.over_lanes(partial(log_above, family), cells)
     xp = namespace(cells)
     inside, cells = cells >= family.start, xp.maximum(cells, family.start)
     if is_traced(chart.theta, cells):
@@ -183,6 +204,12 @@ def log_above(family: "Family", chart: Chart, cells: Any) -> Jet:
 
 def turns_negative(family: "Family", chart: Chart, first: Any) -> Any:
     """Whether each class's product of φ does, in a row of cells, where a sweep would see it."""
+    if lanes := lane_count(chart.theta, first):
+        theta, firsts = as_rows(chart.theta[:, 0], lanes, 1), as_rows(first, lanes)
+        turns = np.zeros(lanes, bool)
+        for own in (firsts == cell for cell in np.unique(firsts)):
+            turns[own] = turns_negative(family, Chart(theta[:, own]), firsts[own][0])
+        return Lanes(turns[None])
     xp, source = namespace(chart.theta, first), Products(family._recursion)
     cells = first + xp.arange(float(ROW))
 
@@ -203,6 +230,8 @@ def coefficients(family: "Family", chart: Chart, cells: Any) -> Jet:
     """φ_1, ..., φ_r and φ₀, with shape (r + 1, classes, cells)."""
     if is_traced(chart.theta, cells):
         return chart.expand(family._recursion.terms, cells)
+    if lane_count(chart.theta, cells):
+        return chart.over_lanes(partial(coefficients, family), cells)
     is_shared = family._composite is None and not family._has_constant
     kernel = (family._kernels if is_shared else family._own_kernels).coefficients
     return kernel.at(chart, np.broadcast_to(cells, (chart.theta.shape[1], cells.shape[1])))
@@ -214,6 +243,14 @@ def guess(family: "Family", mean: Any, variance: Any) -> Any:
         return np.full(len(family.params), np.nan)
     if is_traced(mean, variance):
         return family._guess(mean, variance)
+    if lanes := lane_count(mean, variance):
+        both = np.resize(np.c_[mean.data, variance.data], (bucket(lanes, _GUESSES), 2))
+        return Lanes.of_rows(np.asarray(_guesses(family, both), float)[:lanes])
     if family._composite is not None:
         return family._composite.guess(mean, variance)
     return family._kernels.weights.guess(len(family.params), mean, variance)
+
+
+@compiled(static=1)
+def _guesses(family: "Family", moments: Array) -> Array:
+    return jax.vmap(partial(guess, family))(*moments.T)

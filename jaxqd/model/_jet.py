@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxqd._arrays import dot
+from jaxqd._lanes import lane_count, merged, split
 from jaxqd._runtime import namespace
 from jaxqd.model._autodiff import value_and_partials
 from jaxqd.model._logspace import LOG_ZERO, UNFELT, log_complement, log_sum
@@ -133,6 +134,16 @@ class Chart(NamedTuple):
     def take(self, classes: Any) -> "Chart":
         theta, slopes, bends = (None if x is None else x[:, classes] for x in self[:3])
         return self._replace(theta=theta, slopes=slopes, bends=bends)
+
+    def over_lanes(self, function: Callable[..., Jet], *arguments: Any) -> Jet:
+        """`function(chart, *arguments)`, to which the lanes are classes. See `expand`."""
+        count, classes = lane_count(self[:3], arguments), self.theta.shape[1]
+        theta, slopes, bends = jax.tree.map(lambda x: merged(x, count, classes, 1), self[:3])
+        rows = [
+            merged(x, count, classes, 0) if len(x) > 1 or lane_count(x) else x for x in arguments
+        ]
+        found = function(self._replace(theta=theta, slopes=slopes, bends=bends), *rows)
+        return found.map(lambda part: split(part, count, -2))
 
     def parameter(self, index: int) -> Jet:
         """With shape (classes, 1)."""

@@ -42,7 +42,7 @@ def log_sum(log_terms: Any) -> Any:
     """Over the last axis."""
     xp, peak = namespace(log_terms), still(log_terms.max(axis=-1))
     shares = log_terms - peak[..., None]
-    if xp is not np:
+    if xp is jnp:
         shares = xp.where(shares < UNFELT, LOG_ZERO, shares)
     return peak + xp.log(xp.exp(shares).sum(axis=-1))
 

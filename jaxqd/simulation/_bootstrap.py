@@ -15,7 +15,8 @@ from jaxqd.estimation._structure import Structure
 from jaxqd.inference._gof import FitTest
 from jaxqd.inference._test_result import TestResult
 from jaxqd.model._distribution import Distribution
-from jaxqd.simulation._engine import Job, run
+from jaxqd.simulation._engine import run
+from jaxqd.simulation._job import Draws, Job
 from jaxqd.simulation._replicate import Outcomes, Procedure
 from jaxqd.simulation._sampler import Population
 
@@ -64,4 +65,4 @@ class Bootstrap:
         open_from = int(data._open_from) if data.open_last else None
         sampler = Population.of(self.fitted, n).sampler(cover, open_from)
         procedure, known = Procedure(self.structure, self.estimator, test), self.fitted._theta[:, 0]
-        return run(Job(procedure, (known,), sampler, self.key, self.replicates))
+        return run(Job(procedure, (known,), Draws.checked(sampler, self.key, self.replicates)))

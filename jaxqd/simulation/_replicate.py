@@ -1,25 +1,22 @@
-"""What is done to each simulated sample."""
+"""What is done to each table of a batch."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxqd._runtime import namespace
 from jaxqd.data._counts import Counts
-from jaxqd.estimation._estimate import estimate
+from jaxqd.estimation._estimate import Estimate, estimate
 from jaxqd.estimation._estimators import Estimator
 from jaxqd.estimation._sample import Sample
 from jaxqd.estimation._status import NOT_FINITE
 from jaxqd.estimation._structure import Structure
 from jaxqd.inference._gof import FitTest, run_test
-from jaxqd.simulation._tables import TableSampler
 
-# Lanes wait for the slowest, so a chunk stops after this many steps. Replicates that need more
-# get the status below, and are done again in small chunks.
+# Compiled lanes wait for the slowest, so a chunk stops after this many steps. Tables that need
+# more are done again apart.
 _HASTY_ITERATIONS = 32
-UNFINISHED = -1
 
 
 class Outcomes(NamedTuple):
@@ -38,25 +35,31 @@ class Procedure:
     structure: Structure
     estimator: Estimator
     test: FitTest | None = FitTest()
+    # The cost of its program against that of a study's.
+    bulk: ClassVar[int] = 1
 
-    @property
-    def columns(self) -> int:
-        return len(self.structure.shown)
+    def __call__(self, open_last: bool, operands: Any, cells: Any, tables: Any) -> tuple[Any, Any]:
+        """What is kept of one sample, and whether it took more steps than a hasty fit may.
 
-    def __call__(self, operands: Any, sampler: TableSampler, frequencies: Array) -> Outcomes:
-        """`operands` has the values of the fixed parameters, and any covariates."""
-        tables = frequencies[0] if self.structure.is_plain else frequencies
-        sample = Sample(Counts._on_cells(sampler.cells, tables, sampler.open_last), *operands)
-        model = self.structure, self.estimator, sampler.cells.size
-        found = estimate(*model, sample, np.full(len(self.structure.domains), np.nan))
-        pvalue, unfinished = jnp.asarray(jnp.nan), found.iterations >= _HASTY_ITERATIONS
+        `operands` has the values of the fixed and starting parameters, and any covariates.
+        `tables` has a row for each class.
+        """
+        structure, xp = self.structure, namespace(tables)
+        counts = Counts._on_cells(cells, tables[0] if structure.is_plain else tables, open_last)
+        sample, init = Sample(counts, *operands), self.init(operands[0])
+        found = estimate(structure, self.estimator, cells.size, sample, init)
+        pvalue, is_slow = xp.asarray(np.nan), found.iterations >= _HASTY_ITERATIONS
         if self.test is not None:
-            test = run_test(self.test, *model, sample, found)
+            test = run_test(self.test, structure, self.estimator, cells.size, sample, found)
             pvalue = test.pvalue
-            unfinished |= jnp.isnan(pvalue) & (test.df > 0) & (found.status != NOT_FINITE)
-        hasty = self.structure.max_iterations == _HASTY_ITERATIONS
-        status = jnp.where(hasty & unfinished, UNFINISHED, found.status).astype(jnp.int8)
-        return Outcomes(found.values, found.stderr, status, pvalue)
+            is_slow |= xp.isnan(pvalue) & (test.df > 0) & (found.status != NOT_FINITE)
+        return self.kept(sample, found, pvalue), is_slow
 
-    def hasty(self) -> "Procedure":
+    def init(self, known: Any) -> Any:
+        return np.full(len(self.structure.domains), np.nan)
+
+    def kept(self, sample: Sample, found: Estimate, pvalue: Any) -> Any:
+        return Outcomes(found.values, found.stderr, found.status.astype(np.int8), pvalue)
+
+    def hasty(self) -> Self:
         return replace(self, structure=replace(self.structure, max_iterations=_HASTY_ITERATIONS))

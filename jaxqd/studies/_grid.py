@@ -15,7 +15,7 @@ from jaxqd.estimation._estimators import DEFAULT_ESTIMATOR, Estimator
 from jaxqd.fitting._design import Design
 from jaxqd.model._distribution import Distribution
 from jaxqd.model._family import Family
-from jaxqd.simulation._engine import typed_key
+from jaxqd.simulation._job import typed_key
 from jaxqd.studies._simulate import simulate
 from jaxqd.studies._study import StudyGrid
 

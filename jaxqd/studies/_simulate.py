@@ -21,7 +21,8 @@ from jaxqd.inference._information import Truth
 from jaxqd.model._distribution import Distribution, check_single
 from jaxqd.model._expansions import traced_log_weights
 from jaxqd.model._family import Family
-from jaxqd.simulation._engine import Job, run
+from jaxqd.simulation._engine import run
+from jaxqd.simulation._job import Draws, Job
 from jaxqd.simulation._replicate import Procedure
 from jaxqd.simulation._sampler import Population
 from jaxqd.simulation._tables import TableSampler
@@ -72,16 +73,14 @@ def simulate(
         plan = _plan_regression if isinstance(distribution, Design) else _plan_fit
         population, procedure, operands, setting = plan(distribution, n, family, estimator, fixed)
         sampler = population.sampler(named_cells(estimator), to_first_gap=estimator._stops_at_gap)
-    job = Job(procedure, operands, sampler, key, replicates)
+    draws = Draws.checked(sampler, key, replicates)
     recorder = None
     if checkpoint is not None:
         if is_traced(key):
             raise ValueError("A traced study cannot have a checkpoint.")
-        identity = _fingerprint(job, family or distribution.family)
-        recorder = Checkpoint(
-            Path(checkpoint), setting, job.replicates, identity, _rounding(sampler)
-        )
-    return Study(setting, run(job, chunk_size, progress, recorder))
+        identity = _fingerprint(draws, estimator, operands, family or distribution.family)
+        recorder = Checkpoint(Path(checkpoint), setting, draws.count, identity, _rounding(sampler))
+    return Study(setting, run(Job(procedure, operands, draws), chunk_size, progress, recorder))
 
 
 Plan = tuple[Population, Procedure, Any, Setting]
@@ -157,13 +156,15 @@ def _variance_bounds(population: Population, truth: Truth, n: int) -> dict[str, 
     return dict(zip(truth.order, variances.tolist(), strict=True))
 
 
-def _fingerprint(job: Job, family: Family) -> dict[str, np.ndarray]:
+def _fingerprint(
+    draws: Draws, estimator: Estimator, operands: Any, family: Family
+) -> dict[str, np.ndarray]:
     """Numbers that differ between any two studies, even if an edited φ kept its name."""
-    weights = getattr(job.procedure.estimator, "weights", "")
+    weights = getattr(estimator, "weights", "")
     weights = [] if isinstance(weights, str) else weights
-    parts = job.sampler, job.operands[-1], _probe(family), weights
+    parts = draws.sampler, operands[-1], _probe(family), weights
     numbers = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(parts)])
-    return {"key": np.asarray(jax.random.key_data(job.key)), "fingerprint": numbers}
+    return {"key": np.asarray(jax.random.key_data(draws.key)), "fingerprint": numbers}
 
 
 def _rounding(sampler: TableSampler) -> np.ndarray:

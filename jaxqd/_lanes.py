@@ -1,0 +1,257 @@
+"""What `vmap` is to JAX, for NumPy: code written for one data set runs on many, uncompiled.
+
+A `Lanes` looks like one data set's array, and hides a last axis with an entry for each. Plain
+arrays are common to all lanes. Only the operations that the estimators use are here, and any
+other raises.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial, partialmethod
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+
+
+class Lanes(NDArrayOperatorsMixin):
+    __slots__ = ("data",)
+
+    def __init__(self, data: np.ndarray) -> None:
+        self.data = data
+
+    @classmethod
+    def of_rows(cls, rows: np.ndarray, axis: int = 0) -> "Lanes":
+        return cls(np.ascontiguousarray(np.moveaxis(rows, axis, -1)))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.data.shape[:-1]
+
+    @property
+    def ndim(self) -> int:
+        return self.data.ndim - 1
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def T(self) -> "Lanes":
+        return Lanes(self.data.transpose(*reversed(range(self.ndim)), -1))
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __iter__(self) -> Iterator["Lanes"]:
+        return map(Lanes, self.data)
+
+    def __getitem__(self, index: Any) -> "Lanes":
+        if isinstance(index, Lanes):
+            return _take(self, index)
+        return Lanes(self.data[(*index, slice(None)) if type(index) is tuple else index])
+
+    def __array__(self, *_: Any, **__: Any) -> Any:
+        raise TypeError("This needs one value, and each lane has its own.")
+
+    __bool__ = __array__
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, out: Any = None) -> Any:
+        """Like JAX's arrays, these never change in place."""
+        if ufunc is np.matmul:
+            return _matmul(*inputs)
+        if ufunc is np.vecdot:
+            return Lanes(np.einsum("...cl,...cl->...l", *map(_spread, inputs)))
+        return Lanes(ufunc(*map(_spread, inputs))) if method == "__call__" else NotImplemented
+
+    def _reduce(self, ufunc: np.ufunc, axis: int | None = None, keepdims: bool = False) -> "Lanes":
+        axes = tuple(range(self.ndim)) if axis is None else axis % self.ndim
+        return Lanes(ufunc.reduce(self.data, axes, keepdims=keepdims))
+
+    sum, max, min = (
+        partialmethod(_reduce, np.add),
+        partialmethod(_reduce, np.maximum),
+        partialmethod(_reduce, np.minimum),
+    )
+    any, all = partialmethod(_reduce, np.logical_or), partialmethod(_reduce, np.logical_and)
+
+    def argmax(self, axis: int) -> "Lanes":
+        return _along(np.argmax, self, axis)
+
+    def cumsum(self, axis: int) -> "Lanes":
+        return _along(np.cumsum, self, axis)
+
+    def reshape(self, *shape: Any) -> "Lanes":
+        shape = shape[0] if type(shape[0]) is tuple else shape
+        return Lanes(self.data.reshape(*shape, self.data.shape[-1]))
+
+    def astype(self, kind: Any) -> "Lanes":
+        return Lanes(self.data.astype(kind))
+
+    def clip(self, low: Any, high: Any = None) -> "Lanes":
+        return _elementwise(np.clip, self, low, high)
+
+    def diagonal(self) -> "Lanes":
+        return Lanes(self.data.diagonal().T)
+
+
+def lane_count(*trees: Any) -> int:
+    """0 if all is common to the lanes."""
+    return next((x.data.shape[-1] for x in jax.tree.leaves(trees) if type(x) is Lanes), 0)
+
+
+def as_rows(x: Any, count: int, axis: int = 0) -> np.ndarray:
+    """A plain array with the lanes on `axis`."""
+    return np.moveaxis(_whole(x, count), -1, axis)
+
+
+def merged(x: Any, count: int, classes: int, axis: int) -> np.ndarray:
+    """Each lane's classes, on `axis`, as so many more classes."""
+    shape = list(np.shape(x) if type(x) is not Lanes else x.shape)
+    axis, shape[axis] = axis % len(shape), classes
+    rows = np.moveaxis(np.broadcast_to(_spread(x), (*shape, count)), -1, axis + 1)
+    return rows.reshape(*shape[:axis], -1, *shape[axis + 1 :])
+
+
+def split(x: np.ndarray, count: int, axis: int) -> Lanes:
+    """The inverse of `merged`."""
+    axis %= x.ndim
+    return Lanes.of_rows(x.reshape(*x.shape[:axis], -1, count, *x.shape[axis + 1 :]), axis + 1)
+
+
+def until_each_stops(
+    goes_on: Callable[[Any], Any], step: Callable[[Any, Any], Any], carry: Any, constants: Any
+) -> Any:
+    """A loop of `step(carry, constants)`. A lane that has stopped costs nothing more."""
+    running, parts = np.arange(lane_count(carry, constants)), []
+    while running.size:
+        carry = step(carry, constants)
+        stays = _whole(goes_on(carry), running.size)
+        if not stays.all():
+            ended = partial(_whole, count=running.size)
+            parts.append((running[~stays], jax.tree.map(ended, carry), ~stays))
+            carry, constants = jax.tree.map(partial(_kept, stays), (carry, constants))
+            running = running[stays]
+    places, carries, masks = zip(*parts, strict=True)
+    order = np.argsort(np.concatenate(places))
+
+    def gathered(*leaves: np.ndarray) -> Lanes:
+        pieces = list(map(partial(np.compress, axis=-1), masks, leaves))
+        return Lanes(np.concatenate(pieces, axis=-1).take(order, axis=-1))
+
+    return jax.tree.map(gathered, *carries)
+
+
+def _kept(mask: np.ndarray, x: Any) -> Any:
+    return Lanes(x.data.compress(mask, axis=-1)) if type(x) is Lanes else x
+
+
+def _spread(x: Any) -> Any:
+    """What broadcasts against the data of lanes."""
+    if type(x) is Lanes:
+        return x.data
+    return x[..., None] if type(x) is np.ndarray else x
+
+
+def _whole(x: Any, count: int) -> np.ndarray:
+    return (
+        x.data
+        if type(x) is Lanes
+        else np.broadcast_to(np.asarray(x)[..., None], (*np.shape(x), count))
+    )
+
+
+def _elementwise(function: Callable[..., Any], *inputs: Any, **options: Any) -> Lanes:
+    return Lanes(function(*map(_spread, inputs), **options))
+
+
+def _along(function: Callable[..., Any], x: Lanes, axis: int = 0, **options: Any) -> Lanes:
+    return Lanes(function(x.data, axis=axis % x.ndim, **options))
+
+
+def _joined(function: Callable[..., Any], arrays: Sequence[Any], axis: int = 0) -> Lanes:
+    count = lane_count(arrays)
+    return Lanes(function([_whole(x, count) for x in arrays], axis - (axis < 0)))
+
+
+def _array(x: Any, dtype: Any = None) -> Any:
+    """Of nested lists too."""
+    if type(x) is not Lanes:
+        x = _joined(np.stack, [lanes_numpy.array(row) for row in x])
+    return x if dtype is None else x.astype(dtype)
+
+
+def _matmul(left: Any, right: Any) -> Lanes:
+    if type(left) is not Lanes and right.ndim == 1:
+        return Lanes(left @ right.data)
+    rows, columns = "i"[: left.ndim - 1], "k"[: right.ndim - 1]
+    formula = f"{rows}jl,j{columns}l->{rows}{columns}l"
+    return Lanes(np.einsum(formula, _spread(left), _spread(right)))
+
+
+def _take(x: Any, index: Any, axis: int = 0) -> Lanes:
+    assert axis == 0
+    count = lane_count(x, index)
+    return Lanes.of_rows(as_rows(x, count)[np.arange(count), _spread(index)], index.ndim)
+
+
+def _pad(x: Lanes, widths: tuple[int, int]) -> Lanes:
+    return Lanes(np.pad(x.data, [widths] * x.ndim + [(0, 0)]))
+
+
+def _broadcast_to(x: Lanes, shape: tuple[int, ...]) -> Lanes:
+    return Lanes(np.broadcast_to(x.data, (*shape, x.data.shape[-1])))
+
+
+def _broadcast_arrays(*arrays: Any) -> list[Lanes]:
+    return list(map(Lanes, np.broadcast_arrays(*map(_spread, arrays))))
+
+
+def _flat(arrays: Sequence[Any]) -> Lanes:
+    return _joined(np.concatenate, [x.reshape(-1) for x in map(lanes_numpy.asarray, arrays)])
+
+
+def _diff(x: Lanes, append: float) -> Lanes:
+    return _along(np.diff, x, -1, append=append)
+
+
+def _searchsorted(edges: Any, values: Any, side: str) -> Lanes:
+    assert side == "right"
+    count = lane_count(edges, values)
+    pairs = zip(as_rows(edges, count), as_rows(values, count), strict=True)
+    return Lanes.of_rows(np.array([row.searchsorted(own, "right") for row, own in pairs]))
+
+
+_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    **{f.__name__: partial(_elementwise, f) for f in (np.where, np.clip, np.nan_to_num)},
+    **{f.__name__: partial(_along, f) for f in (np.cumsum, np.argmin, np.argsort, np.sort)},
+    **{f.__name__: partial(_joined, f) for f in (np.concatenate, np.stack)},
+    **dict.fromkeys(("array", "asarray"), _array),
+    "append": lambda *pair: _flat(pair),
+    "broadcast_arrays": _broadcast_arrays,
+    "broadcast_to": _broadcast_to,
+    "diag": lambda x: x * np.eye(len(x)),
+    "diagonal": Lanes.diagonal,
+    "diff": _diff,
+    "pad": _pad,
+    "searchsorted": _searchsorted,
+    "take": _take,
+    "trace": lambda x: x.diagonal().sum(),
+}
+
+
+class _LanesNumPy:
+    """NumPy's functions, for arguments that may be lanes."""
+
+    def __getattr__(self, name: str) -> Any:
+        plain = getattr(np, name)
+
+        def either(*arguments: Any, **options: Any) -> Any:
+            return (_FUNCTIONS[name] if lane_count(arguments) else plain)(*arguments, **options)
+
+        setattr(self, name, either if name in _FUNCTIONS else plain)
+        return getattr(self, name)
+
+
+lanes_numpy: Any = _LanesNumPy()
