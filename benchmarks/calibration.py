@@ -89,7 +89,7 @@ def main(names, only_size):
         if names and family.name.split("(")[0] not in names:
             continue
         distribution = family(**dict(zip(family.params, values, strict=True)))
-        few = 1000 if family._costly else REPLICATES  # Quadrature makes failing fits slow.
+        few = 1000 if family._has_slow_cells else REPLICATES  # Quadrature makes failing fits slow.
         for n in [only_size] if only_size else SIZES:
             cells = figures(distribution, n, qd.MLE() if family.order is None else qd.QDE())
             if not only_size:

@@ -42,7 +42,9 @@ def _family(
 
     source = PointwiseSource(logpmf, 0, math.inf, well_past_the_mean)
     law = PointwiseLaw(source=source, known_moments=moments, **sweep)
-    return Family(name, MappingProxyType(params), 0, None, law, None, guess, _costly=True, _doc=doc)
+    return Family(
+        name, MappingProxyType(params), 0, None, law, None, guess, _doubles_width=True, _doc=doc
+    )
 
 
 def _neyman_logpmf(theta: Array, k: Array) -> Array:

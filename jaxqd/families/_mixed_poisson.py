@@ -105,7 +105,7 @@ def with_slope(
         bare = family(params=params, guess=guess)(phi)
         recurrence = replace(bare._recursion, initial=first_weights if order > 1 else None)
         doc = polynomials.__doc__
-        return replace(bare, _law=law, _recurrence=recurrence, _costly=True, _doc=doc)
+        return replace(bare, _law=law, _recurrence=recurrence, _doubles_width=True, _doc=doc)
 
     return decorate
 

@@ -166,7 +166,7 @@ class _PanjerPositiveLaw(SweptLaw):
 _panjer_positive = replace(
     _panjer_swept,
     _law=_PanjerPositiveLaw(_panjer_swept._recursion, is_light=lambda: True),
-    _costly=True,
+    _doubles_width=True,
 )
 _AB1_DOC = """Panjer's (a, b, 1) class: p_0 = p0, and p_i = (a + b/i) p_{i−1} from i = 2.
 

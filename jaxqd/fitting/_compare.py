@@ -84,7 +84,7 @@ def _compiling_ahead(families: list[Family], data: Counts) -> Iterator[None]:
     """A second thread compiles the slowest kernels while the other families are fitted."""
     pool = ThreadPoolExecutor(1)
     for family in reversed(families):
-        if family._costly and family._composite is None:
+        if family._has_slow_cells and family._composite is None:
             pool.submit(_compile, family, data)
     try:
         yield

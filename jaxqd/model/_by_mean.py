@@ -74,7 +74,7 @@ def _by_mean(base: Family, name: str) -> Family:
         recurrence,
         solved.guess,
         base._why_no_recursion,
-        _costly=True,
+        _doubles_width=True,
         _restarts=base._restarts + 8 * bool(base._components),
         _composite=solved,
         _constraint=constraint and Constraint(of_solved(constraint.margins), constraint.strict),

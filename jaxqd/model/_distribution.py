@@ -116,7 +116,7 @@ class Distribution:
             return self._answer(LOGPMF, cells.reshape(-1, *[1] * z.ndim))
 
         is_abstract, law = is_traced(self._values, z), self.family._law
-        most = LONGEST if self.family._costly else 2**20
+        most = LONGEST if self.family._has_slow_cells else 2**20
         with np.errstate(all="ignore"):
             if isinstance(law, GeneratedLaw):
                 total = on_host(_own_pgf(self, z))

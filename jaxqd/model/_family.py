@@ -91,8 +91,8 @@ class Family(Parametric):
     _recurrence: Recurrence | None
     _guess: Callable[[Array, Array], Array] | None = None
     _why_no_recursion: str = "it has no recursion of fixed order"
-    # A cell takes a quadrature or a long sum, so a study gains nothing from wide chunks.
-    _costly: bool = False
+    # Its drawn tables have a power of two of cells. Saved checkpoints depend on that.
+    _doubles_width: bool = False
     # Where two labellings give one law: each unconstrained coordinate's twin, and its sign.
     _mirror: tuple[tuple[int, int], ...] = ()
     # The likelihood has several maxima, so the MLE climbs from this many points.
@@ -174,6 +174,13 @@ class Family(Parametric):
         if self._composite is not None:
             return any(family._is_sequential for family in self._composite.families)
         return self._kernels.table.origin is not None
+
+    @property
+    def _has_slow_cells(self) -> bool:
+        """Whether each probability of an endless range takes a quadrature or a long sum."""
+        if self._composite is not None:
+            return any(family._has_slow_cells for family in self._composite.families)
+        return self._kernels.is_slow
 
     @property
     def _bare(self) -> "Family":

@@ -65,7 +65,7 @@ def from_pgf(
         law = GeneratedLaw.of(formula)
         result = described(pgf, params, law, Ratios.of(law.logpmf, 0, math.inf), guess, constraint)
         inspection = None if is_own(pgf) else Inspection(formula)
-        return replace(result, _costly=True, _inspect=inspection, _why_nan=_WHY_NAN)
+        return replace(result, _doubles_width=True, _inspect=inspection, _why_nan=_WHY_NAN)
 
     return decorate
 

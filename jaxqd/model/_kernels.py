@@ -7,10 +7,12 @@ from typing import Any, Literal, NamedTuple
 
 from jax import Array, lax
 
+from jaxqd.model._anchored_law import AnchoredLaw
 from jaxqd.model._formula_law import FormulaLaw
 from jaxqd.model._kernel import HasKernel, Kernel, Recipe
 from jaxqd.model._law import Law, Source
 from jaxqd.model._recurrence import Products, Recurrence
+from jaxqd.model._smooth_law import SmoothLaw
 from jaxqd.model._steadied import Steadied
 from jaxqd.model._swept_law import SweptLaw
 
@@ -42,6 +44,8 @@ class Kernels(NamedTuple):
     start: int
     stop: float
     far: Literal["levels", "steps"] | None
+    # `closed` is neither a formula nor a recursion, and its range has no end.
+    is_slow: bool
 
     def with_numbers(self, *numbers: float, stop: float) -> "Kernels":
         kernels = {name: k for name, k in self._asdict().items() if isinstance(k, Kernel)}
@@ -81,7 +85,8 @@ def kernels_of(
     if recurrence is not None and recurrence.is_product and law.source is recurrence:
         far = "steps"
     phi = kernel(_coefficients, highest=1)
-    return Kernels(weights, table, closed, phi, logpmf, log_above, start, stop, far)
+    is_slow = bool(closed) and math.isinf(stop) and not isinstance(law, SmoothLaw | AnchoredLaw)
+    return Kernels(weights, table, closed, phi, logpmf, log_above, start, stop, far, is_slow)
 
 
 def _swept(source: Source | Products, guess: Any) -> Recipe:

@@ -53,7 +53,7 @@ def _mixture(first: Family, second: Family) -> Family:
         None if math.isinf(law.stop) else int(law.stop),
         law,
         Ratios.of(law.log_weights, law.start, law.stop),
-        _costly=True,
+        _doubles_width=True,
         _mirror=(*swapped, (size, -1)) if first is second and len(components) == 2 else (),
         _exposed=tuple(offset + j for family, offset in sides for j in family._exposed),
         _composite=Blend(first, second),

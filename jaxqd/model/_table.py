@@ -150,13 +150,13 @@ def tabulate(
     # Only a smooth formula says nothing about whether the support has ended before the range.
     origin = family.start if isinstance(family._law, SmoothLaw) and not is_closed else kernels.start
     origin = origin if kernel.origin is None else kernel.origin
-    if is_closed and family._costly:
+    if is_closed and kernels.is_slow:
         longest = SHORT
     elif chart.rough:
         longest = min(bucket(min(np.max(reach) - origin + 1, LONGEST), SHORT), longest)
     longest = min(longest, _MAX_ENTRIES // classes)
     # For one class, a few more rows cost less than a second attempt.
-    length = ROW if classes > 1 or family._costly else 4 * ROW
+    length = ROW if classes > 1 or kernels.is_slow else 4 * ROW
     wanted = min(np.max(reach) if np.isinf(depth) else family.start, family._stop) - origin
     is_smooth = kernels.far is not None and family.stop is None
     if wanted >= longest:

@@ -97,10 +97,10 @@ class Population:
         return TableSampler(np.arange(first, last + 1, dtype=float), shares, self.sizes, is_open)
 
     def _width(self, needed: int) -> int:
-        """Regressions and costly families are slow to compile, so they share a few widths."""
+        """Few widths mean few programs. The rule cannot change, as checkpoints depend on it."""
         if self.truth.covariates and len(self.sizes) <= 64 and needed <= _HEAVY_CELLS:
             return 64 if needed <= 64 else _HEAVY_CELLS
-        if self.truth.structure.family._costly:
+        if self.truth.structure.family._doubles_width:
             return max(32, power_of_two(needed))
         return fine_bucket(needed)
 

@@ -190,7 +190,9 @@ def _cluster_family(trials: int, model: str) -> Family:
     name = f"cluster_family({trials}, {model!r})"
     mirror = ((0, -1), *((twins[j], 1) for j in range(1, len(params))))
     facts: Any = {"_mirror": mirror, "_restarts": _RESTARTS, "_doc": cluster_family.__doc__}
-    return Family(name, MappingProxyType(params), 0, trials, law, None, _costly=True, **facts)
+    return Family(
+        name, MappingProxyType(params), 0, trials, law, None, _doubles_width=True, **facts
+    )
 
 
 def _two_cluster_logpmf(trials: int, cells: Array, p: Array, alpha: Array, rho: Array) -> Array:
