@@ -10,7 +10,9 @@ from jaxqd.fitting._compare import compare
 from jaxqd.fitting._design import Design, design
 from jaxqd.fitting._efficiency import efficiency
 from jaxqd.fitting._fit import fit, gof
+from jaxqd.fitting._fit_many import fit_many
 from jaxqd.fitting._fit_result import Fit
+from jaxqd.fitting._many_result import Fits
 from jaxqd.fitting._nested import (
     distance_difference_test,
     likelihood_ratio_test,
@@ -39,6 +41,7 @@ __all__ = [
     "Distribution",
     "Family",
     "Fit",
+    "Fits",
     "MLE",
     "QDE",
     "Regression",
@@ -55,6 +58,7 @@ __all__ = [
     "families",
     "family",
     "fit",
+    "fit_many",
     "from_logpmf",
     "from_pgf",
     "gof",

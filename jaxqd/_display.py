@@ -63,7 +63,12 @@ def html(above: Sequence[str], rows: Rows, below: Sequence[str] = ()) -> str:
 def frame_html(title: str, frame: "pd.DataFrame", below: Sequence[str] = ()) -> str:
     """The first rows of a frame, with its index as the first column."""
     shown = frame.head(_SHOWN_ROWS)
-    rows = [[str(frame.index.name or ""), *map(str, frame.columns)]]
+    rows = [
+        [
+            ", ".join(str(name) for name in frame.index.names if name is not None),
+            *map(str, frame.columns),
+        ]
+    ]
     rows += [[_cell(value) for value in row] for row in shown.itertuples()]
     more = [f"and {len(frame) - len(shown):,} more rows"] * (len(frame) > len(shown))
     return html([title], rows, [*more, *below])

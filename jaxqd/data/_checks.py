@@ -8,6 +8,8 @@ import numpy as np
 from jaxqd._runtime import namespace
 
 LARGEST_VALUE = 2**53
+NO_COUNTS = "The data are empty: there are no counts."
+NO_FREQUENCIES = "The data are empty: every frequency is zero."
 
 
 class EntryError(ValueError):
@@ -20,6 +22,9 @@ class EntryError(ValueError):
     def __str__(self) -> str:
         name, position, problem, item, advice = self.args
         return f"The {name} at position {position} {problem}: {item}. {advice}".strip()
+
+    def at(self, position: int) -> "EntryError":
+        return EntryError(self.args[0], position, *self.args[2:])
 
     def about(self, cell: str) -> str:
         name, _, problem, _, advice = self.args
@@ -59,4 +64,4 @@ def check_values(values: np.ndarray) -> None:
 def check_frequencies(frequencies: np.ndarray, label: str = "frequency") -> None:
     _refuse(label, frequencies, {})
     if not frequencies.any():
-        raise ValueError("The data are empty: every frequency is zero.")
+        raise ValueError(NO_FREQUENCIES)

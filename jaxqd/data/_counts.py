@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxqd._display import frame_html
 from jaxqd._runtime import Values, bucket, is_traced, namespace
-from jaxqd.data._checks import as_vector, check_frequencies, check_values
+from jaxqd.data._checks import NO_COUNTS, as_vector, check_frequencies, check_values
 from jaxqd.data._classes import check_table, class_bounds, class_label, has_labels
 from jaxqd.data._pandas import values_and_frequencies
 
@@ -67,7 +67,7 @@ class Counts:
                 "each value needs one."
             )
         if values.size == 0:
-            raise ValueError("The data are empty: there are no counts.")
+            raise ValueError(NO_COUNTS)
         if not is_traced(frequencies):
             check_frequencies(frequencies)
         if is_traced(values):

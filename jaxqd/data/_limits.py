@@ -1,11 +1,14 @@
-"""The size of the files that are read."""
+"""The size of the files that are read, and of many data sets together."""
 
 MAX_BYTES = 2**28
 MAX_CELLS = 2**26
+MAX_DATA_SETS = 2**24
+MAX_ROW = 2**26
+MAX_DISTINCT = 2**28
 
 
 class TooLargeError(ValueError):
-    """A file past a limit."""
+    """Data past a limit."""
 
 
 def check_bytes(size: int, what: str = "the file") -> None:
@@ -17,4 +20,29 @@ def check_cells(rows: int, columns: int) -> None:
     if rows * columns > MAX_CELLS:
         raise TooLargeError(
             f"{rows:,} rows of {columns:,} columns are past the limit of {MAX_CELLS:,} cells."
+        )
+
+
+def check_data_sets(size: int) -> None:
+    if not size:
+        raise ValueError("The data are empty: there are no data sets.")
+    if size > MAX_DATA_SETS:
+        raise TooLargeError(
+            f"{size:,} data sets are past the limit of {MAX_DATA_SETS:,}. Fit them in parts."
+        )
+
+
+def check_row(size: int) -> None:
+    if size > MAX_ROW:
+        raise TooLargeError(
+            f"A row of {size:,} observations is past the limit of {MAX_ROW:,}. Give its "
+            "frequencies instead."
+        )
+
+
+def check_table_entries(size: int) -> None:
+    if size > MAX_DISTINCT:
+        raise TooLargeError(
+            f"The data sets' distinct values add up to more than the limit of {MAX_DISTINCT:,}. "
+            "Fit them in parts."
         )

@@ -1,5 +1,7 @@
 """What a pandas object holds: observations, or values with their frequencies."""
 
+import difflib
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -8,6 +10,12 @@ from jaxqd.data._classes import bounds_of
 from jaxqd.data._shapes import could_be_frequencies
 from jaxqd.data._tables import Pair, frequency_columns
 from jaxqd.data._words import FREQUENCY, normalised
+
+
+def no_column(name: str, names: Iterable[str]) -> ValueError:
+    close = difflib.get_close_matches(name, names, n=1)
+    hint = f"Did you mean {close[0]!r}?" if close else f"There are: {', '.join(names)}."
+    return ValueError(f"There is no column {name!r}. {hint}")
 
 
 def values_and_frequencies(data: Any) -> tuple[Any, Any | None]:

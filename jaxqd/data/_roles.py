@@ -17,7 +17,7 @@ from jaxqd.data._shapes import (
     is_smooth,
     is_unimodal,
 )
-from jaxqd.data._tables import Pair, frequency_columns, named
+from jaxqd.data._tables import Pair, frequency_columns, is_claim_rate, named
 from jaxqd.data._words import (
     AGE,
     MISSING,
@@ -65,11 +65,8 @@ def choose_columns(layout: Layout, column: Choice, frequency: Choice) -> tuple[i
 
 
 def _is_claim_rate(layout: Layout, values: int, weights: int) -> bool:
-    """To an actuary, a frequency may be the claims per year of one policy."""
-    if (_name(layout, values), _name(layout, weights)) == ("count", "frequency"):
-        return False
-    counts, rates = _numbers(layout, values, weights)
-    return bool(np.sum(counts == 0) > 1) and not rates[counts == 0].any()
+    names = _name(layout, values), _name(layout, weights)
+    return is_claim_rate(names, *_numbers(layout, values, weights))
 
 
 def _without_names(layout: Layout, others: list[int], may_be_table: bool) -> tuple[int, int | None]:

@@ -18,6 +18,13 @@ def frequency_columns(names: list[str]) -> list[int]:
     return named(names, {"frequency"}) or named(names, FREQUENCY)
 
 
+def is_claim_rate(names: tuple[str, str], counts: np.ndarray, rates: np.ndarray) -> bool:
+    """To an actuary, a frequency may be the claims per year of one policy."""
+    if names == ("count", "frequency"):
+        return False
+    return bool(np.sum(counts == 0) > 1) and not rates[counts == 0].any()
+
+
 @dataclass(frozen=True)
 class Pair:
     """Names are normalised, and "" if there is none. `values` has the first value of a class."""

@@ -1,13 +1,13 @@
 """The columns of a DataFrame, each in one canonical type, with errors that name the column."""
 
-import difflib
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from decimal import Decimal
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxqd.data._pandas import no_column
 from jaxqd.fitting._missing import refuse_gaps
 
 if TYPE_CHECKING:
@@ -23,12 +23,6 @@ def as_frame(data: Any) -> "pd.DataFrame":
     if frame.empty:
         raise ValueError("The data are empty: there are no rows.")
     return frame.set_axis([str(label) for label in frame.columns], axis=1)
-
-
-def no_column(name: str, names: Iterable[str]) -> ValueError:
-    close = difflib.get_close_matches(name, names, n=1)
-    hint = f"Did you mean {close[0]!r}?" if close else f"There are: {', '.join(names)}."
-    return ValueError(f"There is no column {name!r}. {hint}")
 
 
 def find(frame: "pd.DataFrame", name: str) -> "pd.Series":

@@ -7,7 +7,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxqd._runtime import is_traced, warn_if_float32
-from jaxqd.data._counts import as_counts
+from jaxqd.data._counts import Counts, as_counts
 from jaxqd.estimation._estimate import estimate
 from jaxqd.estimation._estimators import DEFAULT_ESTIMATOR, QDE, Estimator
 from jaxqd.estimation._sample import Sample, table_width
@@ -46,15 +46,23 @@ def fit(
     """
     warn_if_float32()
     structure, known = specify(family, estimator, init, fixed)
-    sample = Sample(as_counts(data), known)
-    check_support(family, sample.counts)
-    width = table_width(family, estimator, sample)
+    result = fit_table(structure, estimator, known, as_counts(data))
+    if not is_traced(result._estimate):
+        result._report()
+    return result
+
+
+def fit_table(structure: Structure, estimator: Estimator, known: Any, data: Counts) -> Fit:
+    """It raises `ValueError` for data that the model cannot take, and does not warn."""
+    sample = Sample(data, known)
+    check_support(structure.family, data)
+    width = table_width(structure.family, estimator, sample)
     found = estimate(structure, estimator, width, sample, known[np.array(list(structure.free))])
     result = Fit(structure, estimator, width, sample, found)
     if not is_traced(found):
         if isinstance(estimator, QDE):
             _check_range(result, estimator, int(found.lower), int(found.upper))
-        result._report()
+        result._check_start()
     return result
 
 

@@ -12,6 +12,7 @@ from jaxqd._runtime import is_traced, on_device
 from jaxqd.data._counts import Counts
 from jaxqd.estimation._estimators import QDE
 from jaxqd.fitting._frequencies import CountRows
+from jaxqd.fitting._messages import NO_START
 from jaxqd.fitting._result import Result, on_device_by_name
 from jaxqd.inference._equations import Equations, equations
 from jaxqd.inference._gof import Cells, FitTest, Method, explained
@@ -128,17 +129,14 @@ class Fit(Result):
     def _wall(self) -> str:
         return f"beyond {self._label} its probabilities are not valid."
 
-    def _report(self, stacklevel: int = 4) -> None:
+    def _check_start(self) -> None:
         if self.status == "not_finite":
             # The likeliest cause is a φ that is no distribution anywhere the search looked.
             trial, structure = np.array(self._sample.known), self._structure
             with np.errstate(all="ignore"):
                 trial[list(structure.free)] = structure.natural(self._estimate.coefficients)[0]
             if message := find_fault(Distribution(self.family, tuple(trial)))[1]:
-                raise ValueError(
-                    f"No starting point gives valid probabilities. For example, {message}"
-                )
-        super()._report(stacklevel)
+                raise ValueError(f"{NO_START} For example, {message}")
 
     def _summary_parts(self) -> tuple[list[str], Rows, list[str]]:
         rows = [["", "estimate", "stderr", "95% low", "95% high"]]

@@ -15,6 +15,7 @@ from jaxqd.model._logspace import is_zero
 from jaxqd.model._table import SHORT
 
 _PROBE_CELLS = 64
+NO_START = "No starting point gives valid probabilities."
 
 
 def explain(

@@ -71,12 +71,10 @@ class Result(ABC):
     def message(self) -> str:
         """The status in words, with advice."""
         self._require_single("message")
-        domains, edges = self._structure.domains, self._named(self._estimate.edges)
-        runs = {n: domains[n].hi if edges[n] > 0 else domains[n].lo for n in domains if edges[n]}
         ending = explain(
             self.family.name,
             str(self.status),
-            runs,
+            edges_reached(self._structure, self._estimate.edges),
             self._limit,
             lambda: self._known_wall or self._wall(),
         )
@@ -110,15 +108,7 @@ class Result(ABC):
         A parameter without a standard error gets its whole domain.
         """
         check_level(level)
-        domains, stderr = self._structure.domains, self._named(self._estimate.stderr)
-        return on_device_by_name(
-            {
-                name: wald_intervals(domains[name], x, stderr[name], level)
-                if name in domains
-                else (x, x)
-                for name, x in self._named(self._estimate.values).items()
-            }
-        )
+        return on_device_by_name(intervals_by_name(self._structure, self._estimate, level))
 
     def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
         """Each parameter's `estimate`, `stderr` and interval, from `low` to `high`."""
@@ -180,16 +170,21 @@ class Result(ABC):
     @cached_property
     def _range_advice(self) -> str:
         """What to say if the default QDE's freedom outside the observed range has mattered."""
-        if self._known_wall:
-            return ""
-        if self._mle_escapes:
+        if not self._known_wall and self._mle_escapes:
             return range_advice("Maximum likelihood does not reach that boundary.")
+        return self._straying and range_advice(self._straying)
+
+    @cached_property
+    def _straying(self) -> str:
+        """How the default QDE is implausible outside the observed range, if it is."""
         if self.status == "not_finite" or not takes_range_from_data(self.estimator):
+            return ""
+        if self._known_wall:
             return ""
         chance = self._over_batch(log_chance_of_range, self._structure, self.estimator, self._width)
         if is_plausible(chance, self._n):
             return ""
-        return range_advice(outside_range(self._estimate.lower, self._estimate.upper, chance))
+        return outside_range(self._estimate.lower, self._estimate.upper, chance)
 
     def _limit(self) -> str:
         """A simpler family that this one has become, as its constant parameters ran off."""
@@ -197,7 +192,12 @@ class Result(ABC):
         lost = [j for j, edge in zip(shown, np.asarray(self._estimate.edges), strict=True) if edge]
         return limit_of(self._typical()) if self._structure.is_constant[lost].all() else ""
 
-    def _report(self, stacklevel: int = 3) -> None:
+    def _report(self) -> None:
+        self._check_closed_form()
+        if self._needs_attention:
+            warnings.warn(self.message, RuntimeWarning, stacklevel=3)
+
+    def _check_closed_form(self) -> None:
         if self.status != "not_finite" and not self.family._is_verified:
             # Far out on an edge, a sound closed form may have lost its digits.
             plain, theta = self._structure.pooled, self._typical()._theta[:, 0]
@@ -206,8 +206,6 @@ class Result(ABC):
                     point = restart_from(plain, plain.link(theta), self._estimate.status)
                 theta = plain.chart(point[:, None], theta).theta[:, 0]
             check_closed_form(Distribution(self.family, tuple(theta)))
-        if self._needs_attention:
-            warnings.warn(self.message, RuntimeWarning, stacklevel=stacklevel)
 
     @property
     def _n(self) -> Any:
@@ -224,8 +222,7 @@ class Result(ABC):
         return function(*statics, self._sample, self._estimate)
 
     def _named(self, vector: Any) -> dict[str, Any]:
-        vector = on_host(vector)
-        return {name: vector[..., j] for j, name in enumerate(self._structure.shown)}
+        return by_name(self._structure, vector)
 
     def _numbers(self, level: float = 0.95) -> np.ndarray:
         """A row for each name: the estimate, its error, and the ends of its interval."""
@@ -240,6 +237,25 @@ class Result(ABC):
     def _require_single(self, what: str) -> None:
         if not self._is_single:
             raise ValueError(f"{what} needs one concrete fit, not a traced or batched one.")
+
+
+def by_name(structure: Structure, vector: Any) -> dict[str, Any]:
+    vector = on_host(vector)
+    return {name: vector[..., j] for j, name in enumerate(structure.shown)}
+
+
+def edges_reached(structure: Structure, edges: Any) -> dict[str, float]:
+    """The edge for which each lost parameter was heading."""
+    signs, domains = by_name(structure, edges), structure.domains
+    return {name: d.hi if signs[name] > 0 else d.lo for name, d in domains.items() if signs[name]}
+
+
+def intervals_by_name(structure: Structure, found: Estimate, level: float) -> dict[str, Any]:
+    domains, stderr = structure.domains, by_name(structure, found.stderr)
+    return {
+        name: wald_intervals(domains[name], x, stderr[name], level) if name in domains else (x, x)
+        for name, x in by_name(structure, found.values).items()
+    }
 
 
 def on_device_by_name(values: dict[str, Any]) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from jaxqd._wording import spelled
-from jaxqd.fitting._columns import no_column
+from jaxqd.data._pandas import no_column
 
 _STRING = r"""r?(?:"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')"""
 _QUOTED = rf"`(?:\\`|[^`])+`|Q\(\s*{_STRING}\s*\)"

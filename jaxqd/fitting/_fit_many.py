@@ -1,0 +1,75 @@
+"""`fit_many`: one family fitted to each of many data sets."""
+
+import warnings
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+from jax.typing import ArrayLike
+
+from jaxqd._runtime import is_traced, warn_if_float32
+from jaxqd.data._many._inputs import as_tables
+from jaxqd.data._many._tables import Tables
+from jaxqd.estimation._estimators import DEFAULT_ESTIMATOR, Estimator
+from jaxqd.estimation._structure import Structure
+from jaxqd.fitting._checks import specify
+from jaxqd.fitting._many_estimates import estimate_many
+from jaxqd.fitting._many_result import Fits
+from jaxqd.fitting._messages import NO_START
+from jaxqd.model._family import Family
+
+
+def fit_many(
+    family: Family,
+    data: Any,
+    estimator: Estimator = DEFAULT_ESTIMATOR,
+    *,
+    by: Hashable | list[Any] = None,
+    column: Hashable = None,
+    frequency: Hashable = None,
+    init: Mapping[str, ArrayLike] | None = None,
+    fixed: Mapping[str, ArrayLike] | None = None,
+    progress: bool | None = None,
+) -> Fits:
+    """Fit a family to each of many data sets, with the results that `fit` would give.
+
+    A data set that `fit` would refuse stops nothing: it gets NaN, the status `not_finite` and the
+    reason as its message. One warning sums up the fits that need attention.
+
+    Args:
+        data: A row of observations for each data set, in an array, list, DataFrame or SciPy sparse
+            matrix, where NaN is "not observed". Or a dict from labels to anything that `fit`
+            takes. Or a long table, with `by`.
+        by: The column of a long table that labels the data sets, or a list of columns.
+        column: Its column of counts, if there is any doubt.
+        frequency: Its column of frequencies, or False if each row is one observation.
+        init, fixed: As in `fit`, and the same for every data set.
+        progress: By default a long run shows a bar in a terminal or a notebook.
+
+    >>> import jaxqd as qd
+    >>> seal = qd.datasets.load_frame("seal_policies")
+    >>> fits = qd.fit_many(qd.families.zeta, seal, qd.MLE(), by="age")
+    >>> print(fits.params["rho"].round(2))
+    [3.5  2.55 2.2  2.02 1.88 1.53]
+    >>> fits[70]
+    <Fit zeta(rho=1.53054) by MLE(): converged>
+    """
+    warn_if_float32()
+    structure, known = specify(family, estimator, init, fixed)
+    if is_traced(known):
+        raise TypeError("fit_many needs concrete values in init= and fixed=.")
+    fits = fit_tables(structure, estimator, known, as_tables(data, by, column, frequency), progress)
+    if notice := fits._notice():
+        warnings.warn(notice, RuntimeWarning, stacklevel=2)
+    return fits
+
+
+def fit_tables(
+    structure: Structure, estimator: Estimator, known: Any, tables: Tables, progress: bool | None
+) -> Fits:
+    many = estimate_many(structure, estimator, known, tables, progress)
+    if len(many.errors) == len(tables):
+        # With no start for any data set, the fault is the family's.
+        for error in many.errors.values():
+            if error.startswith(NO_START):
+                raise ValueError(error)
+    return Fits(structure, estimator, known, tables, many)
