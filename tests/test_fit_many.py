@@ -148,3 +148,23 @@ def test_a_wrong_argument_or_family_raises():
         assert str(many.value)[:12] == str(alone.value)[:12]
     with pytest.raises(TypeError, match="concrete data"):
         jax.jit(lambda x: qd.fit_many(poisson, x))(np.array(rows))
+
+
+def test_the_plot_shows_each_interval_or_says_why_not():
+    fits = quietly(qd.fit_many, poisson, {"$a$": [1, 2, 3], "b": [], "c": [4, 6]}, MLE)
+    ax, frame = qd.plot.estimates(fits, level=0.8), fits.to_frame(0.8).dropna(subset="lam")
+    assert [text.get_text() for text in ax.get_yticklabels()] == [r"\$a\$", "b", "c"]
+    assert [text.get_text() for text in ax.texts] == ["refused"]
+    assert_allclose(ax.lines[0].get_xydata(), [[2, 0], [5, 2]])
+    ends = np.array(ax.collections[0].get_segments())[..., 0]
+    assert_allclose(ends, frame[["lam_low", "lam_high"]])
+    with pytest.raises(ValueError, match="no free parameter 'mu'"):
+        qd.plot.estimates(fits, parameter="mu")
+
+    rows = [[], *([k, k] for k in range(40, 0, -1))]
+    ax = qd.plot.estimates(quietly(qd.fit_many, poisson, rows, MLE))
+    assert_allclose(ax.lines[0].get_xdata(), np.arange(1, 41))
+    assert (ax.get_xscale(), ax.get_title("left")) == (
+        "log",
+        "40 data sets; 1 more without an interval",
+    )

@@ -29,6 +29,8 @@ _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 def _fit(options: Namespace) -> Any:
     from jaxqd.fitting._fit import fit
 
+    if _has_many(options):
+        return _fit_many(options)
     _check_outputs(options)
     family, (data, dropped) = find_family(options.family), find_counts(options)
     result = fit(family, data, _estimator(options), **_given(options))
@@ -47,9 +49,12 @@ def _fit(options: Namespace) -> Any:
 def _compare(options: Namespace) -> Any:
     from jaxqd.fitting._compare import compare_with_fits
 
-    _check_outputs(options)
+    has_many = _has_many(options)
+    _check_outputs(options, options.output)
     named = {text: find_family(text) for text in options.family or ()}
     members = named or {family.name: family for family in families.CATALOGUE}
+    if has_many:
+        return _compare_many(options, members)
     (data, dropped), estimator = find_counts(options), _estimator(options)
     frame = compare_with_fits(members, data, estimator)
     refused = [] if named else frame.index[frame.status == "refused"].tolist()
@@ -79,6 +84,47 @@ def _compare(options: Namespace) -> Any:
     ]
     details += [f"\nThese cannot take the data: {', '.join(refused)}."] * bool(refused)
     return "\n".join([*table(rows), "", *details])
+
+
+def _has_many(options: Namespace) -> bool:
+    for option in ("header", "labels"):
+        if getattr(options, option) is not None and not options.rows:
+            raise ValueError(f"--{option} and --no-{option} are for --rows.")
+    if options.output and not (options.by or options.rows):
+        raise ValueError("--output is for --by or --rows.")
+    if options.output and Path(options.output).suffix.lower() in (".xlsx", ".xls", ".json"):
+        raise ValueError("--output writes CSV, so give it a name that ends in .csv.")
+    paths = [Path(name) for name in (options.output, options.data) if name]
+    if options.output and all(map(Path.exists, paths)) and Path.samefile(*paths):
+        raise ValueError("--output would overwrite the data.")
+    return bool(options.by or options.rows)
+
+
+def _fit_many(options: Namespace) -> Any:
+    from jaxqd.cli._many import find_tables, fit_each, results
+
+    _check_outputs(options, options.output)
+    family, (tables, dropped) = find_family(options.family), find_tables(options)
+    fits = fit_each(family, tables, _estimator(options), **_given(options))
+    fits._warn()
+    _report_dropped(options, dropped)
+    _draw(options, *(_panel("estimates", fits, parameter=name) for name in fits._structure.domains))
+    record = {"family": family.name, "estimator": repr(fits.estimator), "dropped": dropped}
+    return results(options, fits.to_frame(), record)
+
+
+def _compare_many(options: Namespace, members: dict[str, Family]) -> Any:
+    from jaxqd.cli._many import compare_each, find_tables, results
+
+    if options.plot:
+        raise ValueError("compare has no plot of many data sets. Drop --plot, or use fit.")
+    (tables, dropped), estimator = find_tables(options), _estimator(options)
+    frame, refused = compare_each(members, tables, estimator, bool(options.family))
+    _report_dropped(options, dropped)
+    if refused:
+        print(f"jaxqd: these take none of the data sets: {', '.join(refused)}.", file=sys.stderr)
+    record = {"dropped": dropped, "estimator": repr(estimator), "refused": refused}
+    return results(options, frame, record)
 
 
 def _regress(options: Namespace) -> Any:
@@ -184,7 +230,7 @@ def _given(options: Namespace) -> dict[str, Any]:
 
 
 def _report_dropped(options: Namespace, rows: int) -> None:
-    if options.missing == "drop":
+    if rows or options.missing == "drop":
         print(f"jaxqd: dropped {rows:,} incomplete row{'s' * (rows != 1)}.", file=sys.stderr)
 
 

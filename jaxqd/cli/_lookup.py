@@ -75,7 +75,7 @@ def _from_file(text: str) -> Family:
     return found[name]
 
 
-def _is_file(options: Namespace, *reading: str) -> bool:
+def is_file(options: Namespace, *reading: str) -> bool:
     """A file if there is one by that name, and else a shipped data set."""
     path = Path(options.data)
     if path.exists() and not path.is_dir():
@@ -83,35 +83,39 @@ def _is_file(options: Namespace, *reading: str) -> bool:
     if options.data not in datasets.names():
         names = ", ".join(datasets.names())
         raise ValueError(f"{options.data!r} is neither a file nor a shipped data set ({names}).")
-    for option in (*reading, *_file_options(options)):
+    for option in (*reading, *file_options(options)):
         if getattr(options, option):
             raise ValueError(f"--{option} is for a file, not for a shipped data set.")
     return False
 
 
-def _file_options(options: Namespace) -> dict[str, Any]:
+def file_options(options: Namespace) -> dict[str, Any]:
     return {name: getattr(options, name) for name in ("sheet", "decimal", "encoding")}
 
 
 def find_counts(options: Namespace) -> tuple[Counts, int]:
     """The counts, and the number of rows that were dropped."""
-    if not _is_file(options, "column", "frequency", "raw"):
+    if not is_file(options, "column", "frequency", "raw"):
         return datasets.load(options.data), 0
+    frequency = frequency_choice(options)
+    return counts_and_dropped(
+        options.data, options.column, frequency, options.missing, **file_options(options)
+    )
+
+
+def frequency_choice(options: Namespace) -> Any:
     if options.raw and options.frequency:
         raise ValueError("--raw says that there are no frequencies, so drop it or --frequency.")
-    frequency: Any = False if options.raw else options.frequency
-    return counts_and_dropped(
-        options.data, options.column, frequency, options.missing, **_file_options(options)
-    )
+    return False if options.raw else options.frequency
 
 
 def find_frame(options: Namespace) -> Any:
     from jaxqd.fitting._formulas import read_model_data
 
-    if not _is_file(options):
+    if not is_file(options):
         return datasets.load_frame(options.data)
     columns = (options.formula, options.frequency, options.exposure)
-    return read_model_data(options.data, *columns, **_file_options(options))
+    return read_model_data(options.data, *columns, **file_options(options))
 
 
 def values_by_name(words: list[str]) -> dict[str, float]:

@@ -9,10 +9,13 @@ _EXAMPLES = {
         'fit saxony_boys --family "binomial(12)" --plot fit.png',
         "fit claims.xlsx --column claims --family negative_binomial --json",
         "fit claims.csv --family models.py:my_family --estimator mle",
+        "fit seal_policies --by age --family zeta",
+        "fit genes.csv --rows --family poisson_beta --estimator mle --output fits.csv",
     ],
     "compare": [
         "compare federalist_may",
         'compare federalist_may --family poisson geometric "zero_inflated(poisson)"',
+        "compare seal_policies --by age --family zeta logarithmic",
     ],
     "regress": [
         'regress seal_policies "count ~ age" --family zeta --frequency frequency --link identity',
@@ -114,6 +117,20 @@ def _add_data(command: Any, counts: bool) -> None:
         default="raise",
         help="refuse incomplete rows, which is the default, or drop them",
     )
+    if counts:
+        _add_many(command.add_argument_group("many data sets, with results as CSV"))
+
+
+def _add_many(group: Any) -> None:
+    either = group.add_mutually_exclusive_group()
+    either.add_argument(
+        "--by", action="append", metavar="COLUMN", help="labels the data sets; may be repeated"
+    )
+    either.add_argument("--rows", action="store_true", help="each row of the file is a data set")
+    switch = argparse.BooleanOptionalAction
+    group.add_argument("--header", action=switch, help="with --rows: the first line has names")
+    group.add_argument("--labels", action=switch, help="with --rows: the first column has labels")
+    group.add_argument("--output", metavar="FILE", help="write the CSV there, in UTF-8")
 
 
 def _add_fitting(command: Any, estimator: str, picture: str, *values: str) -> None:

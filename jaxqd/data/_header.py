@@ -17,9 +17,7 @@ _NOTE = re.compile(r"(sources?|notes?)\b.|# |\*+ ?[^\W\d]", re.IGNORECASE)
 
 def split_header(sheet: Sheet) -> tuple[list[str] | None, Sheet, list[int]]:
     """The names if there are any, the rows of data, and the columns that mostly hold numbers."""
-    end = len(sheet)
-    while end > 1 and _is_note(sheet.row(end - 1), sheet.delimiter):
-        end -= 1
+    end = end_of_data(sheet)
     rows = [sheet.row(index) for index in range(min(end, _SAMPLE_ROWS))]
     numeric = _numeric_columns(rows)
     header, start = _header_and_start([_as_names(rows), *rows[1:]], numeric)
@@ -48,6 +46,14 @@ def split_header(sheet: Sheet) -> tuple[list[str] | None, Sheet, list[int]]:
             raise ValueError(f"line {line} has {extra + 1} cells; the header has {named}.")
     names = [" ".join(name.removeprefix("# ").split()) for name in rows[header][:named]]
     return names, replace(body, columns=body.columns[:named]), numeric
+
+
+def end_of_data(sheet: Sheet) -> int:
+    """The number of rows above any notes."""
+    end = len(sheet)
+    while end > 1 and _is_note(sheet.row(end - 1), sheet.delimiter):
+        end -= 1
+    return end
 
 
 def _is_value(cell: str) -> bool:

@@ -4,7 +4,6 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Literal
 
 import numpy as np
@@ -143,7 +142,13 @@ def opened(
     encoding: str | None = None,
 ) -> Iterator[Layout]:
     check_choice("decimal", decimal, (None, ".", ","))
+    with naming_file(path):
+        yield Layout(*split_header(read_sheet(path, sheet, encoding)), decimal)
+
+
+@contextmanager
+def naming_file(path: str | os.PathLike[str]) -> Iterator[None]:
     try:
-        yield Layout(*split_header(read_sheet(Path(path), sheet, encoding)), decimal)
+        yield
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None

@@ -42,11 +42,11 @@ def choose_columns(layout: Layout, column: Choice, frequency: Choice) -> tuple[i
             raise _doubt(layout, "several columns are named as frequencies")
         weights = found[0] if found else None
     else:
-        weights = None if frequency is False else _position(layout, frequency)
+        weights = None if frequency is False else position(layout, frequency)
     others = [j for j in layout.numeric if j != weights and not SHARE.search(_name(layout, j))]
 
     if column is not None:
-        values = _position(layout, column)
+        values = position(layout, column)
         if values == weights and frequency is not None:
             raise ValueError("the values and the frequencies cannot be the same column.")
         if frequency is None and weights is None:
@@ -101,7 +101,7 @@ def _name(layout: Layout, column: int) -> str:
     return "" if layout.names is None else normalised(layout.names[column])
 
 
-def _position(layout: Layout, choice: Any) -> int:
+def position(layout: Layout, choice: Any) -> int:
     width = len(layout.body.columns)
     found = layout.find(choice) if isinstance(choice, str) else []
     if not found and str(choice).isdecimal() and 1 <= int(choice) <= width:

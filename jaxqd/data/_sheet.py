@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import os
 import re
 from dataclasses import dataclass
 from itertools import islice
@@ -56,18 +57,22 @@ class Sheet:
         return Sheet([c.take(rows) for c in self.columns], self.lines[rows], self.delimiter)
 
 
-def read_sheet(path: Path, sheet: str | None, encoding: str | None) -> Sheet:
+def read_sheet(
+    name: str | os.PathLike[str], sheet: str | None, encoding: str | None, keep_dashes: bool = False
+) -> Sheet:
+    """A cell such as `---` is empty, unless it may be a label and its row has other cells."""
+    path = Path(name)
     check_bytes(path.stat().st_size)
     with path.open("rb") as file:
         raw = file.read(MAX_BYTES + 1)
     check_bytes(len(raw))
     if raw.startswith(b"PK\x03\x04"):
-        return _tidy(read_workbook(raw, sheet), None)
+        return _tidy(read_workbook(raw, sheet), None, keep_dashes)
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("this is an old or encrypted Excel file. Save it as xlsx or CSV.")
     if sheet is not None:
         raise ValueError("a text file has no sheets to choose from.")
-    return _tidy(*_read_text(_decode(raw, encoding)))
+    return _tidy(*_read_text(_decode(raw, encoding)), keep_dashes)
 
 
 def _decode(raw: bytes, encoding: str | None) -> str:
@@ -188,7 +193,7 @@ def _stripped(text: str) -> str:
     return "" if "---" in text and not text.strip("-+=:| ") else text.strip(_BLANKS)
 
 
-def _tidy(frame: Any, delimiter: str | None) -> Sheet:
+def _tidy(frame: Any, delimiter: str | None, keep_dashes: bool) -> Sheet:
     import pandas as pd
 
     columns, filled = [], np.zeros(len(frame), bool)
@@ -199,8 +204,10 @@ def _tidy(frame: Any, delimiter: str | None) -> Sheet:
         if delimiter is not None:
             heights += np.array([text.count("\n") for text in texts], int)[codes]
         if any(column.texts):
-            columns.append(column)
             filled |= (column.texts != "")[codes]
+            if keep_dashes:
+                column = Column(codes, np.array([text.strip(_BLANKS) for text in texts], object))
+            columns.append(column)
     if not columns:
         raise ValueError("the file is empty.")
     return Sheet(columns, np.cumsum(heights) - heights + 1, delimiter).take(filled)

@@ -15,6 +15,10 @@ _STATISTIC = re.compile(r"(mean|average|avg|median|variance)\W*", re.IGNORECASE)
 _NO_CHANCE = 10
 
 
+def names_summary(name: str) -> bool:
+    return bool(_TOTAL.fullmatch(name) or _STATISTIC.fullmatch(name))
+
+
 def without_table_total(layout: Layout, values: int, weights: int) -> Layout:
     if np.isfinite(layout.by_row(values, whole=True)[-1]):
         return layout

@@ -1,6 +1,5 @@
 """`fit_many`: one family fitted to each of many data sets."""
 
-import warnings
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -58,8 +57,7 @@ def fit_many(
     if is_traced(known):
         raise TypeError("fit_many needs concrete values in init= and fixed=.")
     fits = fit_tables(structure, estimator, known, as_tables(data, by, column, frequency), progress)
-    if notice := fits._notice():
-        warnings.warn(notice, RuntimeWarning, stacklevel=2)
+    fits._warn()
     return fits
 
 

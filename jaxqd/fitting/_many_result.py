@@ -1,5 +1,6 @@
 """The result of `fit_many`."""
 
+import warnings
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -195,11 +196,11 @@ class Fits:
         pairs = zip(np.bincount(codes), (*_status.NAMES, "refused"), strict=False)
         return ", ".join(f"{count:,} {name}" for count, name in pairs if count)
 
-    def _notice(self) -> str:
-        """One warning for all the fits, or nothing."""
+    def _warn(self) -> None:
+        """Once for all the fits, if any needs attention."""
         many = self._many
         if not self._needs_attention.any():
-            return ""
+            return
         lines = [f"The fits of {self.family.name} to {self._size}: {self._tally()}."]
         if many.errors:
             first = min(many.errors)
@@ -210,7 +211,8 @@ class Fits:
                 f"For {strays:,}, the fit is implausible outside the observed range: unless the "
                 f"data are truncated, {spelled('qd.MLE()')} is the better estimate."
             )
-        return " ".join([*lines, "Each has a status and a message."])
+        lines.append("Each has a status and a message.")
+        warnings.warn(" ".join(lines), RuntimeWarning, stacklevel=3)
 
     @property
     def _size(self) -> str:

@@ -39,3 +39,10 @@ def check_result(result: Any, plot: str, *kinds: type) -> None:
         raise TypeError(f"plot.{plot} takes a {names}, not a {type(result).__name__}.")
     if not getattr(result, "_is_single", True):
         raise ValueError(f"plot.{plot} needs one concrete result, not a traced or batched one.")
+
+
+def free_parameter(chosen: str | None, free: list[str]) -> str:
+    """The one that was chosen, or else the first."""
+    if chosen is not None and chosen not in free:
+        raise ValueError(f"There is no free parameter {chosen!r}. There are: {', '.join(free)}.")
+    return chosen or free[0]

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from jaxqd.inference._intervals import check_level
-from jaxqd.plot._axes import DARK, GREY, axes_for, check_result, literal
+from jaxqd.plot._axes import DARK, GREY, axes_for, check_result, free_parameter, literal
 from jaxqd.studies._study import Study, StudyGrid
 
 if TYPE_CHECKING:
@@ -24,9 +24,7 @@ def sampling_distribution(
     check_result(study, "sampling_distribution", Study)
     setting, good = study._setting, np.asarray(study.converged)
     free = [name for name in setting.names if name not in setting.fixed]
-    name = free[0] if parameter is None else parameter
-    if name not in free:
-        raise ValueError(f"There is no free parameter {name!r}. There are: {', '.join(free)}.")
+    name = free_parameter(parameter, free)
     if not good.any():
         raise ValueError(f"There are no estimates to plot: no fit converged. {study!r}")
     values, truth = np.asarray(study.params[name])[good], setting.truth[setting.names.index(name)]

@@ -1,0 +1,118 @@
+"""`fit` and `compare` on many data sets: a row of results for each."""
+
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxqd import datasets
+from jaxqd.cli._csv import to_csv
+from jaxqd.cli._lookup import file_options, frequency_choice, is_file
+from jaxqd.data._many._files import read_long, read_rows
+from jaxqd.data._many._inputs import as_tables
+from jaxqd.data._many._tables import Tables
+from jaxqd.estimation._estimators import Estimator
+from jaxqd.fitting._checks import specify
+from jaxqd.fitting._fit_many import fit_tables
+from jaxqd.fitting._many_result import Fits
+from jaxqd.model._family import Family
+
+
+def find_tables(options: Namespace) -> tuple[Tables, int]:
+    """The data sets, and the number of rows that were dropped."""
+    if not is_file(options, "column", "frequency", "raw", "rows"):
+        return as_tables(datasets.load_frame(options.data), options.by), 0
+    if options.by:
+        columns = options.by, options.column, frequency_choice(options)
+        return read_long(options.data, *columns, options.missing, **file_options(options))
+    if options.column or options.frequency:
+        raise ValueError("With --rows every cell is an observation: drop --column and --frequency.")
+    return read_rows(options.data, options.header, options.labels, **file_options(options)), 0
+
+
+def fit_each(
+    family: Family, tables: Tables, estimator: Estimator, init: Any = None, fixed: Any = None
+) -> Fits:
+    structure, known = specify(family, estimator, init, fixed)
+    return fit_tables(structure, estimator, known, tables, None)
+
+
+def compare_each(
+    members: Mapping[str, Family], tables: Tables, estimator: Estimator, are_named: bool
+) -> tuple[pd.DataFrame, list[str]]:
+    """Each data set's families, best AIC first, and those of the catalogue that took none."""
+    parts, refusals = [], {}
+    for name, family in members.items():
+        try:
+            fits = fit_each(family, tables, estimator)
+        except ValueError as error:
+            if are_named:
+                raise
+            refusals[name] = str(error)
+            continue
+        if are_named or len(fits._many.errors) < len(fits):
+            fits._warn()
+            parts.append(_scores(name, fits))
+        else:
+            refusals[name] = fits.message[0]
+    if not parts:
+        reason = next(iter(refusals.values()))
+        raise ValueError(f"no family of the catalogue takes these data. {reason}")
+    frame = pd.concat(parts).rename_axis("place").sort_values(["place", "aic"])
+    frame["delta_aic"] = frame.aic - frame.groupby("place").aic.transform("min")
+    return frame.set_axis(tables.labels[frame.index]), list(refusals)
+
+
+def _scores(name: str, fits: Fits) -> pd.DataFrame:
+    own, names = fits.to_frame().reset_index(drop=True), list(fits.family.params)
+    rows = fits._many.found.values.tolist()
+    columns = {
+        "family": name,
+        "n": own.n,
+        "params": [{} if np.isnan(row[0]) else dict(zip(names, row, strict=True)) for row in rows],
+        "loglik": own.loglik,
+        "aic": 2 * len(names) - 2 * own.loglik,
+        "bic": np.log(own.n.where(own.n > 0)) * len(names) - 2 * own.loglik,
+        "delta_aic": np.nan,
+    }
+    return pd.DataFrame(columns).join(own[["pvalue", "status", "message"]])
+
+
+def results(options: Namespace, frame: pd.DataFrame, record: dict[str, Any]) -> Any:
+    """CSV, or with `--json` the `record` and the same rows. `--output` takes the CSV."""
+    labels = []
+    for name in map(str, frame.index.names):
+        while name in frame.columns or name in labels:
+            name += "_label"
+        labels.append(name)
+    frame = frame.rename_axis(labels).reset_index()
+    if options.output or not options.json:
+        text = (_comparison_csv if options.command == "compare" else to_csv)(frame, labels)
+    if options.output:
+        # Without the byte-order mark, Excel reads a legacy code page.
+        Path(options.output).write_text(text, encoding="utf-8-sig", newline="")
+    if options.json:
+        return record | {"fits": frame.to_dict("records")}
+    if options.output:
+        return f"Wrote {len(frame):,} row{'s' * (len(frame) != 1)} to {options.output}."
+    _warn_of_lost_letters(frame[labels])
+    return text.removesuffix("\n")
+
+
+def _comparison_csv(frame: pd.DataFrame, labels: list[str]) -> str:
+    pairs = [" ".join(f"{name}={x!r}" for name, x in row.items()) for row in frame.params]
+    return to_csv(frame.assign(params=pairs), [*labels, "family"])
+
+
+def _warn_of_lost_letters(labels: pd.DataFrame) -> None:
+    encoding = getattr(sys.__stdout__, "encoding", None) or "utf-8"
+    try:
+        "".join(map(str, labels.to_numpy().ravel())).encode(encoding)
+    except UnicodeEncodeError:
+        message = f"Some labels cannot be printed in {encoding}. To keep them, use --output FILE."
+        warnings.warn(message, RuntimeWarning, stacklevel=1)

@@ -1,0 +1,122 @@
+"""Many data sets from a file. Labels stay text, whatever they look like."""
+
+import os
+import re
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxqd.data._classes import class_label, is_count
+from jaxqd.data._header import split_header
+from jaxqd.data._layout import Layout, naming_file
+from jaxqd.data._many._inputs import as_tables
+from jaxqd.data._many._long import grouped
+from jaxqd.data._many._matrix_layout import matrix_layout
+from jaxqd.data._many._tables import Tables
+from jaxqd.data._roles import Choice, choose_columns, position
+from jaxqd.data._sheet import read_sheet
+
+# A workbook's fractions are read with an exponent, which the user never wrote.
+_FRACTION = re.compile(r"^(-?\d+\.\d+)e0$")
+
+
+def read_long(
+    path: str | os.PathLike[str],
+    by: list[str],
+    column: Choice,
+    frequency: Choice,
+    missing: str,
+    decimal: str | None = None,
+    **options: Any,
+) -> tuple[Tables, int]:
+    """The tables, and the number of incomplete rows that they leave out."""
+    import pandas as pd
+
+    with naming_file(path):
+        layout = Layout(*split_header(read_sheet(path, keep_dashes=True, **options)), decimal)
+        keys = list(dict.fromkeys(position(layout, name) for name in by))
+        values, weights = _roles_beside(layout, keys, column, frequency)
+        cells = pd.Series(_cells(layout, values))
+        tallies = None if weights is None else pd.Series(_cells(layout, weights, are_counts=False))
+        if tallies is not None and missing == "drop":
+            cells = cells.mask(tallies.isna())
+        labels = [pd.Series(_labels(layout, j), name=_name(layout, j)) for j in keys]
+        for j, own in zip(keys, labels, strict=True):
+            if (blank := np.flatnonzero(own == "")).size:
+                where = f"{layout.name(j)} is empty, first on line {layout.body.lines[blank[0]]}"
+                message = f"{path}: {where}. Such rows are fitted under an empty label."
+                warnings.warn(message, RuntimeWarning, stacklevel=2)
+        return grouped(labels, cells, tallies), int(cells.isna().sum())
+
+
+def read_rows(
+    path: str | os.PathLike[str],
+    has_header: bool | None,
+    has_labels: bool | None,
+    decimal: str | None = None,
+    **options: Any,
+) -> Tables:
+    """A data set for each row. Without labels, rows are numbered from 1."""
+    import pandas as pd
+
+    with naming_file(path):
+        sheet = read_sheet(path, keep_dashes=True, **options)
+        layout = matrix_layout(sheet, has_header, has_labels, decimal)
+        for j in layout.numeric:
+            texts = layout.body.columns[j].texts[~layout.missing(j)]
+            if texts.size > 1 and not any(map(is_count, texts)):
+                raise ValueError(
+                    f"{layout.name(j)} holds text, such as {texts[0][:60]!r}, and no counts. Only "
+                    "the first column may hold labels."
+                )
+        frame = pd.DataFrame({j: _cells(layout, j) for j in layout.numeric})
+        if layout.numeric[0]:
+            return as_tables(frame.set_axis(pd.Index(_labels(layout, 0), name=_name(layout, 0))))
+        return as_tables(frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name="row")))
+
+
+def _roles_beside(
+    layout: Layout, keys: list[int], column: Choice, frequency: Choice
+) -> tuple[int, int | None]:
+    """The columns of counts and of frequencies, chosen as if those of labels were not there."""
+    kept = [j for j in range(len(layout.body.columns)) if j not in keys]
+    given = [choice and position(layout, choice) + 1 for choice in (column, frequency)]
+    if not kept or any(number and int(number) - 1 in keys for number in given):
+        raise ValueError("a column of labels cannot also hold the counts or their frequencies.")
+    rest = replace(
+        layout,
+        names=layout.names and [layout.names[j] for j in kept],
+        body=replace(layout.body, columns=[layout.body.columns[j] for j in kept]),
+        numeric=[kept.index(j) for j in layout.numeric if j in kept],
+    )
+    values, weights = choose_columns(rest, *(n and kept.index(int(n) - 1) + 1 for n in given))
+    return kept[values], None if weights is None else kept[weights]
+
+
+def _name(layout: Layout, column: int) -> str:
+    return (layout.names and layout.names[column]) or (
+        "label" if not column else f"label_{column + 1}"
+    )
+
+
+def _labels(layout: Layout, column: int) -> np.ndarray:
+    layout.require_calculated(column)
+    codes, texts = layout.body.columns[column]
+    if layout.body.delimiter is None:
+        texts = np.array([_FRACTION.sub(r"\1", text) for text in texts], object)
+    return texts[codes]
+
+
+def _cells(layout: Layout, column: int, are_counts: bool = True) -> np.ndarray:
+    """Numbers, and NaN where they are missing. Other text is left for its own data set to judge."""
+    codes, texts = layout.body.columns[column]
+    layout.require_calculated(column)
+    firsts, lasts = layout.bounds(column)
+    others = np.flatnonzero((firsts != lasts) & ~layout.missing(column))
+    cells = firsts.astype(object if others.size else float)
+    for code in others:
+        is_class = are_counts and firsts[code] < lasts[code] and {".", ","} & set(texts[code])
+        cells[code] = class_label(firsts[code], lasts[code]) if is_class else texts[code]
+    return cells[codes]

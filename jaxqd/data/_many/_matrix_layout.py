@@ -1,0 +1,89 @@
+"""Whether a file with a row for each data set has a header, and a column of labels."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from jaxqd.data._classes import is_count
+from jaxqd.data._header import end_of_data
+from jaxqd.data._layout import Layout
+from jaxqd.data._sheet import Sheet
+from jaxqd.data._totals import names_summary
+from jaxqd.data._words import MISSING, labels_rows, normalised
+
+_LABELS = re.compile(r"(gene|feature|word|term|product|item|site|group|label|name|symbol)s?(id)?")
+# A count has no leading zero, and is seldom this long.
+_CODE = re.compile(r"0\d+|\d{16,}")
+_TITLE_ROWS = 20
+
+
+def matrix_layout(
+    sheet: Sheet, has_header: bool | None, has_labels: bool | None, decimal: str | None
+) -> Layout:
+    """`numeric` lists the columns of observations. A guess that could be wrong is an error."""
+    if len(sheet.columns) < 2:
+        raise ValueError("there is only one column, but each row must hold a data set.")
+    start = 0 if has_header is False else _start_of_data(sheet, has_header)
+    body = sheet.take(slice(start, end_of_data(sheet)))
+    if not len(body):
+        raise ValueError("the data are empty: there is only a header.")
+    names = _names(sheet.row(start - 1), body) if start else None
+    body = replace(body, columns=body.columns[: len(names) if names else None])
+    if has_labels is None:
+        has_labels = _has_labels(names, body)
+    layout = Layout(names, body, list(range(has_labels, len(body.columns))), decimal)
+    if not layout.numeric:
+        raise ValueError("the data are empty: there are only labels.")
+    for j in layout.numeric:
+        if names and names_summary(names[j]):
+            raise ValueError(
+                f"{layout.name(j)} looks like a summary of each row, and not an observation. "
+                "Remove that column, or to keep it, rename it."
+            )
+    return layout
+
+
+def _names_labels(name: str) -> bool:
+    return labels_rows(name) or bool(_LABELS.fullmatch(normalised(name)))
+
+
+def _start_of_data(sheet: Sheet, has_header: bool | None) -> int:
+    """Lines of one cell above a header are its title."""
+    rows = (sheet.row(index) for index in range(min(len(sheet), _TITLE_ROWS)))
+    index, row = next(((j, row) for j, row in enumerate(rows) if any(row[1:])), (0, sheet.row(0)))
+    cells = [cell for cell in row[1:] if cell.casefold() not in MISSING]
+    if has_header or 2 * sum(map(is_count, cells)) < len(cells):
+        return index + 1
+    if len(set(cells)) < len(cells) or not cells:
+        return 0
+    if _names_labels(row[0]):
+        return index + 1
+    raise ValueError(
+        f"line {sheet.lines[index]} could name the columns, or be the first data set. Say which "
+        "with --header or --no-header."
+    )
+
+
+def _names(header: list[str], body: Sheet) -> list[str]:
+    named = max(j for j, name in enumerate(header) if name) + 1
+    filled = [(texts != "")[codes] for codes, texts in body.columns[named:]]
+    if header[0] and filled and filled[0].mean() > 0.5:
+        # R's write.table leaves the column of labels out of the header.
+        header, named, filled = ["", *header], named + 1, filled[1:]
+    for rows in filter(np.any, filled):
+        raise ValueError(f"line {body.lines[rows.argmax()]} has more cells than the header.")
+    return header[:named]
+
+
+def _has_labels(names: list[str] | None, body: Sheet) -> bool:
+    texts = [text for text in body.columns[0].texts if text.casefold() not in MISSING]
+    words = sum(not is_count(text) or bool(_CODE.fullmatch(text)) for text in texts)
+    if (names and _names_labels(names[0])) or 2 * words > len(texts):
+        return True
+    if 2 * len(texts) <= len(body):
+        return False
+    raise ValueError(
+        "the first column could hold labels, or observations. Say which with --labels or "
+        "--no-labels."
+    )
