@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
 from functools import lru_cache, partial, wraps
 from numbers import Integral, Real
 from typing import Any, TypeVar
@@ -21,6 +21,10 @@ Values = ArrayLike | Sequence[float]
 # Each program keeps memory and mappings, of which a process has only so many.
 _KEPT_PROGRAMS = 64
 _NUMPY = (np.ndarray, np.generic)
+_THREAD_SETTINGS = (
+    *("enable_x64", "default_device", "default_matmul_precision", "threefry_partitionable"),
+    *("numpy_dtype_promotion", "numpy_rank_promotion", "log_compiles"),
+)
 
 
 def warn_if_float32() -> None:
@@ -82,11 +86,25 @@ def standard_promotion(function: Function) -> Function:
     return run  # type: ignore[return-value]
 
 
-def compiled(static: int = 0, long_running: bool = False) -> Callable[[Function], Function]:
+def with_settings(function: Function) -> Function:
+    """JAX's context managers hold for one thread. This carries the caller's to another."""
+    settings = {name: getattr(jax.config, f"jax_{name}") for name in _THREAD_SETTINGS}
+
+    @wraps(function)
+    def run(*args: Any) -> Any:
+        with ExitStack() as contexts:
+            for name, value in settings.items():
+                contexts.enter_context(getattr(jax, name)(value))
+            return function(*args)
+
+    return run  # type: ignore[return-value]
+
+
+def compiled(static: int = 0, **tuning: bool) -> Callable[[Function], Function]:
     """`jax.jit` with the first `static` arguments static, and all passed by position.
 
     With concrete arguments the function runs at once, even inside someone else's `jit`, so
-    that its result can be checked. Quick compilation comes first, unless it is `long_running`.
+    that its result can be checked. The `tuning` is for `compiler_options`.
     Only the programs that were used last are kept. `lower` is that of `jax.jit`.
     """
 
@@ -94,7 +112,7 @@ def compiled(static: int = 0, long_running: bool = False) -> Callable[[Function]
         def jitted(*args: Any) -> Any:
             leaves, tree = jax.tree.flatten(args[static:])
             key = function, args[:static], (tree, *map(np.shape, leaves))
-            return _nested(*key) if is_traced(*leaves) else _top_level(*key, long_running)
+            return _nested(*key) if is_traced(*leaves) else _top_level(*key, **tuning)
 
         @wraps(function)
         def run(*args: Any) -> Any:
@@ -132,28 +150,36 @@ def _nested(function: Callable[..., Any], statics: tuple[Any, ...], shapes: Any)
 
 @lru_cache(_KEPT_PROGRAMS)
 def _top_level(
-    function: Callable[..., Any], statics: tuple[Any, ...], shapes: Any, long_running: bool
+    function: Callable[..., Any], statics: tuple[Any, ...], shapes: Any, **tuning: bool
 ) -> Any:
     return jax.jit(
         partial(standard_promotion(function), *statics),
-        compiler_options=compiler_options(long_running),
+        compiler_options=compiler_options(**tuning),
     )
 
 
-def compiler_options(long_running: bool = False, small: bool = False) -> dict[str, Any]:
+def compiler_options(
+    long_running: bool = False, small: bool = False, batched: bool = False
+) -> dict[str, Any]:
     """XLA options for the version on which they were measured.
 
-    The YNNPACK kernels are slow on small arrays. The older fusion emitters compile a third
-    sooner, and run a fifth slower. A `small` program gains nothing from being compiled in parts.
+    The YNNPACK kernels are slow on small arrays. The older fusion emitters compile a third sooner,
+    and run a fifth slower, which matters only if a program is `long_running`. A `small` one gains
+    nothing from being compiled in parts. A `batched` one has many short sums, which could not fuse
+    with their terms if they were summed as trees, and it has a core to itself.
     """
     if jax.default_backend() != "cpu" or jax.__version_info__[:2] != (0, 10):
         return {}
-    quick = {"xla_cpu_parallel_codegen_split_count": 1, "xla_backend_optimization_level": 1}
-    return (quick if small else {}) | {
+    options: dict[str, Any] = {
         "xla_cpu_use_fusion_emitters": long_running,
         "xla_cpu_experimental_ynn_fusion_type": "",
         "xla_cpu_prefer_vector_width": 512,
     }
+    if small or batched:
+        options |= {"xla_cpu_parallel_codegen_split_count": 1, "xla_backend_optimization_level": 1}
+    if batched:
+        options["xla_disable_hlo_passes"] = "tree_reduction_rewriter,cpu-parallel-task-assigner"
+    return options
 
 
 def whole_number(name: str, value: Any, minimum: int = 0) -> int:

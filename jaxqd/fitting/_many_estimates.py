@@ -2,16 +2,21 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from jaxqd._display import progress_bar
 from jaxqd.data._many._tables import Tables
 from jaxqd.estimation._estimate import Estimate
-from jaxqd.estimation._estimators import Estimator
-from jaxqd.estimation._status import NOT_FINITE
+from jaxqd.estimation._estimators import QDE, Estimator
+from jaxqd.estimation._status import BOUNDARY, NOT_FINITE
 from jaxqd.estimation._structure import Structure
 from jaxqd.fitting._fit import fit_table
+from jaxqd.fitting._many_batches import WholeFit, groups
+from jaxqd.fitting._result import check_closed_forms
 from jaxqd.inference._gof import FitTest
+from jaxqd.inference._range_check import is_plausible
+from jaxqd.simulation._engine import blocks, leading_progress
+from jaxqd.simulation._job import Job
 
 
 class ManyEstimates(NamedTuple):
@@ -55,12 +60,56 @@ def estimate_many(
 ) -> ManyEstimates:
     """`known` has the fixed and starting values, as `specify` gives them."""
     many = ManyEstimates.blank(structure, tables)
-    with progress_bar(progress, len(tables), " data sets") as advance:
-        for index in range(len(tables)):
-            if index not in many.errors:
-                _fit_alone(structure, estimator, known, tables, index, many)
+    is_done = np.zeros(len(tables), bool)
+    is_done[list(many.errors)] = True
+    procedure = WholeFit(structure, estimator)
+    with leading_progress(progress, len(tables), " data sets", len(many.errors)) as advance:
+        for group in groups(structure.family, estimator, tables):
+            for own, block in blocks(Job(procedure, (known,), group)):
+                places = _keep(structure, estimator, tables, group.members[own], block, many)
+                is_done[places] = True
+                advance(places.size)
+        for index in np.flatnonzero(~is_done).tolist():
+            _fit_alone(structure, estimator, known, tables, index, many)
             advance(1)
     return many
+
+
+def _keep(
+    structure: Structure,
+    estimator: Estimator,
+    tables: Tables,
+    places: np.ndarray,
+    block: Any,
+    many: ManyEstimates,
+) -> np.ndarray:
+    """Fill in a block, and return the places done. It takes a fit alone to explain a failure."""
+    found, loglik, pvalue, log_chance = block
+    errors = _range_errors(structure, estimator, found)
+    many.errors.update({int(places[row]): error for row, error in errors.items()})
+    is_refused = np.isin(np.arange(places.size), list(errors))
+    kept = ~is_refused & (found.status != NOT_FINITE)
+    check_closed_forms(structure, found.values[kept].T, found.status[kept])
+    strays = ~is_plausible(log_chance, tables.sizes[places])
+    # A fit that has met a wall is told of that instead.
+    strays &= (found.status != BOUNDARY) | found.edges.any(axis=1)
+    news = jax.tree.leaves((found, loglik, pvalue, strays))
+    for column, new in zip(jax.tree.leaves(many[:4]), news, strict=True):
+        column[places[kept]] = new[kept]
+    return places[kept | is_refused]
+
+
+def _range_errors(structure: Structure, estimator: Estimator, found: Estimate) -> dict[int, str]:
+    """By row, for ranges that cannot carry a QDE."""
+    errors: dict[int, str] = {}
+    if isinstance(estimator, QDE):
+        ends, rows = np.unique(np.c_[found.lower, found.upper], axis=0, return_inverse=True)
+        for index, (lower, upper) in enumerate(ends.astype(int).tolist()):
+            try:
+                estimator._check_rows(structure.family, len(structure.free), lower, upper)
+            except ValueError as error:
+                errors |= dict.fromkeys(np.flatnonzero(rows == index).tolist(), str(error))
+    return errors
 
 
 def _fit_alone(

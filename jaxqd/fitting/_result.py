@@ -199,13 +199,8 @@ class Result(ABC):
 
     def _check_closed_form(self) -> None:
         if self.status != "not_finite" and not self.family._is_verified:
-            # Far out on an edge, a sound closed form may have lost its digits.
-            plain, theta = self._structure.pooled, self._typical()._theta[:, 0]
-            if self.status != "converged":
-                with np.errstate(all="ignore"):
-                    point = restart_from(plain, plain.link(theta), self._estimate.status)
-                theta = plain.chart(point[:, None], theta).theta[:, 0]
-            check_closed_form(Distribution(self.family, tuple(theta)))
+            theta, status = self._typical()._theta, on_host(self._estimate.status)
+            check_closed_forms(self._structure.pooled, theta, status[None])
 
     @property
     def _n(self) -> Any:
@@ -237,6 +232,17 @@ class Result(ABC):
     def _require_single(self, what: str) -> None:
         if not self._is_single:
             raise ValueError(f"{what} needs one concrete fit, not a traced or batched one.")
+
+
+def check_closed_forms(plain: Structure, theta: np.ndarray, status: np.ndarray) -> None:
+    """At each column of estimates. Far out on an edge, a sound one may have lost its digits."""
+    if plain.family._is_verified or not status.size:
+        return
+    with np.errstate(all="ignore"):
+        points = restart_from(plain, plain.link(theta).T, status[:, None]).T
+    nearer = plain.chart(points, theta[:, 0]).theta
+    theta = np.where(status == _status.CONVERGED, theta, nearer)
+    check_closed_form(Distribution(plain.family, tuple(theta)))
 
 
 def by_name(structure: Structure, vector: Any) -> dict[str, Any]:

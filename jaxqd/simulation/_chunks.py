@@ -1,6 +1,7 @@
 """The two ways to analyse a chunk of tables, and how many tables a chunk holds."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
@@ -10,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqd._lanes import Lanes, as_rows
-from jaxqd._runtime import bucket, compiled
+from jaxqd._runtime import bucket, compiled, with_settings
 from jaxqd.simulation._job import BY_DEVICE, COMMON, Job, on_every_device
 from jaxqd.simulation._replicate import Procedure
 
 # Tables times cells in one chunk: small enough for a CPU's cache, or enough to fill an accelerator.
-_CPU_ENTRIES, _ACCELERATOR_ENTRIES = 2**16, 2**23
+_CPU_ENTRIES, _ACCELERATOR_ENTRIES = 2**15, 2**23
 # NumPy needs longer arrays, to spend little of its time in Python.
 _DIRECT_ENTRIES, _DIRECT_LANES = 2**17, 2**12
 # Small jobs all get chunks of this size, and so share their compiled code.
@@ -70,7 +71,7 @@ class DirectChunks(Chunks):
 
     def _chunk(self, first: int, size: int, count: int) -> Part:
         # Draws are compiled for a size, and take it in turns.
-        block, take = _staggered(min(_FEW, _fitting(_CPU_ENTRIES, self.job))), self.job.source.take
+        block, take = _probe_size(self.job), self.job.source.take
         tables = np.concatenate([take(j, block) for j in range(first, first + count, block)])
         return Part(_directly(self.job, tables[:count]), np.zeros(count, bool), tables[:0])
 
@@ -92,7 +93,7 @@ class CompiledChunks(Chunks):
                 again = _directly(job, tables)
             else:
                 padded = np.resize(tables, (size, *tables.shape[1:]))
-                again = _analyse_few(*_arguments(job, job.procedure), padded)[0]
+                again = _analyse(*_arguments(job, job.procedure), padded)[0]
             for whole, new in zip(*map(jax.tree.leaves, (part.results, again)), strict=True):
                 whole[own] = np.asarray(new)[: own.size]
         return part.results
@@ -101,7 +102,7 @@ class CompiledChunks(Chunks):
         job, procedure = self.job, _procedure(self.job, size)
         tables, arguments = job.source.take(first, size, self.devices), _arguments(job, procedure)
         if self.devices == 1:
-            found = _analyser(size)(*arguments, tables)
+            found = _analyse(*arguments, tables)
         else:
             found = _sharded(*arguments[:2])(*arguments[2:], tables)
         results, slow = jax.tree.map(lambda leaf: np.asarray(leaf)[:count], found)
@@ -124,7 +125,10 @@ def chunks_for(job: Job, size: int | None, threads: int) -> Chunks:
     if is_small and job.procedure.structure.is_plain:
         share = max(-(-count // (threads * jax.process_count())), _FEW // 2)
         return DirectChunks(job, size or min(_direct_size(job), share))
-    return CompiledChunks(job, size or affordable_size(job, memory_budget()), devices)
+    # Tables are drawn by a program of their own, which compiles meanwhile.
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(with_settings(job.source.take), 0, size or _largest_size(job), devices)
+        return CompiledChunks(job, size or affordable_size(job, memory_budget()), devices)
 
 
 def traced_chunks(job: Job, size: int | None) -> Any:
@@ -132,7 +136,7 @@ def traced_chunks(job: Job, size: int | None) -> Any:
     size = size or min(_largest_size(job), _probe_size(job))
 
     def chunk(first: Any) -> Any:
-        return _analyser(size)(*_arguments(job, job.procedure), job.source.take(first, size))[0]
+        return _analyse(*_arguments(job, job.procedure), job.source.take(first, size))[0]
 
     results = jax.lax.map(chunk, jnp.arange(0, job.source.count, size))
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: job.source.count], results)
@@ -167,7 +171,8 @@ def affordable_size(job: Job, budget: int) -> int:
 def bytes_needed(job: Job, procedure: Procedure, size: int) -> int:
     real = jax.dtypes.canonicalize_dtype(float)
     tables = jax.ShapeDtypeStruct((size, job.source.classes, job.source.cells.size), real)
-    use = _analyser(size).lower(*_arguments(job, procedure), tables).compile().memory_analysis()
+    program: Any = _analyse
+    use = program.lower(*_arguments(job, procedure), tables).compile().memory_analysis()
     return use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes
 
 
@@ -221,18 +226,11 @@ def _directly(job: Job, tables: np.ndarray) -> Any:
     return jax.tree.map(partial(as_rows, count=len(tables)), results)
 
 
+@compiled(static=2, batched=True)
 def _analyse(procedure: Procedure, open_last: bool, operands: Any, cells: Any, tables: Any) -> Any:
     return jax.vmap(partial(procedure, open_last, operands, cells))(tables)
 
 
-_analyse_few = compiled(static=2)(_analyse)
-_analyse_many = compiled(static=2, long_running=True)(_analyse)
-
-
-def _analyser(size: int) -> Any:
-    return _analyse_few if size <= _FEW + _STAGGER else _analyse_many
-
-
 @lru_cache(maxsize=8)
 def _sharded(procedure: Procedure, open_last: bool) -> Callable[..., Any]:
-    return on_every_device(partial(_analyse_few, procedure, open_last), (COMMON, COMMON, BY_DEVICE))
+    return on_every_device(partial(_analyse, procedure, open_last), (COMMON, COMMON, BY_DEVICE))

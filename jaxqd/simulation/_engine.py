@@ -7,8 +7,6 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from contextlib import ExitStack
-from functools import partial
 from itertools import islice, tee
 from typing import Any, Protocol
 
@@ -17,7 +15,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from jaxqd._display import progress_bar
-from jaxqd._runtime import is_traced, whole_number
+from jaxqd._runtime import is_traced, whole_number, with_settings
 from jaxqd.simulation._chunks import Chunks, CompiledChunks, chunks_for, joined, traced_chunks
 from jaxqd.simulation._job import Draws, Job
 from jaxqd.simulation._replicate import Outcomes
@@ -25,11 +23,6 @@ from jaxqd.simulation._replicate import Outcomes
 _MAX_CHUNK_ENTRIES = 2**28
 # Compiled chunks between reports of progress. Their slow tables are done together.
 _CHUNKS_PER_ROUND = 32
-# JAX's context managers hold for one thread, so the workers take these over from the caller.
-_THREAD_SETTINGS = (
-    *("enable_x64", "default_device", "default_matmul_precision", "threefry_partitionable"),
-    *("numpy_dtype_promotion", "numpy_rank_promotion", "log_compiles"),
-)
 
 
 class Recorder(Protocol):
@@ -77,7 +70,7 @@ def leading_progress(wanted: bool | None, *arguments: Any) -> Any:
 
 def blocks(job: Job, size: int | None = None, done: int = 0) -> Iterator[tuple[slice, Any]]:
     """The places and results of consecutive tables from `done` on. Every host gets them all."""
-    hosts, count, settings = jax.process_count(), job.source.count, _settings()
+    hosts, count = jax.process_count(), job.source.count
     # XLA runs a small chunk on one core, so each core gets a thread. On an accelerator, the
     # second thread keeps the queue full.
     threads = max(_cores() // jax.local_device_count(), 1) if jax.default_backend() == "cpu" else 2
@@ -92,17 +85,17 @@ def blocks(job: Job, size: int | None = None, done: int = 0) -> Iterator[tuple[s
     step = chunks.size * chunks.devices
     rounds, ahead = tee(_rounds(chunks, step, done))
 
+    @with_settings
     def fetch(first: int) -> Any:
         # Hosts exchange blocks of one shape.
-        own = step if hosts > 1 else min(step, count - first)
-        return _with_settings(settings, partial(chunks.analyse, first, own))
+        return chunks.analyse(first, step if hosts > 1 else min(step, count - first))
 
     pool = ThreadPoolExecutor(threads)
     try:
         parts = _ahead(pool, fetch, (j for _, firsts in ahead for j in firsts), threads)
         for own, firsts in rounds:
-            part = joined(list(islice(parts, len(firsts))))
-            block = _with_settings(settings, partial(chunks.finished, part))
+            with jax.core.eval_context():
+                block = chunks.finished(joined(list(islice(parts, len(firsts)))))
             block = block if hosts == 1 else multihost_utils.process_allgather(block, tiled=True)
             yield own, jax.tree.map(lambda leaf, own=own: leaf[: own.stop - own.start], block)
     finally:
@@ -134,17 +127,6 @@ def _ahead(
         if len(pending) > 4 * threads:
             yield pending.popleft().result()
     yield from (future.result() for future in pending)
-
-
-def _settings() -> dict[str, Any]:
-    return {name: getattr(jax.config, f"jax_{name}") for name in _THREAD_SETTINGS}
-
-
-def _with_settings(settings: dict[str, Any], function: Callable[[], Any]) -> Any:
-    with jax.core.eval_context(), ExitStack() as contexts:
-        for name, value in settings.items():
-            contexts.enter_context(getattr(jax, name)(value))
-        return function()
 
 
 def _cores() -> int:

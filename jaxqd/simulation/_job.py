@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxqd._runtime import whole_number
+from jaxqd._runtime import compiler_options, whole_number
 from jaxqd.simulation._replicate import Procedure
 from jaxqd.simulation._tables import TableSampler, draw_tables
 
@@ -102,7 +102,8 @@ def on_every_device(function: Callable[..., Any], inputs: Any) -> Any:
     """Consecutive chunks, one on each local device. Their loops do not wait for each other."""
     mesh = Mesh(np.array(jax.local_devices()), ("chunks",))
     specs: dict[str, Any] = {"in_specs": inputs, "out_specs": BY_DEVICE}
-    return jax.jit(jax.shard_map(function, mesh=mesh, check_vma=False, **specs))
+    sharded = jax.shard_map(function, mesh=mesh, check_vma=False, **specs)
+    return jax.jit(sharded, compiler_options=compiler_options(batched=True))
 
 
 @lru_cache(maxsize=8)

@@ -1,14 +1,13 @@
 """Frequency tables drawn directly, as a chain of binomials. The cost does not grow with n."""
 
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqd._runtime import standard_promotion
+from jaxqd._runtime import compiled
 from jaxqd.simulation._binomial import attempt_binomial
 
 _ATTEMPTS_PER_ROUND = 8
@@ -28,8 +27,7 @@ class TableSampler:
     open_last: bool = field(metadata={"static": True})
 
 
-@partial(jax.jit, static_argnums=0)
-@standard_promotion
+@compiled(static=1, batched=True)
 def draw_tables(size: int, shares: Array, sizes: Array, key: Array, first: Array) -> Array:
     """Frequencies with shape (size, classes, cells) for the replicates from `first` on.
 

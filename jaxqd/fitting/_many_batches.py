@@ -1,0 +1,97 @@
+"""Given tables as jobs for the engine, grouped so that a wide one does not slow the rest."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from jaxqd._runtime import fine_bucket, namespace
+from jaxqd.data._many._tables import Tables
+from jaxqd.estimation._estimate import Estimate, log_likelihood
+from jaxqd.estimation._estimators import Estimator, named_cells
+from jaxqd.estimation._sample import Sample
+from jaxqd.inference._range_check import log_chance_of_range, takes_range_from_data
+from jaxqd.model._family import Family
+from jaxqd.model._kernel import ROW
+from jaxqd.simulation._replicate import Procedure
+
+# A wider table is mostly empty cells, and a smaller group mostly overhead. Those are fitted alone.
+_WIDEST, _FEWEST = 2**12, 8
+_NARROW = 16
+
+
+@dataclass(frozen=True)
+class WholeFit(Procedure):
+    """It keeps the estimate, its log-likelihood, its p-value and the log chance of its range."""
+
+    bulk: ClassVar[int] = 16
+
+    def init(self, known: Any) -> Any:
+        return known[np.array(list(self.structure.free))]
+
+    def kept(self, sample: Sample, found: Estimate, pvalue: Any) -> Any:
+        structure, width = self.structure, sample.counts._span
+        log_chance = namespace(pvalue).asarray(0.0)
+        if takes_range_from_data(self.estimator):
+            log_chance = log_chance_of_range(structure, self.estimator, width, sample, found)
+        return found, log_likelihood(structure, sample, found), pvalue, log_chance
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """The data sets at the places `members`. Only a chunk of them is ever laid out on `cells`."""
+
+    tables: Tables
+    members: np.ndarray
+    cells: np.ndarray
+    classes: int = 1
+    open_last: bool = False
+
+    @property
+    def count(self) -> int:
+        return self.members.size
+
+    def take(self, first: int, size: int, devices: int = 1) -> np.ndarray:
+        own = self.members.take(np.arange(first, first + size * devices), mode="clip")
+        begins, lengths = self.tables.offsets[own], self.tables.offsets[own + 1]
+        lengths = lengths - begins
+        rows = np.repeat(np.arange(own.size), lengths)
+        entries = np.arange(rows.size) + (begins - np.cumsum(lengths) + lengths)[rows]
+        seen = self.tables.frequencies[entries] > 0
+        rows, entries = rows[seen], entries[seen]
+        dense = np.zeros((own.size, 1, self.cells.size))
+        columns = (self.tables.values[entries] - self.cells[0]).astype(int)
+        dense[rows, 0, columns] = self.tables.frequencies[entries]
+        return dense
+
+    def checksums(self) -> list[float]:
+        weighted = self.tables.values @ self.tables.frequencies
+        return [self.cells[0], float(self.members.sum()), weighted, self.tables.frequencies.sum()]
+
+
+def groups(family: Family, estimator: Estimator, tables: Tables) -> Iterator[Group]:
+    """They leave out whatever is better fitted alone, or is outside the support."""
+    members = np.flatnonzero(np.diff(tables.offsets))
+    if members.size < _FEWEST:
+        return
+    seen, begins = np.where(tables.frequencies > 0, tables.values, np.nan), tables.offsets[members]
+    low, high = np.fmin.reduceat(seen, begins), np.fmax.reduceat(seen, begins)
+    is_supported = (low >= family.start) & (high <= family._stop)
+    for cell in np.clip(named_cells(estimator), family.start, family._stop):
+        low, high = np.minimum(low, cell), np.maximum(high, cell)
+    unit = _doubled(high - low + 1, ROW)
+    origins = np.maximum(low // unit * unit, family.start)
+    needed = high - origins + 1
+    widths = np.where(needed <= _NARROW, _NARROW, _doubled(needed, ROW))
+    order = np.lexsort([origins, widths])
+    order = order[(is_supported & (widths <= _WIDEST))[order]]
+    changes = (np.diff(origins[order]) != 0) | (np.diff(widths[order]) != 0)
+    for own in np.split(order, np.flatnonzero(changes) + 1):
+        if own.size >= _FEWEST:
+            cells = origins[own[0]] + np.arange(fine_bucket(needed[own].max()))
+            yield Group(tables, members[own], cells)
+
+
+def _doubled(sizes: np.ndarray, smallest: int) -> np.ndarray:
+    return np.maximum(np.exp2(np.ceil(np.log2(sizes))), smallest)
