@@ -1,6 +1,7 @@
 """The line between traced and checked code."""
 
 import math
+import os
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, nullcontext
@@ -84,6 +85,10 @@ def standard_promotion(function: Function) -> Function:
             return function(*args, **kwargs)
 
     return run  # type: ignore[return-value]
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def with_settings(function: Function) -> Function:

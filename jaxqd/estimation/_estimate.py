@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxqd._arrays import choose, still
-from jaxqd._runtime import direct, namespace
+from jaxqd._runtime import direct, is_traced, namespace
 from jaxqd.estimation import _status
 from jaxqd.estimation._estimators import MLE, Estimator
 from jaxqd.estimation._labels import has_two_labellings, relabelling
@@ -18,10 +18,11 @@ from jaxqd.estimation._objectives import (
     Quadratic,
     distance_problem,
 )
-from jaxqd.estimation._problem import Frame, Problem, framed, summed
+from jaxqd.estimation._problem import Frame, Problem, framed, summed, thinned
 from jaxqd.estimation._restarts import highest_top, maximise, scattered
 from jaxqd.estimation._sample import Sample, Window, lay_out
 from jaxqd.estimation._small_matrices import inverse, sandwich
+from jaxqd.estimation._solver import solve
 from jaxqd.estimation._starts import conditional_start, likelihood_start
 from jaxqd.estimation._step import Solution
 from jaxqd.estimation._structure import Structure
@@ -29,6 +30,7 @@ from jaxqd.model._mixture import in_order
 
 # A regression starts from the likelihood of its pooled data if they span more cells than this.
 _POOLED_CELLS = 1024
+_THINNED_STEPS = 20
 
 
 class Estimate(NamedTuple):
@@ -65,7 +67,7 @@ def estimate(
         objective, problem = distance_problem(structure, estimator, window, sample, frame)
         # Among several tops, the range alone would prefer one with nearly all its mass outside.
         start = _chosen_start(*Likelihood.of(structure, sample, frame), starts, chosen)
-        solution, problem = minimise(objective, start, problem)
+        solution, problem = minimise(objective, _nearer(structure, start, problem), problem)
         if isinstance(objective, Quadratic):
             covariance = distance_covariance(objective, solution.point, problem, solution.held)
         else:
@@ -118,6 +120,15 @@ def _chosen_start(objective: Likelihood, problem: Problem, starts: Any, chosen: 
     # A weight that has rounded to an edge has no coordinate.
     ordered = structure.link(in_order(structure.family, structure.natural(top)[0])).clip(-700, 35)
     return choose(namespace(chosen).isnan(chosen).all(), ordered, top)
+
+
+def _nearer(structure: Structure, start: Any, problem: Problem) -> Any:
+    """A large regression takes its first steps on a part of its classes."""
+    part = None if is_traced(start, problem) or structure.family._has_constant else thinned(problem)
+    if part is None:
+        return start
+    found = solve(Conditional(structure).local_model, start, part, _THINNED_STEPS, point_only=True)
+    return found.point if found.status == _status.CONVERGED else start
 
 
 def minimise(

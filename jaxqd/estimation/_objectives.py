@@ -56,10 +56,9 @@ class Objective:
         if self.structure.family._constraint is None:
             return solve(self.local_model, start, problem, steps, **options)
         fixed, xp = still(problem), namespace(start, problem)
-        classes = len(jax.tree.leaves(problem.classes)[0])
 
         def approach(point: Any, weight: Any) -> tuple[Any, tuple[Any]]:
-            own = fixed._replace(barrier=weight / classes)
+            own = fixed._replace(barrier=weight / problem.class_count)
             found = solve(self.local_model, point, own, steps, point_only=True)
             # The last step of a search is not tried, and may cross the wall.
             is_inside = xp.isfinite(summed(Objective._barrier, self, found.point, own).value)

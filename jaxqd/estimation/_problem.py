@@ -4,7 +4,9 @@ Each class gives a small model in its own linear predictors, and the chain rule 
 coefficients. The weights of a regression are thus block-banded, and nothing is dense over all rows.
 """
 
+import math
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -13,7 +15,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxqd._runtime import compiled, is_traced, namespace, on_host
+from jaxqd._runtime import compiled, cores, is_traced, namespace, on_host, with_settings
 from jaxqd.estimation._structure import Covariates, Structure
 from jaxqd.model._jet import Chart
 
@@ -22,6 +24,8 @@ _CHUNK_CELLS = 2**14
 # A sum over more classes and entries than this repays a program of its own, and sooner if kernel
 # rows are slow. A class counts as 256 entries or more.
 _FEW_CLASSES, _MANY_ENTRIES, _MANY_SLOW_ENTRIES = 128, 2**21, 2**19
+# Classes in one call of that program.
+_SHARE = 2**12
 
 
 class Frame(NamedTuple):
@@ -58,6 +62,14 @@ class Problem(NamedTuple):
         base = structure.predictors(self.covariates.matrix, self.frame.origin)
         predictors = base + structure.predictors(self.matrix, point)
         return structure.chart(predictors, self.known, self.covariates.exposure, order)
+
+    @property
+    def class_count(self) -> int:
+        return len(jax.tree.leaves(self.classes)[0])
+
+    def take(self, rows: Any) -> "Problem":
+        classes, covariates = jax.tree.map(itemgetter(rows), (self.classes, self.covariates))
+        return self._replace(classes=classes, covariates=covariates)
 
     @property
     def matrix(self) -> Any:
@@ -110,13 +122,13 @@ def _by_chunk(
         return jax.tree.map(total, results) if chain else results
 
     rows = problem.classes, problem.covariates
-    count, cells = len(jax.tree.leaves(rows)[0]), problem.cells.size
+    count, cells = problem.class_count, problem.cells.size
     family, traced = objective.structure.family, is_traced(point, problem)
     many = _MANY_SLOW_ENTRIES if family._is_sequential else _MANY_ENTRIES
     # A traced normalising sum is slower than a table, to compile and to run.
     has_tables = objective.uses_pmf and family._needs_sum and not family._is_sequential
     if count > _FEW_CLASSES and count * max(cells, 256) > many and not (traced or has_tables):
-        return on_host(_compiled_by_chunk(function, objective, chain, point, problem))
+        return _on_all_cores(function, objective, chain, point, problem)
     largest = max(_CHUNK_CELLS // max(cells, 8 if traced else 64), 1)
     if count <= largest:
         return jax.tree.map(lambda leaf: leaf[None], of_chunk(rows))
@@ -130,7 +142,32 @@ def _by_chunk(
     return jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
 
 
-_compiled_by_chunk = compiled(static=3)(_by_chunk)
+_compiled_by_chunk = compiled(static=3, batched=True)(_by_chunk)
+
+
+def _on_all_cores(
+    function: OfClasses, objective: Any, chain: bool, point: Any, problem: Problem
+) -> Any:
+    """Equal shares of the classes go through one program."""
+    size = math.gcd(problem.class_count, _SHARE)
+
+    @with_settings
+    def of_share(first: int) -> Any:
+        share = problem.take(slice(first, first + size))
+        return on_host(_compiled_by_chunk(function, objective, chain, point, share))
+
+    with ThreadPoolExecutor(cores()) as pool:
+        parts = list(pool.map(of_share, range(0, problem.class_count, size)))
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+
+def thinned(problem: Problem) -> Problem | None:
+    """About an eighth of very many classes, evenly spread. It uses the program of the whole."""
+    size = max(problem.class_count // (8 * _SHARE), 3) * _SHARE
+    if problem.class_count < 5 * size:
+        return None
+    part = problem.take(np.arange(size) * problem.class_count // size)
+    return part._replace(n=problem.n * size / problem.class_count)
 
 
 def padded_count(count: int) -> int:

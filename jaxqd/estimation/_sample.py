@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxqd._arrays import sum_by
+from jaxqd._arrays import dot, sum_by
 from jaxqd._runtime import bucket, fine_bucket, is_traced, namespace
 from jaxqd._wording import spelled
 from jaxqd.data._counts import Counts
@@ -81,9 +81,12 @@ class Ranges(NamedTuple):
 
     @classmethod
     def of(cls, shares: Any, used: Any, n: Any) -> "Ranges":
-        shares = namespace(shares, used).where(used, shares, 0.0)
+        """One row of `used` may stand for all."""
+        xp = namespace(shares, used)
+        shares = xp.where(used, shares, 0.0)
         last = (used * np.arange(used.shape[1], dtype=np.int32)[None]).max(axis=1)
-        return cls(shares, used, n, shares.sum(axis=1), last)
+        used, last = xp.broadcast_to(used, shares.shape), xp.broadcast_to(last, shares.shape[:1])
+        return cls(shares, used, n, dot(shares, np.ones(shares.shape[1])), last)
 
     def rows(self, skipped: int) -> Any:
         """The number of rows that each class gives, if its first `skipped` cells give none."""
@@ -171,7 +174,7 @@ def lay_out(family: Family, estimator: Estimator, width: int, sample: Sample) ->
         tables = sum_by(index.astype(int), data._frequencies, entries)
     tables = tables.reshape(len(sizes), -1)
     last = xp.maximum(xp.minimum(last, cells[-1]) if estimator._crops else last, first)
-    used = xp.broadcast_to(((cells >= first) & (cells <= last))[None], tables.shape)
+    used = ((cells >= first) & (cells <= last))[None]
     if estimator._stops_at_gap:
         used = used & (xp.cumsum(used & ~(tables > 0), axis=1) == 0)
         last = xp.where(used, cells[None], first).max()

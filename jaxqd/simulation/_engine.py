@@ -3,7 +3,6 @@
 Each table is analysed on its own, so how they are spread changes nothing but rounding.
 """
 
-import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
@@ -15,7 +14,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from jaxqd._display import progress_bar
-from jaxqd._runtime import is_traced, whole_number, with_settings
+from jaxqd._runtime import cores, is_traced, whole_number, with_settings
 from jaxqd.simulation._chunks import Chunks, CompiledChunks, chunks_for, joined, traced_chunks
 from jaxqd.simulation._job import Draws, Job
 from jaxqd.simulation._replicate import Outcomes
@@ -73,7 +72,7 @@ def blocks(job: Job, size: int | None = None, done: int = 0) -> Iterator[tuple[s
     hosts, count = jax.process_count(), job.source.count
     # XLA runs a small chunk on one core, so each core gets a thread. On an accelerator, the
     # second thread keeps the queue full.
-    threads = max(_cores() // jax.local_device_count(), 1) if jax.default_backend() == "cpu" else 2
+    threads = max(cores() // jax.local_device_count(), 1) if jax.default_backend() == "cpu" else 2
     if hosts > 1:
         _check_hosts_agree(job, size, done)
     if done == count:
@@ -127,10 +126,6 @@ def _ahead(
         if len(pending) > 4 * threads:
             yield pending.popleft().result()
     yield from (future.result() for future in pending)
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _check_hosts_agree(job: Job, size: int | None, done: int) -> None:
