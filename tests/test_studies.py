@@ -21,6 +21,13 @@ from jaxqd.families import negative_binomial, poisson
 
 KEY = jax.random.key(0)
 STUDY = "qd.simulate(qd.families.poisson(lam=3.0), 500, {}, jax.random.key(0), {})"
+# One group of tables is large enough for a program, and one is not.
+MANY = """
+import numpy as np
+rows = np.random.default_rng(0).poisson(np.repeat([2.0, 30.0], [600, 21])[:, None], (621, 50))
+fits = qd.fit_many(qd.families.poisson, rows, qd.MLE())
+np.testing.assert_allclose(fits.params["lam"], rows.mean(axis=1), rtol=1e-10)
+"""
 
 
 def simulate(replicates=1000, lam=3.0, key=KEY, **options):
@@ -104,7 +111,7 @@ def test_several_devices(tmp_path):
             "jax.config.update('jax_num_cpu_devices', 3)\n"
             "import jaxqd as qd\n"
             "assert jax.local_device_count() == 3\n"
-            f"{STUDY.format(5000, 'chunk_size=128')}.save({str(path)!r})"
+            f"{STUDY.format(5000, 'chunk_size=128')}.save({str(path)!r})\n" + MANY
         )
     )
     assert_same(qd.load_study(path), simulate(5000), rtol=1e-7)
@@ -127,7 +134,7 @@ def test_two_processes_on_loopback(tmp_path):
             f"    coordinator_bind_address={address!r}, cluster_detection_method='deactivate')\n"
             "import jaxqd as qd\n"
             "assert jax.device_count() == 4\n"
-            f"{STUDY.format(5000, options)}.save({str(tmp_path / f'{index}.npz')!r})"
+            f"{STUDY.format(5000, options)}.save({str(tmp_path / f'{index}.npz')!r})\n" + MANY
         )
         for index in range(2)
     ]
