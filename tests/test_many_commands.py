@@ -118,6 +118,14 @@ def test_a_long_workbook_by_two_columns(run):
     assert json.loads(run(line + " --missing drop")[1])["fits"][1]["lam"] == pytest.approx(3)
 
 
+def test_doubtful_labels_are_pointed_out(run):
+    Path("in.csv").write_text("g,y\nКиев,1\nКиев,2\nTotal,3\n", encoding="cp1251")
+    err = run(f"fit in.csv --by g {POISSON}")[2]
+    assert all(part in err for part in ("give --encoding", "'Total', is fitted too"))
+    _, out, err = run(f"fit in.csv --by g {POISSON} --encoding cp1251")
+    assert ("Киев" in out, "--encoding" in err) == (True, False)
+
+
 def test_compare_each_data_set(run, monkeypatch):
     rows = {"even": [2, 3, 2, 3, 1, 0], "spread": [0, 0, 0, 1, 9, 4]}
     write([["", *"abcdef"], *([label, *row] for label, row in rows.items())])

@@ -5,7 +5,7 @@ import csv
 import io
 import os
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -46,6 +46,7 @@ class Sheet:
     columns: list[Column]
     lines: np.ndarray
     delimiter: str | None
+    is_encoding_guessed: bool = False
 
     def __len__(self) -> int:
         return self.lines.size
@@ -54,7 +55,7 @@ class Sheet:
         return [column.texts[column.codes[index]] for column in self.columns]
 
     def take(self, rows: Any) -> "Sheet":
-        return Sheet([c.take(rows) for c in self.columns], self.lines[rows], self.delimiter)
+        return replace(self, columns=[c.take(rows) for c in self.columns], lines=self.lines[rows])
 
 
 def read_sheet(
@@ -72,10 +73,12 @@ def read_sheet(
         raise ValueError("this is an old or encrypted Excel file. Save it as xlsx or CSV.")
     if sheet is not None:
         raise ValueError("a text file has no sheets to choose from.")
-    return _tidy(*_read_text(_decode(raw, encoding)), keep_dashes)
+    text, is_guessed = _decode(raw, encoding)
+    return replace(_tidy(*_read_text(text), keep_dashes), is_encoding_guessed=is_guessed)
 
 
-def _decode(raw: bytes, encoding: str | None) -> str:
+def _decode(raw: bytes, encoding: str | None) -> tuple[str, bool]:
+    """The text, and whether its encoding is a guess."""
     marked = (name for mark, name in _MARKS.items() if raw.startswith(mark))
     encoding = encoding or next(marked, None)
     if encoding is None and b"\0" in raw[:64]:
@@ -83,16 +86,17 @@ def _decode(raw: bytes, encoding: str | None) -> str:
         if raw[:64].count(0) < len(raw[:64]) // 3:
             raise ValueError("this is not a text file or an xlsx workbook.")
     try:
-        text = raw.decode(encoding or "utf-8")
+        text, is_guessed = raw.decode(encoding or "utf-8"), False
     except LookupError:
         raise ValueError(f"there is no encoding {encoding!r}.") from None
     except UnicodeDecodeError as error:
         if encoding is not None:
             raise ValueError(f"byte {error.start} is not valid in {encoding}.") from None
-        text = _decode_unknown(raw.removeprefix(codecs.BOM_UTF8))
+        text, is_guessed = _decode_unknown(raw.removeprefix(codecs.BOM_UTF8)), True
     if "\0" in text:
         raise ValueError("this is not a text file or an xlsx workbook.")
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    return text, is_guessed
 
 
 def _decode_unknown(raw: bytes) -> str:

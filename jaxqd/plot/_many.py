@@ -12,6 +12,8 @@ if TYPE_CHECKING:
 
 _LABELLED = 25
 _LABEL_LENGTH = 28
+# More lines than this only darken the picture, so evenly spaced ranks stand for the rest.
+_LINES = 12_000
 
 
 def estimates(
@@ -45,7 +47,8 @@ def estimates(
     values, low, high = values[rows], low[rows], high[rows]
     left, right = _set_scale(ax, values, low, high, fits.family.params[name].lo >= 0)
     drawn: dict[str, Any] = {"rasterized": rows.size > 1000}
-    ax.hlines(places, low.clip(left, right), high.clip(left, right), lw=1.2, alpha=alpha, **drawn)
+    lines = np.array([places, low.clip(left, right), high.clip(left, right)])
+    ax.hlines(*lines[:, :: -(-rows.size // _LINES)], lw=1.2, alpha=alpha, **drawn)
     ax.plot(values, places, "o", color=DARK, markersize=size, markeredgewidth=0, **drawn)
     return ax
 

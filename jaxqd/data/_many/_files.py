@@ -17,6 +17,7 @@ from jaxqd.data._many._matrix_layout import matrix_layout
 from jaxqd.data._many._tables import Tables
 from jaxqd.data._roles import Choice, choose_columns, position
 from jaxqd.data._sheet import read_sheet
+from jaxqd.data._totals import names_summary
 
 # A workbook's fractions are read with an exponent, which the user never wrote.
 _FRACTION = re.compile(r"^(-?\d+\.\d+)e0$")
@@ -43,11 +44,6 @@ def read_long(
         if tallies is not None and missing == "drop":
             cells = cells.mask(tallies.isna())
         labels = [pd.Series(_labels(layout, j), name=_name(layout, j)) for j in keys]
-        for j, own in zip(keys, labels, strict=True):
-            if (blank := np.flatnonzero(own == "")).size:
-                where = f"{layout.name(j)} is empty, first on line {layout.body.lines[blank[0]]}"
-                message = f"{path}: {where}. Such rows are fitted under an empty label."
-                warnings.warn(message, RuntimeWarning, stacklevel=2)
         return grouped(labels, cells, tallies), int(cells.isna().sum())
 
 
@@ -65,16 +61,21 @@ def read_rows(
         sheet = read_sheet(path, keep_dashes=True, **options)
         layout = matrix_layout(sheet, has_header, has_labels, decimal)
         for j in layout.numeric:
-            texts = layout.body.columns[j].texts[~layout.missing(j)]
-            if texts.size > 1 and not any(map(is_count, texts)):
-                raise ValueError(
-                    f"{layout.name(j)} holds text, such as {texts[0][:60]!r}, and no counts. Only "
-                    "the first column may hold labels."
-                )
+            _refuse_text(layout, j)
         frame = pd.DataFrame({j: _cells(layout, j) for j in layout.numeric})
         if layout.numeric[0]:
             return as_tables(frame.set_axis(pd.Index(_labels(layout, 0), name=_name(layout, 0))))
         return as_tables(frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name="row")))
+
+
+def _refuse_text(layout: Layout, column: int) -> None:
+    codes, texts = layout.body.columns[column]
+    is_text = ~layout.missing(column) & [not is_count(text) for text in texts]
+    if is_text[codes].sum() > max(len(codes) / 2, 1):
+        raise ValueError(
+            f"{layout.name(column)} holds text in most rows, such as {texts[is_text][0][:60]!r}. "
+            "Only the first column may hold labels."
+        )
 
 
 def _roles_beside(
@@ -106,7 +107,23 @@ def _labels(layout: Layout, column: int) -> np.ndarray:
     codes, texts = layout.body.columns[column]
     if layout.body.delimiter is None:
         texts = np.array([_FRACTION.sub(r"\1", text) for text in texts], object)
+    _warn_of_labels(layout, column)
     return texts[codes]
+
+
+def _warn_of_labels(layout: Layout, column: int) -> None:
+    """Of those that may not mean what they seem to."""
+    (codes, texts), lines = layout.body.columns[column], layout.body.lines
+    doubts = []
+    if (blank := np.flatnonzero((texts == "")[codes])).size:
+        doubts.append(f"The label is empty, first on line {lines[blank[0]]}, and is kept so.")
+    if names_summary(last := texts[codes[-1]]):
+        doubts.append(f"Line {lines[-1]}, {last!r}, is fitted too, but may sum up the others.")
+    foreign = (text for text in texts if not text.isascii() or "\\x" in text)
+    if layout.body.is_encoding_guessed and (label := next(foreign, "")):
+        doubts.append(f"The file is not valid UTF-8. If {label!r} is wrong, give --encoding.")
+    for doubt in doubts:
+        warnings.warn(f"In {layout.name(column)}: {doubt}", RuntimeWarning, stacklevel=1)
 
 
 def _cells(layout: Layout, column: int, are_counts: bool = True) -> np.ndarray:

@@ -20,8 +20,10 @@ if TYPE_CHECKING:
 
 
 def long_tables(frame: "pd.DataFrame", by: Any, column: Hashable, frequency: Hashable) -> Tables:
+    if not issubclass(type(by), list | Hashable):
+        raise TypeError(f"by= takes a column's name or a list of names, not a {type(by).__name__}.")
     is_several = isinstance(by, list) or (isinstance(by, tuple) and by not in list(frame.columns))
-    names = list(by) if is_several else [by]
+    names: list[Any] = list(by) if is_several else [by]
     if not names:
         raise ValueError("by= must name at least one column.")
     keys = [_find(frame, name) for name in names]
@@ -121,4 +123,5 @@ def _roles(frame: "pd.DataFrame", by: list[Any], column: Any, frequency: Any) ->
 def _could_be_counts(cells: "pd.Series") -> bool:
     if not is_numeric(cells.dtype):
         return any(map(is_count, map(str, cells.iloc[:100])))
-    return not np.any(as_numbers(cells) % 1 > 0)
+    numbers = as_numbers(cells)
+    return not np.any(numbers > np.floor(numbers))

@@ -23,7 +23,7 @@ def matrix_layout(
 ) -> Layout:
     """`numeric` lists the columns of observations. A guess that could be wrong is an error."""
     if len(sheet.columns) < 2:
-        raise ValueError("there is only one column, but each row must hold a data set.")
+        raise ValueError("there is no row of several numbers, but each row must hold a data set.")
     start = 0 if has_header is False else _start_of_data(sheet, has_header)
     body = sheet.take(slice(start, end_of_data(sheet)))
     if not len(body):
