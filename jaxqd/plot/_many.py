@@ -41,7 +41,7 @@ def estimates(
         ax.set_title(f"{rows.size:,} data sets{left_out}", fontsize="medium", loc="left")
         whole_ticks(ax.yaxis)
         rows, places = rows[np.argsort(values[rows])], np.arange(1, rows.size + 1)
-        size = float(np.clip(200 / rows.size, 1.5, 4))
+        size = float(np.clip(400 / rows.size, 2, 4))
         # Where lines overlap, their shade shows how many reach that far.
         alpha = float(np.clip(120 / rows.size, 0.01, 0.7))
     values, low, high = values[rows], low[rows], high[rows]
