@@ -12,6 +12,8 @@ if TYPE_CHECKING:
 
 _LABELLED = 25
 _LABEL_LENGTH = 28
+# More lines than this only darken the picture, so evenly spaced ranks stand for the rest.
+_LINES = 12_000
 
 
 def estimates(
@@ -39,13 +41,14 @@ def estimates(
         ax.set_title(f"{rows.size:,} data sets{left_out}", fontsize="medium", loc="left")
         whole_ticks(ax.yaxis)
         rows, places = rows[np.argsort(values[rows])], np.arange(1, rows.size + 1)
-        size = float(np.clip(200 / rows.size, 1.5, 4))
+        size = float(np.clip(400 / rows.size, 2, 4))
         # Where lines overlap, their shade shows how many reach that far.
         alpha = float(np.clip(120 / rows.size, 0.01, 0.7))
     values, low, high = values[rows], low[rows], high[rows]
     left, right = _set_scale(ax, values, low, high, fits.family.params[name].lo >= 0)
     drawn: dict[str, Any] = {"rasterized": rows.size > 1000}
-    ax.hlines(places, low.clip(left, right), high.clip(left, right), lw=1.2, alpha=alpha, **drawn)
+    lines = np.array([places, low.clip(left, right), high.clip(left, right)])
+    ax.hlines(*lines[:, :: -(-rows.size // _LINES)], lw=1.2, alpha=alpha, **drawn)
     ax.plot(values, places, "o", color=DARK, markersize=size, markeredgewidth=0, **drawn)
     return ax
 
