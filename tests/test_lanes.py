@@ -12,7 +12,9 @@ from jaxqd import families
 from jaxqd._arrays import choose, dot, sum_by
 from jaxqd._lanes import Lanes, as_rows, merged, split, until_each_stops
 from jaxqd._runtime import namespace
+from jaxqd.data._many._inputs import as_tables
 from jaxqd.fitting import _many_estimates
+from jaxqd.fitting._many_batches import groups
 
 COMMON = np.arange(12.0).reshape(3, 4)
 OPERATIONS = {
@@ -104,9 +106,12 @@ MODELS = {
 @pytest.mark.filterwarnings("ignore:The fits? of")
 @pytest.mark.parametrize("name", MODELS)
 def test_batched_families_are_single_fits(name, monkeypatch):
-    family = MODELS[name]()
+    family, rows = MODELS[name](), observations(9)
+    if name == "mixture":
+        # On one hump, its test creeps along a ridge, and where that ends is a matter of rounding.
+        rows = np.random.default_rng(0).poisson(np.repeat([1.0, 7.0], [200, 100]), (24, 300))
     for estimator in (qd.QDE(), qd.MLE()):
-        assert_as_single_fits(family, observations(9), estimator, monkeypatch)
+        assert_as_single_fits(family, rows, estimator, monkeypatch)
 
 
 @pytest.mark.filterwarnings("ignore:The fits? of")
@@ -124,15 +129,24 @@ def test_batched_estimators_are_single_fits(estimator, options, monkeypatch):
     assert_as_single_fits(families.negative_binomial, rows, estimator, monkeypatch, **options)
 
 
-@pytest.mark.filterwarnings("ignore:The fits? of")
-def test_tables_of_any_range_are_grouped(monkeypatch):
-    """Among more than 64 tables, those with a long tail get a longer table of their own."""
+def test_tables_are_grouped_by_their_range():
     rng = np.random.default_rng(0)
-    means = rng.permutation(np.repeat([0.5, 25.0, 100.0, 4500.0], 9))
+    means = rng.permutation(np.repeat([0.5, 25.0, 100.0, 4500.0, 1e6], [20, 20, 20, 40, 1]))
     rows = rng.poisson(means[:, None], (means.size, 100))
-    assert_as_single_fits(support.bare_poisson, rows, qd.MLE(), monkeypatch)
+    found = list(groups(families.poisson, qd.MLE(), as_tables(rows, None, None, None)))
+    assert {means[group.members[0]] for group in found} == {0.5, 25, 100, 4500}
+    for group in found:
+        assert np.ptp(means[group.members]) == 0
+        assert group.cells.size <= 4 * np.ptp(rows[group.members]) + 8
+    fits = qd.fit_many(support.bare_poisson, rows[means < 1e6], qd.MLE())
+    assert_allclose(fits.params["lam"], rows[means < 1e6].mean(axis=1), rtol=1e-10)
+
+
+def test_a_long_tail_among_many_gets_a_table_of_its_own():
+    rng = np.random.default_rng(0)
     slow = qd.family(params={"q": qd.unit})(lambda i, q: q)
-    rows = rng.geometric(np.resize([0.3, 0.3, 0.09], (90, 1)), (90, 30)).clip(17, 60) - 1
+    rows = rng.geometric(np.resize([0.3, 0.3, 0.05], (90, 1)), (90, 30)).clip(max=60) - 1
+    rows[:, 0] = 40
     fits = qd.fit_many(slow, rows, qd.MLE())
     assert_allclose(fits.params["q"], 1 - 1 / (1 + rows.mean(axis=1)), rtol=1e-10)
 

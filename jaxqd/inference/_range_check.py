@@ -39,7 +39,7 @@ def takes_range_from_data(estimator: Estimator) -> bool:
 
 @direct(static=3)
 def log_chance_of_range(
-    structure: Structure, estimator: QDE, width: int, sample: Sample, found: Estimate
+    structure: Structure, estimator: Any, width: int, sample: Sample, found: Estimate
 ) -> Any:
     """The log probability, under the fit, that a sample like this has nothing outside its range.
 
@@ -47,7 +47,8 @@ def log_chance_of_range(
     family has no distribution at the estimate, and only roughly right if it is not implausible.
     """
     family, (lower, upper) = structure.family, estimator._ends
-    last = min(np.inf if upper is None else upper, sample.counts._open_from - 1, family._stop)
+    last = min(np.inf if upper is None else upper, family._stop)
+    last = min(last, sample.counts._open_from - 1) if sample.counts.open_last else last
     if (
         structure.is_plain
         and namespace(sample) is np

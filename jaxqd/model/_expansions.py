@@ -252,5 +252,5 @@ def guess(family: "Family", mean: Any, variance: Any) -> Any:
 
 
 @compiled(static=1)
-def _guesses(family: "Family", moments: Array) -> Array:
+def _guesses(family: "Family", moments: Any) -> Any:
     return jax.vmap(partial(guess, family))(*moments.T)

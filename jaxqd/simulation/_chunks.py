@@ -215,7 +215,7 @@ def _procedure(job: Job, size: int) -> Procedure:
     return job.procedure.hasty() if size > 4 * _SLOW_LANES else job.procedure
 
 
-def _arguments(job: Job, procedure: Procedure) -> tuple[Any, ...]:
+def _arguments(job: Job, procedure: Procedure) -> tuple[Procedure, bool, Any, Any]:
     return procedure, job.source.open_last, job.operands, job.source.cells
 
 
