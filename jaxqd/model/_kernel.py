@@ -20,10 +20,11 @@ from jax.flatten_util import ravel_pytree
 
 from jaxqd._runtime import compiler_options, standard_promotion
 from jaxqd.model._jet import Chart, Jet
+from jaxqd.model._native import natively
 from jaxqd.model._steadied import UNSTEADY
 
 ROW = 64
-_ROWS_PER_CALL = 32
+_ROWS_PER_CALL = 128
 
 
 class Recipe(NamedTuple):
@@ -95,7 +96,7 @@ class Kernel:
         # A search for starts can do without a few of its points.
         if self.steadier and (notes[1] > UNSTEADY).any(axis=1).mean() > chart.rough / 4:
             return self.steadier.run(chart, first, count)
-        return _unstacked(values, chart), notes
+        return unstacked(values, chart), notes
 
     def along(self, chart: Chart, cells: np.ndarray) -> Jet:
         """One run for each class over the same real cells, which need not be consecutive."""
@@ -103,17 +104,21 @@ class Kernel:
         owners, block = np.divmod(np.arange(chart.theta.shape[1] * len(rows)), len(rows))
         values = self._rows(chart, owners[:, None], rows[block], block == 0)[0]
         values = values.reshape(len(values), chart.theta.shape[1], -1)
-        return _unstacked(values[..., : cells.size], chart)
+        return unstacked(values[..., : cells.size], chart)
 
     def at(self, chart: Chart, cells: np.ndarray) -> Jet:
         """Values on any cells, with a row of them for each class."""
         owners = np.broadcast_to(np.arange(len(cells))[:, None], cells.shape)
         if self.origin is not None:
             run = self.run(chart, self.origin, int(cells.max()) - self.origin + 1)[0]
-            return run[owners, (cells - self.origin).astype(int)]
+            return picked(run, (cells - self.origin).astype(int))
+        if len(cells) > 1 and not self.elementwise and (cells == cells[:1]).all():
+            _, rows, places = self._packed(owners[0], cells[0])
+            return picked(self.along(chart, rows.ravel()), places)
         row_owners, rows, places = self._packed(owners.ravel(), cells.ravel())
         values = self._rows(chart, row_owners, rows, np.ones(len(rows), bool))[0]
-        return _unstacked(values[..., *np.divmod(places.reshape(cells.shape), ROW)], chart)
+        values = values.reshape(*values.shape[:-2], -1)
+        return unstacked(np.take(values, places.reshape(cells.shape), axis=-1), chart)
 
     def guess(self, size: int, mean: float, variance: float) -> np.ndarray:
         rows, order = self._blank_rows(size), self.highest * (self.shared_until > 0)
@@ -129,7 +134,8 @@ class Kernel:
 
     def _packed(self, owners: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, ...]:
         """Rows of owners and of cells, which end by repeating, and each given cell's place."""
-        order = np.lexsort([cells, owners])
+        is_sorted = np.all((owners[1:] > owners[:-1]) | (cells[1:] >= cells[:-1]))
+        order = np.arange(cells.size) if is_sorted else np.lexsort([cells, owners])
         owners, cells = owners[order], cells[order]
         is_new = np.append(True, (owners[1:] != owners[:-1]) | (cells[1:] != cells[:-1]))
         owners, cells = owners[is_new], cells[is_new]
@@ -152,7 +158,9 @@ class Kernel:
         size, count = len(chart.theta), len(owners)
         order = max(chart.order, self.highest * (chart.order > 0 or count <= self.shared_until))
         points = np.array(chart[: chart.order + 1]).transpose(2, 0, 1)
-        values, notes, state = [], [], None
+        places, state, filled = _places(size, chart.moves, chart.order), None, 0
+        results: list[np.ndarray] = []
+        is_kept = cells >= cells[0] + ROW * skipped if skipped else np.ones(count, bool)
         for first in range(0, count, _ROWS_PER_CALL):
             rows, taken = self._blank_rows(size), slice(first, first + _ROWS_PER_CALL)
             own, used = cells[taken], min(count - first, _ROWS_PER_CALL)
@@ -160,24 +168,29 @@ class Kernel:
             charts[:, :, : chart.order + 1] = points[owners[taken]]
             rows[:used, -ROW - 1 : -1] = own if own.ndim == 2 else own[:, None] + _STEPS
             rows[:used, -1] = fresh[taken]
-            found, noted, _, state = self._call(order, chart.order, size, rows, [used, 0, 0], state)
-            kept = np.flatnonzero(own >= cells[0] + ROW * skipped) if skipped else slice(used)
-            values.append(np.asarray(found)[kept, : math.comb(size + chart.order, size)])
-            notes.append(np.asarray(noted)[kept])
-        stacks = (np.concatenate(parts, dtype=float) for parts in (values, notes))
-        results = [x.transpose(*range(1, x.ndim - 1), 0, -1) for x in stacks]
+            *outputs, _, state = self._call(order, chart.order, size, rows, [used, 0, 0], state)
+            kept = np.flatnonzero(is_kept[taken]) if skipped else slice(used)
+            found, noted = (np.asarray(x)[kept] for x in outputs)
+            found, noted = (x.transpose(*range(1, x.ndim - 1), 0, -1) for x in (found, noted))
+            results = results or [
+                np.empty((length, *x.shape[1:-2], is_kept.sum(), x.shape[-1]))
+                for length, x in ((len(places), found), (len(noted), noted))
+            ]
+            stack, notes = (x[..., filled : filled + found.shape[-2], :] for x in results)
+            for part, place in zip(stack, places, strict=True):
+                part[...] = 0.0 if place < 0 else found[place]
+            notes[...], filled = noted, filled + found.shape[-2]
         return results if self.finish is None else self.finish(chart, owners, cells, *results)
 
     def _call(
         self, order: int, needed: int, size: int, rows: np.ndarray, header: list[Any], state: Any
     ) -> tuple[Any, ...]:
         arguments = rows, np.array([*header, *self.numbers], float)
-        with jax.core.eval_context(), self.lock:
-            if order > needed and order in self.lacking:
-                order = needed
+        order = needed if order in self.lacking else order
+        with jax.core.eval_context():
             if order not in self.programs:
                 try:
-                    self.programs[order] = _build(self.recipe, order, size, *arguments)
+                    self._compile(order, size, *arguments)
                 except (NotImplementedError, TypeError, ValueError):
                     if order == needed:
                         raise
@@ -187,25 +200,47 @@ class Kernel:
             program, blank = self.programs[order]
             return program(*arguments, blank if state is None else state)
 
+    def _compile(self, order: int, size: int, rows: np.ndarray, header: np.ndarray) -> None:
+        """Threads wait for each other only here."""
+        with self.lock:
+            if order not in self.programs:
+                program, blank = _build(self.recipe, order, size, rows, header)
+                program(rows, np.append(0.0, header[1:]), blank)
+                self.programs[order] = program, blank
+
 
 _STEPS = np.arange(float(ROW))
 
 
-def _unstacked(stack: np.ndarray, chart: Chart) -> Jet:
-    """A kernel stacks the value, the derivatives, and the upper triangle of the second ones."""
-    if -1 in chart.moves:
-        stack = np.concatenate([stack, np.zeros_like(stack[:1])])
-    return Jet(*(stack[i] for i in _places(len(chart.theta), chart.moves)[: chart.order + 1]))
+def picked(run: Jet, places: np.ndarray) -> Jet:
+    """Columns of a run, in a row for each class or the same for all. It copies only if it must."""
+    if places.ndim == 2 and not (places == places[:1]).all():
+        return run[np.arange(len(places))[:, None], places]
+    shared = places.reshape(-1, places.shape[-1])[0]
+    if (np.diff(shared) == 1).all():
+        return run[shared[0] : shared[-1] + 1,]
+    return run[shared,]
+
+
+def unstacked(stack: np.ndarray, chart: Chart) -> Jet:
+    """A stack has the value, the derivatives, and the second ones row by row."""
+    size = len(chart.moves)
+    if chart.order < 2:
+        return Jet(stack[0], stack[1:] if chart.order else None)
+    return Jet(
+        stack[0], stack[1 : 1 + size], stack[1 + size :].reshape(size, size, *stack.shape[1:])
+    )
 
 
 @cache
-def _places(size: int, moves: tuple[int, ...]) -> tuple[Any, ...]:
-    """Where a chart's derivatives are in that stack. Those that vanish are in a last row."""
+def _places(size: int, moves: tuple[int, ...], order: int) -> list[int]:
+    """Where a stack's parts are in a program's output, which has each pair once, or −1 if zero."""
     pairs = np.full((size + 1, size + 1), -1)
     i, j = np.triu_indices(size)
     pairs[i, j] = pairs[j, i] = 1 + size + np.arange(i.size)
     index = np.array(moves, int)
-    return 0, np.where(index < 0, -1, 1 + index), pairs[np.ix_(index, index)]
+    parts = [0], np.where(index < 0, -1, 1 + index), pairs[np.ix_(index, index)].ravel()
+    return np.concatenate(parts[: order + 1]).tolist()
 
 
 @standard_promotion
@@ -222,7 +257,6 @@ def _build(
     program = jax.jit(
         partial(_loop, recipe, order, size), compiler_options=compiler_options(small=True)
     )
-    program.trace(rows, header, blank)
     return program, blank
 
 
@@ -252,8 +286,12 @@ def _loop(
         return put(carry[0], values), put(carry[1], notes), state
 
     shapes = one_row.eval_shape(jax.ShapeDtypeStruct(rows.shape[1:], rows.dtype), state)[1:]
-    empty = [jnp.zeros((len(rows), *x.shape)) for x in shapes]
-    values, notes, state = lax.fori_loop(0, header[0].astype(int), fill, (*empty, state))
+
+    def every_row() -> tuple[Array, ...]:
+        empty = [jnp.zeros((len(rows), *x.shape)) for x in shapes]
+        return lax.fori_loop(0, header[0].astype(int), fill, (*empty, state))
+
+    values, notes, state = natively(every_row)
     return values, notes, jnp.zeros(0) if guess is None else guess(header[1], header[2]), state
 
 
