@@ -42,6 +42,18 @@ class Jet:
     def __sub__(self, other: "Jet") -> "Jet":
         return self.map(lambda left, right: left - right, other)
 
+    def __mul__(self, other: "Jet | Any") -> "Jet":
+        """By a jet, or by values without derivatives."""
+        if not isinstance(other, Jet):
+            return self.map(lambda part: part * namespace(part).broadcast_to(other, part.shape))
+        left, right = self * other.value, other * self.value
+        if self.first is None:
+            return left
+        if self.second is None:
+            return Jet(left.value, left.first + right.first)
+        cross = self.first[:, None] * other.first[None] + other.first[:, None] * self.first[None]
+        return Jet(left.value, left.first + right.first, left.second + right.second + cross)
+
     def shifted(self, constant: Any) -> "Jet":
         return Jet(self.value + constant, self.first, self.second)
 
