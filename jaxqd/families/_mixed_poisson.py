@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxqd.families._mixing_beta_law import BetaLaw
 from jaxqd.families._mixing_equation import Polynomials, Support, read_equation
 from jaxqd.families._mixing_law import MixedLaw
 from jaxqd.families._mixing_polynomials import (
@@ -92,7 +93,10 @@ def with_slope(
                 return _density(current, *derived.select(current.slope()))
             return _density(current, *map(list, slope(**dict(zip(names, theta, strict=True)))))
 
-        law = MixedLaw(density, unimodal)
+        # With ϑ = x (upper − x) and η no longer, the density is a tilted beta.
+        is_beta = is_literal_zero(probed.lower) and probed.upper is not None and order == 2
+        is_beta &= len(probed.eta) <= len(probed.vartheta) == 3
+        law = (BetaLaw if is_beta else MixedLaw)(density, unimodal)
 
         def phi(i: Array, /, **values: Array) -> list[ArrayLike]:
             return _coefficients(equation([values[key] for key in names]), terms, i)

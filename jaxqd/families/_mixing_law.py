@@ -50,7 +50,7 @@ class MixedLaw:
 
     @cached_property
     def _sums(self) -> SmoothLaw:
-        return _SeparateCells(jax.jit(self.logpmf), 0, math.inf)
+        return _SeparateCells(jax.jit(self.by_quadrature), 0, math.inf)
 
     @property
     def kernel_options(self) -> dict[str, Any]:
@@ -60,6 +60,10 @@ class MixedLaw:
         return Recipe.of_cells(self.log_run)
 
     def logpmf(self, theta: Array, cells: Array) -> Array:
+        return self.by_quadrature(theta, cells)
+
+    def by_quadrature(self, theta: Array, cells: Array) -> Array:
+        """Log probabilities, of real cells too."""
         density = self.density(theta)
         # The first lane has no Poisson factor, and gives the normalising constant.
         lanes = jnp.concatenate([jnp.zeros(1), lax.stop_gradient(cells)])

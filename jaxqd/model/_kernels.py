@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Protocol, runtime_checkable
 
 from jax import Array, lax
 
@@ -21,6 +21,14 @@ class Definition(NamedTuple):
     law: Law
     recurrence: Recurrence | None
     guess: Callable[[Array, Array], Array] | None
+
+
+@runtime_checkable
+class HasShortcut(Protocol):
+    """A law with a quicker way than its recipe, for most parameters."""
+
+    def shortcuts(self, closed: Kernel, guess: Any) -> tuple[Kernel, Kernel]:
+        """Kernels of weights and of log probabilities, which fall back on `closed`."""
 
 
 class Kernels(NamedTuple):
@@ -73,6 +81,9 @@ def kernels_of(
     weights = table = closed or kernel(
         lambda own, _, guess: _swept(own.source, guess), origin=origin
     )
+    if closed is not None and isinstance(law, HasShortcut):
+        weights, closed = law.shortcuts(closed, example.guess)
+        table = closed
     if closed is None and isinstance(law.source, Steadied) and not law.source.recurrence.is_minimal:
         # Most recursions are stable, and the plain one compiles in half the time.
         weights = table = kernel(lambda _, *own: _swept(*own), origin=origin, steadier=weights)

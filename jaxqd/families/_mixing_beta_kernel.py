@@ -1,0 +1,194 @@
+"""The tilted beta's recursion on concrete parameters, with its rows side by side in registers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from threading import Lock
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxqd._runtime import compiler_options, standard_promotion
+from jaxqd.families._mixing_recursion import TiltedBeta
+from jaxqd.model._jet import Chart, Jet
+from jaxqd.model._kernel import ROW, Kernel, picked, unstacked
+from jaxqd.model._native import natively
+
+# Rounding builds up along a run, so probabilities from this cell on are left to quadrature.
+FARTHEST = 2**15
+# A call has up to so many groups of so many rows.
+_GROUPS, _ABREAST = 16, 16
+# Classes times cells in a run from which only some are picked.
+_MAX_ENTRIES = 2**19
+
+
+@dataclass(frozen=True, eq=False)
+class Passes:
+    """The programs for `numbers(theta)`, which are those of a `TiltedBeta`.
+
+    Results are stacks, as for `unstacked`, whose classes come last.
+    """
+
+    numbers: Callable[[Array], Array]
+    guess: Callable[[Array, Array], Array] | None
+    programs: dict[Any, Any] = field(default_factory=dict)
+    lock: Any = field(default_factory=Lock)
+
+    def log_run(self, chart: Chart, first: float, count: int, normalised: bool) -> np.ndarray:
+        """Up to a constant, unless it is `normalised`, which needs `first` to be 0."""
+        classes, blocks, width = chart.theta.shape[1], -(-count // ROW), min(count, ROW)
+        block, owners = np.divmod(np.arange(blocks * classes), classes)
+        rows = chart.take(owners), first + ROW * block
+        rises, runs = self._call(_row, max(chart.order, 1), *rows, width)
+        if blocks == 1 and not normalised:
+            return runs
+        levels = np.zeros((len(runs), blocks, 1, classes))
+        levels[:, 1:, 0] = rises.reshape(-1, blocks, classes)[:, :-1]
+        if normalised:
+            levels[:, 0] = self._call(_anchor, 2 * (chart.order > 0), chart, 0.0, 1)[0]
+        levels = levels.cumsum(axis=1)
+        runs = runs.reshape(-1, width, blocks, classes).swapaxes(1, 2)
+        runs = np.add(runs, levels, out=runs if blocks == 1 else np.empty(runs.shape))
+        return runs.reshape(len(runs), -1, classes)[:, :count]
+
+    def guessed(self, mean: float, variance: float) -> np.ndarray:
+        assert self.guess is not None
+        return np.asarray(self._run("guess", self.guess, *np.array([mean, variance], float)), float)
+
+    def _call(self, method: Any, order: int, chart: Chart, firsts: Any, width: int) -> list[Any]:
+        """A stack for each jet of `method`, on at most `width` of its cells."""
+        (size, count), most = chart.theta.shape, _GROUPS * _ABREAST
+        rows = np.zeros((3 * size + 1, count + most))
+        rows[: size * (chart.order + 1), :count] = np.concatenate(chart[: chart.order + 1])
+        rows[-1, :count] = firsts
+        # The rest of the last group is NaN, which takes no steps.
+        rows[:, count:] = np.nan
+        moves = list(chart.moves)
+        places: list[Any] = [(0, ())] + [(1, (i,)) for i in moves] * (chart.order > 0)
+        places += [(2, (i, j)) for i in moves for j in moves] * (chart.order > 1)
+        function = partial(_loop, self.numbers, method, order)
+        stacks: list[np.ndarray] = []
+        for first in range(0, count, most):
+            groups = min(-((first - count) // _ABREAST), _GROUPS)
+            own = np.ascontiguousarray(rows[:, first : first + most])
+            found = self._run((method, order), function, own, groups)
+            found = [[np.asarray(part)[:groups, :width] for part in jet.parts] for jet in found]
+            stacks = stacks or [
+                np.empty((len(places), jet[0].shape[1], -(-count // _ABREAST), _ABREAST))
+                for jet in found
+            ]
+            for stack, jet in zip(stacks, found, strict=True):
+                window = stack[:, :, first // _ABREAST :][:, :, :groups].swapaxes(1, 2)
+                for part, (depth, index) in zip(window, places, strict=True):
+                    part[...] = 0.0 if -1 in index else jet[depth][:, :, *index]
+        return [stack.reshape(*stack.shape[:2], -1)[..., :count] for stack in stacks]
+
+    def _run(self, key: Any, function: Callable[..., Any], *arguments: Any) -> Any:
+        with jax.core.eval_context():
+            if key not in self.programs:
+                with self.lock:
+                    if key not in self.programs:
+                        options = compiler_options(small=True)
+                        program = jax.jit(standard_promotion(function), compiler_options=options)
+                        program(*arguments)
+                        self.programs[key] = program
+            return self.programs[key](*arguments)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BetaKernel(Kernel):
+    """As a `Kernel` it is the quadrature, which compiles only once some class needs it."""
+
+    passes: Passes
+    normalised: bool = True
+
+    def run(self, chart: Chart, first: float, count: int) -> tuple[Jet, np.ndarray]:
+        classes, cells = chart.theta.shape[1], first + np.arange(count, dtype=float)
+        if self.normalised:
+            found = self.at(chart, np.broadcast_to(cells, (classes, count)))
+        else:
+            found = self._by_recursion(chart, first, count)
+            # Weights from the two methods differ by a constant, so a class takes one or the other.
+            lacking = np.isnan(found.value).any(axis=1, keepdims=True)
+            self._mend(found, chart, cells[None], lacking)
+        return found, np.zeros((0, classes, count))
+
+    def at(self, chart: Chart, cells: np.ndarray) -> Jet:
+        asked = cells[:1] if cells.strides[0] == 0 or (cells == cells[:1]).all() else cells
+        is_near = asked < FARTHEST
+        places = np.where(is_near, asked, 0).astype(int)
+        found = self._picked(chart, places)
+        lacking = np.isnan(found.value)
+        # A search for starts can do without a point whose sum is far longer than the data.
+        self._mend(found, chart, asked, lacking & (not chart.rough) | ~is_near)
+        return found
+
+    def guess(self, size: int, mean: float, variance: float) -> np.ndarray:
+        return self.passes.guessed(mean, variance)
+
+    def _by_recursion(self, chart: Chart, first: float, count: int) -> Jet:
+        stack = self.passes.log_run(chart, first, count, self.normalised)
+        return unstacked(stack.swapaxes(1, 2), chart)
+
+    def _picked(self, chart: Chart, places: np.ndarray) -> Jet:
+        """Classes go in halves, by their last cell, until little of a run is wasted."""
+        classes, lasts = chart.theta.shape[1], places.max(axis=1)
+        count = int(lasts.max()) + 1
+        if classes == 1 or count <= 2 * places.shape[1] or classes * count <= _MAX_ENTRIES:
+            return picked(self._by_recursion(chart, 0, count), places)
+        places = np.broadcast_to(places, (classes, places.shape[1]))
+        order = np.argsort(np.broadcast_to(lasts, classes), kind="stable")
+        low, high = (self._picked(chart.take(x), places[x]) for x in np.array_split(order, 2))
+        return low.map(lambda *x: np.concatenate(x, axis=-2), high)[np.argsort(order), :]
+
+    def _mend(self, found: Jet, chart: Chart, cells: np.ndarray, lacking: np.ndarray) -> None:
+        """Put the quadrature's values in the entries that are `lacking`."""
+        classes = np.flatnonzero(lacking.any(axis=1) & np.isfinite(chart.theta).all(axis=0))
+        if classes.size:
+            cells, lacking = (
+                np.broadcast_to(x, found.value.shape)[classes] for x in (cells, lacking)
+            )
+            # Entries that are not wanted repeat one that is.
+            wanted = np.where(lacking, cells, (cells * lacking).max(axis=1, keepdims=True))
+            again = super().at(chart.take(classes), wanted).where(lacking, found[classes, :])
+            for whole, part in zip(found.parts, again.parts, strict=True):
+                whole[..., classes, :] = part
+
+
+def _row(beta: TiltedBeta, first: Array) -> list[Jet]:
+    rise, run = beta.log_run(first, ROW)
+    return [rise.map(lambda part: part[None]), run]
+
+
+def _anchor(beta: TiltedBeta, _: Array) -> list[Jet]:
+    return [beta.log_first().map(lambda part: part[None])]
+
+
+def _loop(numbers: Any, method: Any, order: int, rows: Array, groups: Array) -> list[Jet]:
+    """`method` of each group of rows. A row is a column here, with its chart and its first cell."""
+    size = len(rows) // 3
+    theta, slopes, bends = rows[:-1].reshape(3, size, -1)
+    jets = Chart(theta, slopes, bends, tuple(range(size)), order).expand(numbers)
+
+    @jax.jit(inline=True)
+    def one_group(jets: Jet, firsts: Array, index: Array) -> list[Jet]:
+        def own(part: Array) -> Array:
+            return lax.dynamic_slice_in_dim(part, index * _ABREAST, _ABREAST, -1)
+
+        columns = (jets[column,].map(own) for column in range(jets.value.shape[1]))
+        return method(TiltedBeta(*columns), own(firsts))
+
+    def fill(index: Array, filled: tuple[Array, ...]) -> tuple[Array, ...]:
+        put = partial(lax.dynamic_update_index_in_dim, index=index, axis=0)
+        return tuple(map(put, filled, jax.tree.leaves(one_group(jets, rows[-1], index))))
+
+    shapes, tree = jax.tree.flatten(one_group.eval_shape(jets, rows[-1], groups))
+
+    def every_group() -> Any:
+        empty = tuple(jnp.zeros((_GROUPS, *x.shape)) for x in shapes)
+        return lax.fori_loop(0, groups, fill, empty)
+
+    return jax.tree.unflatten(tree, natively(every_group))

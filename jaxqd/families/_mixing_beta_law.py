@@ -1,0 +1,61 @@
+"""The law of a tilted beta mixture: by its recursion, and by quadrature where that gives up."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxqd.families._mixing_beta_kernel import FARTHEST, BetaKernel, Passes
+from jaxqd.families._mixing_law import MixedLaw
+from jaxqd.families._mixing_recursion import TiltedBeta, beta_numbers
+from jaxqd.model._autodiff import only_if
+from jaxqd.model._jet import Jet
+from jaxqd.model._kernel import Kernel
+
+
+@dataclass(frozen=True, eq=False)
+class BetaLaw(MixedLaw):
+    """Traced sums over cells need real cells, and stay with the quadrature."""
+
+    def shortcuts(self, closed: Kernel, guess: Any) -> tuple[Kernel, Kernel]:
+        kernel = BetaKernel(**vars(closed), passes=Passes(self._numbers, guess))
+        return replace(kernel, normalised=False), kernel
+
+    def log_weights(self, theta: Array, cells: Array) -> Array:
+        beta = self._beta(theta)
+        logs = beta.log_run(lax.stop_gradient(cells[0]), cells.size)[1].value
+        steps = cells - cells[0]
+        logs = jnp.where(steps == np.arange(cells.size), logs, logs[steps[-1].astype(int)])
+        # Without a tilt, the lead is too long only for a density that is too narrow to integrate.
+        if beta.tilt is None:
+            return logs
+        return _mended(logs, partial(MixedLaw.log_weights, self), theta, cells)
+
+    def logpmf(self, theta: Array, cells: Array) -> Array:
+        beta, cells = self._beta(theta), lax.stop_gradient(cells)
+        count, last = min(max(cells.size, 16), 256), jnp.max(jnp.where(cells < FARTHEST, cells, 0))
+
+        def read_block(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            first, level, logs = carry
+            rise, run = beta.log_run(first, count)
+            own = level + run.value[jnp.clip(cells - first, 0, count - 1).astype(int)]
+            return first + count, level + rise.value, jnp.where(cells >= first, own, logs)
+
+        start = jnp.zeros(()), beta.log_first().value, jnp.full(cells.shape, jnp.nan, float)
+        logs = lax.while_loop(lambda carry: carry[0] <= last, read_block, start)[2]
+        return _mended(jnp.where(cells < FARTHEST, logs, jnp.nan), self.by_quadrature, theta, cells)
+
+    def _numbers(self, theta: Array) -> Array:
+        return beta_numbers(self.density(theta))
+
+    def _beta(self, theta: Array) -> TiltedBeta:
+        return TiltedBeta(*map(Jet, self._numbers(theta)))
+
+
+def _mended(logs: Array, quadrature: Any, theta: Array, cells: Array) -> Array:
+    needed = jnp.isnan(logs).any() & jnp.isfinite(theta).all()
+    again = only_if(needed, lambda own: quadrature(own, cells), theta, logs)
+    return jnp.where(jnp.isnan(logs), again, logs)
