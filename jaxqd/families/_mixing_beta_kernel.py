@@ -69,7 +69,7 @@ class Passes:
         moves = list(chart.moves)
         places: list[Any] = [(0, ())] + [(1, (i,)) for i in moves] * (chart.order > 0)
         places += [(2, (i, j)) for i in moves for j in moves] * (chart.order > 1)
-        function = partial(_loop, self.numbers, method, order)
+        function = partial(natively, partial(_loop, self.numbers, method, order))
         stacks: list[np.ndarray] = []
         for first in range(0, count, most):
             groups = min(-((first - count) // _ABREAST), _GROUPS)
@@ -186,9 +186,5 @@ def _loop(numbers: Any, method: Any, order: int, rows: Array, groups: Array) -> 
         return tuple(map(put, filled, jax.tree.leaves(one_group(jets, rows[-1], index))))
 
     shapes, tree = jax.tree.flatten(one_group.eval_shape(jets, rows[-1], groups))
-
-    def every_group() -> Any:
-        empty = tuple(jnp.zeros((_GROUPS, *x.shape)) for x in shapes)
-        return lax.fori_loop(0, groups, fill, empty)
-
-    return jax.tree.unflatten(tree, natively(every_group))
+    empty = tuple(jnp.zeros((_GROUPS, *x.shape)) for x in shapes)
+    return jax.tree.unflatten(tree, lax.fori_loop(0, groups, fill, empty))

@@ -255,16 +255,24 @@ def _build(
     length = jax.eval_shape(flat_state, np.ones(size), header).size
     blank = np.zeros((1 + (0, size, 3 * math.comb(size + 1, 2))[order], length))
     program = jax.jit(
-        partial(_loop, recipe, order, size), compiler_options=compiler_options(small=True)
+        partial(_program, recipe, order, size), compiler_options=compiler_options(small=True)
     )
     return program, blank
 
 
 @standard_promotion
-def _loop(
+def _program(
     recipe: Callable[..., Recipe], order: int, size: int, rows: Array, header: Array, state: Array
 ) -> tuple[Array, Array, Array, Array]:
-    advance, begin, guess = recipe(*header[3:])
+    guess = recipe(*header[3:]).guess
+    values, notes, state = natively(partial(_loop, recipe, order, size), rows, header, state)
+    return values, notes, jnp.zeros(0) if guess is None else guess(header[1], header[2]), state
+
+
+def _loop(
+    recipe: Callable[..., Recipe], order: int, size: int, rows: Array, header: Array, state: Array
+) -> tuple[Array, Array, Array]:
+    advance, begin, _ = recipe(*header[3:])
 
     def step(fresh: Array, cells: Array, inputs: tuple[Array, Array]) -> tuple[Array, ...]:
         theta, state = inputs
@@ -286,13 +294,8 @@ def _loop(
         return put(carry[0], values), put(carry[1], notes), state
 
     shapes = one_row.eval_shape(jax.ShapeDtypeStruct(rows.shape[1:], rows.dtype), state)[1:]
-
-    def every_row() -> tuple[Array, ...]:
-        empty = [jnp.zeros((len(rows), *x.shape)) for x in shapes]
-        return lax.fori_loop(0, header[0].astype(int), fill, (*empty, state))
-
-    values, notes, state = natively(every_row)
-    return values, notes, jnp.zeros(0) if guess is None else guess(header[1], header[2]), state
+    empty = [jnp.zeros((len(rows), *x.shape)) for x in shapes]
+    return lax.fori_loop(0, header[0].astype(int), fill, (*empty, state))
 
 
 def _differentiated(

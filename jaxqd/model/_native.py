@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Jaxpr, jaxpr_as_fun, jaxprs_in_params
+from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from jaxqd._runtime import compiler_options
 
@@ -22,32 +22,38 @@ _SELF_CONTAINED = frozenset(
     closed_call concatenate cond convert_element_type copy cos cosh cummax cummin cumsum
     custom_jvp_call digamma div dynamic_slice dynamic_update_slice eq erf erfc exp exp2 expm1
     floor gather ge gt integer_pow iota is_finite jit le lgamma log log1p logistic lt max min mul
-    ne neg not or pad polygamma pow reduce_and reduce_max reduce_min reduce_or reduce_sum rem
-    reshape rev round rsqrt scan select_n shift_left shift_right_arithmetic sign sin sinh slice
-    split sqrt square squeeze stack stop_gradient sub tanh transpose unstack while xor
+    ne neg not optimization_barrier or pad polygamma pow reduce_and reduce_max reduce_min
+    reduce_or reduce_sum rem reshape rev round rsqrt scan select_n shift_left
+    shift_right_arithmetic sign sin sinh slice split sqrt square squeeze stack stop_gradient sub
+    tanh transpose unstack while xor
     """.split()  # noqa: SIM905
 )
 
 
-def natively(function: Callable[[], Any]) -> Any:
-    """`function()` inside a trace that is neither differentiated nor batched."""
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)()
-    tree = jax.tree.structure(shapes)
-    if not (compiler_options() and _is_self_contained(traced.jaxpr)):
-        return jax.tree.unflatten(tree, jaxpr_as_fun(traced)())
+def natively(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, as the body of a program that is neither differentiated nor batched.
 
-    # XLA aborts on an argument that it has found no use for. So none is empty, and each is
-    # returned, behind barriers that keep it from being pruned.
+    The arguments must be the program's own, and `function` must close over nothing that is traced.
+    That is because XLA aborts on an input of which it has folded away every use. For the same
+    reason none is empty, and each is returned, behind barriers that keep it from being pruned.
+    """
+
     @jax.jit
     def call(inputs: list[Any]) -> Any:
-        pairs = zip(inputs, traced.jaxpr.constvars, strict=True)
-        consts = [jnp.zeros(v.aval.shape, v.aval.dtype) if x is None else x for x, v in pairs]
-        results = jax.core.eval_jaxpr(traced.jaxpr, consts)
+        pairs = zip(inputs, shapes, strict=True)
+        results = function(*(jnp.zeros(shape) if x is None else x for x, shape in pairs))
         return lax.optimization_barrier((results, inputs))
 
-    (first, *rest), inputs = call([x if x.size else None for x in traced.consts])
-    first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
-    return jax.tree.unflatten(tree, lax.optimization_barrier(([first, *rest], inputs))[0])
+    shapes, inputs = [x.shape for x in arguments], [x if x.size else None for x in arguments]
+    (first, *rest), tree = jax.tree.flatten(call(inputs))
+    hoists_constants = jax.config.values.get("jax_use_simplified_jaxpr_constants")
+    if (
+        compiler_options()
+        and not hoists_constants
+        and _is_self_contained(call.trace(inputs).jaxpr.jaxpr)
+    ):
+        first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
+    return jax.tree.unflatten(tree, lax.optimization_barrier([first, *rest]))[0]
 
 
 def _is_self_contained(jaxpr: Jaxpr) -> bool:
