@@ -1,8 +1,10 @@
 """The tilted beta's recursion on concrete parameters, with its rows side by side in registers."""
 
+from collections import defaultdict
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from threading import Lock
 from typing import Any
 
@@ -35,10 +37,14 @@ class Passes:
     numbers: Callable[[Array], Array]
     guess: Callable[[Array, Array], Array] | None
     programs: dict[Any, Any] = field(default_factory=dict)
-    lock: Any = field(default_factory=Lock)
+    locks: dict[Any, Any] = field(default_factory=lambda: defaultdict(Lock))
 
     def log_run(self, chart: Chart, first: float, count: int, normalised: bool) -> np.ndarray:
         """Up to a constant, unless it is `normalised`, which needs `first` to be 0."""
+        if normalised and (chart.rough or chart.order == 2):
+            # Only a likelihood's search for starts is rough, and its Newton steps come next.
+            wanted = [(_anchor, 2), (_row, 2)] + [(_anchor, 0)] * chart.rough
+            self._compile_together(wanted, len(chart.theta))
         classes, blocks, width = chart.theta.shape[1], -(-count // ROW), min(count, ROW)
         block, owners = np.divmod(np.arange(blocks * classes), classes)
         rows = chart.take(owners), first + ROW * block
@@ -54,9 +60,10 @@ class Passes:
         runs = np.add(runs, levels, out=runs if blocks == 1 else np.empty(runs.shape))
         return runs.reshape(len(runs), -1, classes)[:, :count]
 
-    def guessed(self, mean: float, variance: float) -> np.ndarray:
+    @cached_property
+    def guessed(self) -> Any:
         assert self.guess is not None
-        return np.asarray(self._run("guess", self.guess, *np.array([mean, variance], float)), float)
+        return _jit(self.guess)
 
     def _call(self, method: Any, order: int, chart: Chart, firsts: Any, width: int) -> list[Any]:
         """A stack for each jet of `method`, on at most `width` of its cells."""
@@ -69,12 +76,13 @@ class Passes:
         moves = list(chart.moves)
         places: list[Any] = [(0, ())] + [(1, (i,)) for i in moves] * (chart.order > 0)
         places += [(2, (i, j)) for i in moves for j in moves] * (chart.order > 1)
-        function = partial(natively, partial(_loop, self.numbers, method, order))
+        program = self._program(size, method, order)
         stacks: list[np.ndarray] = []
         for first in range(0, count, most):
             groups = min(-((first - count) // _ABREAST), _GROUPS)
             own = np.ascontiguousarray(rows[:, first : first + most])
-            found = self._run((method, order), function, own, groups)
+            with jax.core.eval_context():
+                found = program(own, groups)
             found = [[np.asarray(part)[:groups, :width] for part in jet.parts] for jet in found]
             stacks = stacks or [
                 np.empty((len(places), jet[0].shape[1], -(-count // _ABREAST), _ABREAST))
@@ -86,16 +94,19 @@ class Passes:
                     part[...] = 0.0 if -1 in index else jet[depth][:, :, *index]
         return [stack.reshape(*stack.shape[:2], -1)[..., :count] for stack in stacks]
 
-    def _run(self, key: Any, function: Callable[..., Any], *arguments: Any) -> Any:
-        with jax.core.eval_context():
-            if key not in self.programs:
-                with self.lock:
-                    if key not in self.programs:
-                        options = compiler_options(small=True)
-                        program = jax.jit(standard_promotion(function), compiler_options=options)
-                        program(*arguments)
-                        self.programs[key] = program
-            return self.programs[key](*arguments)
+    def _program(self, size: int, method: Any, order: int) -> Any:
+        with self.locks[method, order]:
+            if (method, order) not in self.programs:
+                program = _jit(partial(natively, partial(_loop, self.numbers, method, order)))
+                with jax.core.eval_context():
+                    program(np.zeros((3 * size + 1, _GROUPS * _ABREAST)), 0)
+                self.programs[method, order] = program
+        return self.programs[method, order]
+
+    def _compile_together(self, keys: list[Any], size: int) -> None:
+        if any(key not in self.programs for key in keys):
+            with ThreadPoolExecutor(2) as pool:
+                list(pool.map(lambda key: self._program(size, *key), keys))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -127,7 +138,8 @@ class BetaKernel(Kernel):
         return found
 
     def guess(self, size: int, mean: float, variance: float) -> np.ndarray:
-        return self.passes.guessed(mean, variance)
+        with jax.core.eval_context():
+            return np.asarray(self.passes.guessed(*np.array([mean, variance], float)), float)
 
     def _by_recursion(self, chart: Chart, first: float, count: int) -> Jet:
         stack = self.passes.log_run(chart, first, count, self.normalised)
@@ -156,6 +168,10 @@ class BetaKernel(Kernel):
             again = super().at(chart.take(classes), wanted).where(lacking, found[classes, :])
             for whole, part in zip(found.parts, again.parts, strict=True):
                 whole[..., classes, :] = part
+
+
+def _jit(function: Callable[..., Any]) -> Any:
+    return jax.jit(standard_promotion(function), compiler_options=compiler_options(small=True))
 
 
 def _row(beta: TiltedBeta, first: Array) -> list[Jet]:
