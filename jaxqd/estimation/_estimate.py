@@ -61,9 +61,7 @@ def estimate(
     family, chosen = structure.family, structure.coefficients(still(init))
     if not isinstance(estimator, MLE):
         window = lay_out(family, estimator, width, sample)
-        starts, frame, _ = _starts(
-            structure, estimator, width, still(sample), still(window), chosen
-        )
+        starts, frame = _starts(structure, estimator, width, still(sample), still(window), chosen)
         objective, problem = distance_problem(structure, estimator, window, sample, frame)
         # Among several tops, the range alone would prefer one with nearly all its mass outside.
         start = _chosen_start(*Likelihood.of(structure, sample, frame), starts, chosen)
@@ -75,14 +73,13 @@ def estimate(
         solution = _if_distribution(objective, solution, problem, window.upper)
         return conclude(structure, sample, init, problem, solution, covariance, window[2:])
 
-    starts, frame, steps = _starts(structure, estimator, width, still(sample), None, chosen)
+    starts, frame = _starts(structure, estimator, width, still(sample), None, chosen)
     likelihood, problem = Likelihood.of(structure, sample, frame)
     solution, covariance = maximum(likelihood, starts, problem, chosen)
     xp, data = namespace(sample), sample.pooled
     seen = data._frequencies > 0
     lasts = xp.where(data._tops < np.inf, data._tops, data._values)
     ends = xp.where(seen, data._values, np.inf).min(), xp.where(seen, lasts, 0.0).max()
-    solution = solution._replace(iterations=xp.maximum(steps, solution.iterations))
     solution = _if_distribution(likelihood, solution, problem, ends[1])
     return conclude(structure, sample, init, problem, solution, covariance, ends)
 
@@ -180,13 +177,13 @@ def _starts(
     sample: Sample,
     window: Window | None,
     chosen: Any,
-) -> tuple[Any, Frame | None, Any]:
-    """Starting points, the frame that they are in, and the steps that finding them took."""
+) -> tuple[Any, Frame | None]:
+    """Starting points, and the frame that they are in."""
     xp, weights = namespace(sample, chosen), sample.sizes / sample.sizes.sum()
     exposure = 1.0 if sample.covariates is None else weights @ sample.covariates.exposure
     scales = xp.array(structure.scales(exposure))
     known = sample.known * scales
-    plain, pooled, steps = structure.pooled, Sample(sample.pooled, known), 0
+    plain, pooled = structure.pooled, Sample(sample.pooled, known)
     init = chosen if structure.is_plain else np.full(len(plain.free), np.nan)
     if structure.family._components:
         whole = lay_out(plain.family, MLE(), width, pooled.at_midpoints(plain.family))
@@ -197,15 +194,13 @@ def _starts(
         points = conditional_start(plain, window, known, init)[None]
     elif structure.is_plain or (width > _POOLED_CELLS and not sample.counts._dense):
         pooled = pooled if structure.is_plain else pooled.at_midpoints(structure.family)
-        point, steps = likelihood_start(
-            plain, width if plain is structure else _POOLED_CELLS, pooled, init
-        )
-        points = point[None]
+        cells = width if plain is structure else _POOLED_CELLS
+        points = likelihood_start(plain, cells, pooled, init)[None]
     else:
         window = lay_out(structure.family, MLE(), width, pooled.at_midpoints(structure.family))
         points = conditional_start(plain, window, known, init)[None]
     if structure.is_plain or sample.covariates is None:
-        return xp.where(xp.isnan(chosen)[None], points, chosen[None]), None, steps
+        return xp.where(xp.isnan(chosen)[None], points, chosen[None]), None
 
     # Every class starts as near as its columns allow to that rough fit of the pooled data. A unit
     # step of the solver is about a unit on each parameter's own unconstrained scale.
@@ -219,7 +214,7 @@ def _starts(
     first = xp.where(is_open, whitening @ (means * targets[:, 0]), chosen)
     point, frame = framed(structure, first, whitening * units[None])
     others = (means * is_open / units)[:, None] * (targets - targets[:, :1])
-    return point[None] + others.T, frame, steps
+    return point[None] + others.T, frame
 
 
 def conclude(

@@ -57,18 +57,20 @@ class Objective:
             return solve(self.local_model, start, problem, steps, **options)
         fixed, xp = still(problem), namespace(start, problem)
 
-        def approach(point: Any, weight: Any) -> tuple[Any, tuple[Any]]:
+        def approach(point: Any, weight: Any) -> tuple[Any, tuple[Any, Any]]:
             own = fixed._replace(barrier=weight / problem.class_count)
             found = solve(self.local_model, point, own, steps, point_only=True)
             # The last step of a search is not tried, and may cross the wall.
             is_inside = xp.isfinite(summed(Objective._barrier, self, found.point, own).value)
-            return choose(is_inside, found.point, point), (found.status,)
+            return choose(is_inside, found.point, point), (found.status, found.iterations)
 
-        start, (stages,) = scan(approach, xp.asarray(still(start)), xp.asarray(_BARRIERS))
+        start, (stages, counts) = scan(approach, xp.asarray(still(start)), xp.asarray(_BARRIERS))
         found = solve(self.local_model, start, problem, steps, **options)
         # Begun on an edge, a search cannot tell it from a ridge.
         on_edge = (found.status == _status.NOT_IDENTIFIED) & (stages == _status.BOUNDARY).any()
-        return found._replace(status=choose(on_edge, _status.BOUNDARY, found.status))
+        status = choose(on_edge, _status.BOUNDARY, found.status)
+        longest = namespace(found, counts).maximum(found.iterations, counts.max())
+        return found._replace(status=status, iterations=longest)
 
     def turns_negative(self, point: Any, problem: Problem) -> Any:
         """Whether each class's φ does so after the cell `extra`, before the weights have faded."""

@@ -1,6 +1,7 @@
 """The search for a starting point, on the pooled data."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cache, reduce
 from itertools import product
 from typing import Any
@@ -36,6 +37,8 @@ _FEW_LEVELS = (0.3, -1.5, 2)
 _MAX_CANDIDATES = 256
 # Cells times candidates evaluated at once.
 _GRID_BUDGET = 2**20
+# A QDE that takes more steps is usually creeping along a ridge.
+_FIRST_STEPS = 30
 
 
 def conditional_start(
@@ -69,17 +72,16 @@ def conditional_start(
     return choose(xp.isnan(init).all(), highest_top(Conditional(structure), both, problem), best)
 
 
-def likelihood_start(
-    structure: Structure, width: int, sample: Sample, init: Any
-) -> tuple[Any, Any]:
-    """The point, and the steps that its QDE took."""
+def likelihood_start(structure: Structure, width: int, sample: Sample, init: Any) -> Any:
+    """The best of the default QDE, if that converges soon, and some rough points."""
     family, single = structure.family, sample.at_midpoints(structure.family)
     window = lay_out(family, MLE(), width, single)
     shares = single.counts._frequencies / single.counts.n
     guesses = _guesses(structure, single.counts._values, shares)
     rough = conditional_start(structure, window, sample.known, init, guesses)
     problem = on_ranges(Problem(None, window.cells, None, sample.known), window.ranges)
-    first = Conditional(structure).solve(rough, problem, point_only=True)
+    brief = replace(structure, max_iterations=_FIRST_STEPS)
+    first = Conditional(brief).solve(rough, problem, point_only=True)
     # Far out on an edge, one likelihood can take a sum over millions of cells.
     proposals = [
         choose(first.status == _status.CONVERGED, first.point, rough),
@@ -95,8 +97,7 @@ def likelihood_start(
         return likelihood.losses(chart, problem).value / problem.n
 
     has_sums = family._needs_sum or sample.counts.open_last
-    start = _best(structure, losses, shares, sample.known, init, proposals, search, has_sums)
-    return start, first.iterations
+    return _best(structure, losses, shares, sample.known, init, proposals, search, has_sums)
 
 
 def _guesses(structure: Structure, cells: Any, shares: Any) -> list[Any]:

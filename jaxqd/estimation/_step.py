@@ -25,6 +25,8 @@ _LONGEST_STEP = 4.0
 _TOLERANCE, _FLOAT32_TOLERANCE = (1e-16, 1e-3), (1e-9, 1e-3)
 # The curvature is from before that step, so this looser pair does for the point alone.
 _POINT_TOLERANCE = (1e-11, 3e-6)
+# A gain for each observation and unit of distance that is not worth a long search.
+_NEGLIGIBLE_SLOPE = 1e-8
 
 
 class LocalModel(NamedTuple):
@@ -139,6 +141,9 @@ class Safeguard:
         settled = (decrement < small) & (length < short)
         if self.point_only:
             settled |= (decrement < _POINT_TOLERANCE[0]) & (length < _POINT_TOLERANCE[1])
+        # Beyond an edge, what is left may be a curved valley that it would take ages to follow.
+        is_flat = -dot(model.gradient, state.step) < _NEGLIGIBLE_SLOPE * tried
+        settled |= held.any() & state.bent & ~accept & is_flat
         stalled, failed = radius < 1e-11, first & ~finite
         was_regular = state.was_regular | (accept & ~weak)
         hit_wall = ~finite | (state.hit_wall & (radius < 1e-3))

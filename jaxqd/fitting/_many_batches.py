@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -16,26 +16,33 @@ from jaxqd.model._family import Family
 from jaxqd.model._kernel import ROW
 from jaxqd.simulation._replicate import Procedure
 
-# A wider table is mostly empty cells, and a smaller group mostly overhead. Those are fitted alone.
-_WIDEST, _FEWEST = 2**12, 8
-_NARROW = 16
+# A wider table is mostly empty cells, and is fitted alone.
+_WIDEST = 2**12
+
+
+class Kept(NamedTuple):
+    """`log_chance` is that of the default QDE's range."""
+
+    found: Estimate
+    loglik: Any
+    pvalue: Any
+    log_chance: Any
+    is_slow: Any
 
 
 @dataclass(frozen=True)
 class WholeFit(Procedure):
-    """It keeps the estimate, its log-likelihood, its p-value and the log chance of its range."""
-
     bulk: ClassVar[int] = 16
 
     def init(self, known: Any) -> Any:
         return known[np.array(list(self.structure.free))]
 
-    def kept(self, sample: Sample, found: Estimate, pvalue: Any) -> Any:
+    def kept(self, sample: Sample, found: Estimate, pvalue: Any, is_slow: Any) -> Any:
         structure, width = self.structure, sample.counts._span
         log_chance = namespace(pvalue).asarray(0.0)
         if takes_range_from_data(self.estimator):
             log_chance = log_chance_of_range(structure, self.estimator, width, sample, found)
-        return found, log_likelihood(structure, sample, found), pvalue, log_chance
+        return Kept(found, log_likelihood(structure, sample, found), pvalue, log_chance, is_slow)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,25 +77,32 @@ class Group:
         return [self.cells[0], float(self.members.sum()), weighted, self.tables.frequencies.sum()]
 
 
-def groups(family: Family, estimator: Estimator, tables: Tables) -> Iterator[Group]:
-    """They leave out whatever is better fitted alone, or is outside the support."""
+def groups(
+    family: Family,
+    estimator: Estimator,
+    tables: Tables,
+    wanted: np.ndarray,
+    narrowest: int = 16,
+    fewest: int = 8,
+) -> Iterator[Group]:
+    """Of the `wanted` tables, without those that are outside the support or better fitted alone."""
     members = np.flatnonzero(np.diff(tables.offsets))
-    if members.size < _FEWEST:
+    if np.count_nonzero(wanted[members]) < fewest:
         return
     seen, begins = np.where(tables.frequencies > 0, tables.values, np.nan), tables.offsets[members]
     low, high = np.fmin.reduceat(seen, begins), np.fmax.reduceat(seen, begins)
-    is_supported = (low >= family.start) & (high <= family._stop)
+    is_supported = wanted[members] & (low >= family.start) & (high <= family._stop)
     for cell in np.clip(named_cells(estimator), family.start, family._stop):
         low, high = np.minimum(low, cell), np.maximum(high, cell)
-    unit = _doubled(high - low + 1, ROW)
+    unit = _doubled(high - low + 1, max(narrowest, ROW))
     origins = np.maximum(low // unit * unit, family.start)
     needed = high - origins + 1
-    widths = np.where(needed <= _NARROW, _NARROW, _doubled(needed, ROW))
+    widths = np.where(needed <= narrowest, narrowest, _doubled(needed, ROW))
     order = np.lexsort([origins, widths])
     order = order[(is_supported & (widths <= _WIDEST))[order]]
     changes = (np.diff(origins[order]) != 0) | (np.diff(widths[order]) != 0)
     for own in np.split(order, np.flatnonzero(changes) + 1):
-        if own.size >= _FEWEST:
+        if own.size >= fewest:
             cells = origins[own[0]] + np.arange(fine_bucket(needed[own].max()))
             yield Group(tables, members[own], cells)
 

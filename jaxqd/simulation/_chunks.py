@@ -24,8 +24,9 @@ _FEW = 512
 _STAGGER = 8
 # On a CPU, tables times cells that repay a program. The solver costs as much as 32 cells.
 _WORTH_COMPILING, _SOLVER_CELLS = 2**22, 32
-# Slow tables that are done together in a program on a CPU.
-_SLOW_LANES = 8
+# Compiled lanes wait for the slowest, so a chunk stops after so many steps. The tables that need
+# more are done again: by NumPy if they can be, and otherwise on a CPU a few at a time.
+_HASTY_STEPS, _SLOW_LANES = 32, 8
 # The bytes for a chunk on a device that does not report its memory.
 _UNKNOWN_BUDGET = 2**28
 
@@ -212,7 +213,7 @@ def _direct_size(job: Job) -> int:
 
 
 def _procedure(job: Job, size: int) -> Procedure:
-    return job.procedure.hasty() if size > 4 * _SLOW_LANES else job.procedure
+    return job.procedure.hasty(_HASTY_STEPS) if size > 4 * _SLOW_LANES else job.procedure
 
 
 def _arguments(job: Job, procedure: Procedure) -> tuple[Procedure, bool, Any, Any]:

@@ -14,10 +14,6 @@ from jaxqd.estimation._status import NOT_FINITE
 from jaxqd.estimation._structure import Structure
 from jaxqd.inference._gof import FitTest, run_test
 
-# Compiled lanes wait for the slowest, so a chunk stops after this many steps. Tables that need
-# more are done again apart.
-_HASTY_ITERATIONS = 32
-
 
 class Outcomes(NamedTuple):
     """One entry for each replicate. `values` and `stderr` have a column for each parameter."""
@@ -39,7 +35,7 @@ class Procedure:
     bulk: ClassVar[int] = 1
 
     def __call__(self, open_last: bool, operands: Any, cells: Any, tables: Any) -> tuple[Any, Any]:
-        """What is kept of one sample, and whether it took more steps than a hasty fit may.
+        """What is kept of one sample, and whether a search ran out of steps.
 
         `operands` has the values of the fixed and starting parameters, and any covariates.
         `tables` has a row for each class.
@@ -48,18 +44,18 @@ class Procedure:
         counts = Counts._on_cells(cells, tables[0] if structure.is_plain else tables, open_last)
         sample, init = Sample(counts, *operands), self.init(operands[0])
         found = estimate(structure, self.estimator, cells.size, sample, init)
-        pvalue, is_slow = xp.asarray(np.nan), found.iterations >= _HASTY_ITERATIONS
+        pvalue, is_slow = xp.asarray(np.nan), found.iterations >= structure.max_iterations
         if self.test is not None:
             test = run_test(self.test, structure, self.estimator, cells.size, sample, found)
             pvalue = test.pvalue
             is_slow |= xp.isnan(pvalue) & (test.df > 0) & (found.status != NOT_FINITE)
-        return self.kept(sample, found, pvalue), is_slow
+        return self.kept(sample, found, pvalue, is_slow), is_slow
 
     def init(self, known: Any) -> Any:
         return np.full(len(self.structure.domains), np.nan)
 
-    def kept(self, sample: Sample, found: Estimate, pvalue: Any) -> Any:
+    def kept(self, sample: Sample, found: Estimate, pvalue: Any, is_slow: Any) -> Any:
         return Outcomes(found.values, found.stderr, found.status.astype(np.int8), pvalue)
 
-    def hasty(self) -> Self:
-        return replace(self, structure=replace(self.structure, max_iterations=_HASTY_ITERATIONS))
+    def hasty(self, steps: int) -> Self:
+        return replace(self, structure=replace(self.structure, max_iterations=steps))

@@ -1,0 +1,91 @@
+"""`fit_many` of the Poisson-beta by the MLE, beside a SciPy loop, and how its cost grows.
+
+Run `python benchmarks/many_fits.py`. It takes about ten minutes on two cores, most of them
+SciPy's. With `--quick`, SciPy fits every tenth table.
+"""
+
+import json
+import resource
+import subprocess
+import sys
+import time
+import warnings
+
+import numpy as np
+from scipy import optimize, special, stats
+
+TABLES, N, NODES = 5000, 100, 50
+
+
+def drawn(count):
+    """Observations, with a row for each table."""
+    rng = np.random.default_rng(0)
+    a, b, scale = np.exp(rng.uniform(*np.log([[0.3, 1, 5], [5, 20, 100]]), (count, 3))).T[..., None]
+    return rng.poisson(scale * rng.beta(a, b, (count, N))).astype(np.int16)
+
+
+def scipy_loss(z, values, frequencies, nodes=NODES):
+    a, b, scale = np.exp(z)
+    x, weights = special.roots_jacobi(nodes, b - 1, a - 1)
+    pmf = stats.poisson.pmf(values[:, None], scale * (1 + x) / 2) @ weights / weights.sum()
+    return -frequencies @ np.log(pmf + 1e-300)
+
+
+def scipy_fit(row):
+    """L-BFGS-B on Gauss-Jacobi quadrature, inside bounds that keep its weights finite."""
+    start, bounds = np.log([1, 2, row.max() + 1.0]), np.log([[1e-3, 1e3], [1e-3, 1e3], [1e-2, 1e4]])
+    table = np.unique(row, return_counts=True)
+    return optimize.minimize(scipy_loss, start, table, "L-BFGS-B", bounds=bounds).x
+
+
+def own_process(count):
+    """Seconds with imports and warm, peak memory in MiB, and the log-likelihoods."""
+    rows, start = drawn(count), time.perf_counter()
+    import jaxqd as qd
+
+    qd.fit_many(qd.families.poisson_beta, rows, qd.MLE(), progress=False)
+    middle, unit = time.perf_counter(), 2**20 if sys.platform == "darwin" else 2**10
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
+    fits = qd.fit_many(qd.families.poisson_beta, rows, qd.MLE(), progress=False)
+    return middle - start, time.perf_counter() - middle, peak, repr(fits), fits.loglik.tolist()
+
+
+def main():
+    runs = {}
+    for count in (TABLES, 10 * TABLES, 100 * TABLES)[: 3 if "--huge" in sys.argv else 2]:
+        runs[count] = json.loads(subprocess.check_output([sys.executable, __file__, str(count)]))
+        fresh, warm, peak, label, _ = runs[count]
+        print(f"{label}\n  fresh {fresh:.1f} s, warm {warm:.1f} s, peak {peak:.0f} MiB", flush=True)
+    (fresh, warm, *_, ours), larger = runs[TABLES], runs[10 * TABLES]
+    print(f"Ten times the tables: {larger[0] / fresh:.1f} times fresh, {larger[1] / warm:.1f} warm")
+
+    every = 10 if "--quick" in sys.argv else 1
+    rows, start = drawn(TABLES)[::every], time.perf_counter()
+    points = [scipy_fit(row) for row in rows]
+    peer = (time.perf_counter() - start) * every
+    print(
+        f"SciPy: {peer:.0f} s, which is {peer / fresh:.0f} times fresh and {peer / warm:.0f} warm"
+    )
+
+    import jaxqd as qd
+
+    # Its own quadrature can flatter a point, so each is scored exactly.
+    a, b, scale = np.exp(points).T[..., None]
+    theirs = qd.families.poisson_beta(a=a, b=b, scale=scale).logpmf(rows).sum(axis=1)
+    gain = np.array(ours[::every]) - np.asarray(theirs)
+    print(
+        f"Our log-likelihood is higher by over 1e-4 for {np.sum(gain > 1e-4):,} of {gain.size:,}, "
+        f"and lower by over 1e-6 for {np.sum(~(gain > -1e-6))}, by at most {-gain.min():.1g}"
+    )
+    if "-v" in sys.argv:
+        print(
+            np.flatnonzero(gain < -1e-6) * every, gain[gain < -1e-6], np.exp(points)[gain < -1e-6]
+        )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    if sys.argv[-1].isdigit():
+        print(json.dumps(own_process(int(sys.argv[-1]))))
+    else:
+        main()
