@@ -12,7 +12,7 @@ import time
 import warnings
 
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import optimize, special
 
 TABLES, N, NODES = 5000, 100, 50
 
@@ -27,7 +27,8 @@ def drawn(count):
 def scipy_loss(z, values, frequencies, nodes=NODES):
     a, b, scale = np.exp(z)
     x, weights = special.roots_jacobi(nodes, b - 1, a - 1)
-    pmf = stats.poisson.pmf(values[:, None], scale * (1 + x) / 2) @ weights / weights.sum()
+    means, k = scale * (1 + x) / 2, values[:, None]
+    pmf = np.exp(special.xlogy(k, means) - means - special.gammaln(k + 1)) @ weights / weights.sum()
     return -frequencies @ np.log(pmf + 1e-300)
 
 

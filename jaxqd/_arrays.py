@@ -21,7 +21,8 @@ def choose(condition: Any, yes: Any, no: Any) -> Any:
         return jax.tree.map(partial(jnp.where, condition), yes, no)
     if type(condition) is Lanes:
         if 0 < np.count_nonzero(condition.data) < condition.data.size:
-            return jax.tree.map(partial(lanes_numpy.where, condition), yes, no)
+            pick = partial(lanes_numpy.where, condition)
+            return jax.tree.map(pick, yes, no) if isinstance(yes, tuple) else pick(yes, no)
         condition = condition.data[0]
     return yes if condition else no
 

@@ -15,15 +15,31 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 
+def _operators(ufunc: np.ufunc) -> tuple[Any, Any]:
+    """The most frequent ones go straight to NumPy, which halves their overhead."""
+    return (
+        lambda self, other: Lanes(ufunc(self.data, _spread(other))),
+        lambda self, other: Lanes(ufunc(_spread(other), self.data)),
+    )
+
+
 class Lanes(NDArrayOperatorsMixin):
     __slots__ = ("data",)
+    __add__, __radd__ = _operators(np.add)
+    __sub__, __rsub__ = _operators(np.subtract)
+    __mul__, __rmul__ = _operators(np.multiply)
+    __truediv__, __rtruediv__ = _operators(np.divide)
+    __lt__, __gt__ = _operators(np.less)
+    __and__, __rand__ = _operators(np.bitwise_and)
+    __or__, __ror__ = _operators(np.bitwise_or)
 
     def __init__(self, data: np.ndarray) -> None:
         self.data = data
 
     @classmethod
     def of_rows(cls, rows: np.ndarray, axis: int = 0) -> "Lanes":
-        return cls(np.ascontiguousarray(np.moveaxis(rows, axis, -1)))
+        order = *range(axis), *range(axis + 1, rows.ndim), axis
+        return cls(np.ascontiguousarray(rows.transpose(order)))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -96,9 +112,16 @@ class Lanes(NDArrayOperatorsMixin):
         return Lanes(self.data.diagonal().T)
 
 
+_LEAVES = (Lanes, np.ndarray, np.generic, float, int)
+
+
 def lane_count(*trees: Any) -> int:
     """0 if all is common to the lanes."""
-    return next((x.data.shape[-1] for x in jax.tree.leaves(trees) if type(x) is Lanes), 0)
+    for tree in trees:
+        for leaf in (tree,) if isinstance(tree, _LEAVES) else jax.tree.leaves(tree):
+            if type(leaf) is Lanes:
+                return leaf.data.shape[-1]
+    return 0
 
 
 def as_rows(x: Any, count: int, axis: int = 0) -> np.ndarray:
@@ -108,10 +131,11 @@ def as_rows(x: Any, count: int, axis: int = 0) -> np.ndarray:
 
 def merged(x: Any, count: int, classes: int, axis: int) -> np.ndarray:
     """Each lane's classes, on `axis`, as so many more classes."""
-    shape = list(np.shape(x) if type(x) is not Lanes else x.shape)
-    axis, shape[axis] = axis % len(shape), classes
-    rows = np.moveaxis(np.broadcast_to(_spread(x), (*shape, count)), -1, axis + 1)
-    return rows.reshape(*shape[:axis], -1, *shape[axis + 1 :])
+    data = _whole(x, count)
+    axis %= data.ndim - 1
+    data = data if data.shape[axis] == classes else data.repeat(classes, axis)
+    rows = data.transpose(*range(axis + 1), -1, *range(axis + 1, data.ndim - 1))
+    return rows.reshape(*rows.shape[:axis], -1, *rows.shape[axis + 2 :])
 
 
 def split(x: np.ndarray, count: int, axis: int) -> Lanes:
@@ -155,11 +179,7 @@ def _spread(x: Any) -> Any:
 
 
 def _whole(x: Any, count: int) -> np.ndarray:
-    return (
-        x.data
-        if type(x) is Lanes
-        else np.broadcast_to(np.asarray(x)[..., None], (*np.shape(x), count))
-    )
+    return x.data if type(x) is Lanes else np.asarray(x)[..., None].repeat(count, -1)
 
 
 def _elementwise(function: Callable[..., Any], *inputs: Any, **options: Any) -> Lanes:
@@ -171,14 +191,16 @@ def _along(function: Callable[..., Any], x: Lanes, axis: int = 0, **options: Any
 
 
 def _joined(function: Callable[..., Any], arrays: Sequence[Any], axis: int = 0) -> Lanes:
-    count = lane_count(arrays)
+    count = lane_count(*arrays)
     return Lanes(function([_whole(x, count) for x in arrays], axis - (axis < 0)))
 
 
 def _array(x: Any, dtype: Any = None) -> Any:
     """Of nested lists too."""
     if type(x) is not Lanes:
-        x = _joined(np.stack, [lanes_numpy.array(row) for row in x])
+        rows = [row if isinstance(row, _LEAVES) else lanes_numpy.array(row) for row in x]
+        count = lane_count(*rows)
+        x = Lanes(np.array([_whole(row, count) for row in rows]))
     return x if dtype is None else x.astype(dtype)
 
 
@@ -248,7 +270,7 @@ class _LanesNumPy:
         plain = getattr(np, name)
 
         def either(*arguments: Any, **options: Any) -> Any:
-            return (_FUNCTIONS[name] if lane_count(arguments) else plain)(*arguments, **options)
+            return (_FUNCTIONS[name] if lane_count(*arguments) else plain)(*arguments, **options)
 
         setattr(self, name, either if name in _FUNCTIONS else plain)
         return getattr(self, name)

@@ -325,6 +325,11 @@ def distance_problem(
 
 
 def on_ranges(problem: Problem, ranges: Ranges) -> Problem:
+    if type(ranges.last) is Lanes:
+        # Cells that no lane uses would only take time.
+        own = slice(max(ranges.last.data.max() + 1, 2))
+        ranges = ranges._replace(shares=ranges.shares[:, own], used=ranges.used[:, own])
+        problem = problem._replace(cells=problem.cells[own])
     return problem._replace(classes=ranges, n=dot(ranges.kept, ranges.n))
 
 

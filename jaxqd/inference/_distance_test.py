@@ -111,5 +111,7 @@ def _distances(
             idle = (status == _status.NOT_IDENTIFIED) & (found.status == _status.CONVERGED)
             df += idle * solution.held.sum()
     statistics = each_class(type(objective).statistics, objective, point, problem)
-    cells = xp.where(ranges.used[0], problem.cells, -1)[: None if structure.is_plain else 0]
+    cells = xp.where(problem.classes.used[0], problem.cells, -1)[
+        : None if structure.is_plain else 0
+    ]
     return ClassDistances(xp.where(failed, np.nan, statistics), rows, df, cells.astype(int))

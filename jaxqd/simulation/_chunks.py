@@ -124,7 +124,7 @@ def chunks_for(job: Job, size: int | None, threads: int) -> Chunks:
     else:
         is_small = count < _FEW
     if is_small and job.procedure.structure.is_plain:
-        share = max(-(-count // (threads * jax.process_count())), _FEW // 2)
+        share = max(-(-count // (threads * jax.process_count())), _FEW)
         return DirectChunks(job, size or min(_direct_size(job), share))
     # Tables are drawn by a program of their own, which compiles meanwhile.
     with ThreadPoolExecutor(1) as pool:
