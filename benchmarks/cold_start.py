@@ -14,6 +14,8 @@ import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
+
 ROOT, FIRST_RELEASE = Path(__file__).resolve().parent.parent, "409b86c"
 FREQUENCIES = [156, 63, 29, 8, 4, 1, 1]
 PRELUDE = f"""
@@ -93,10 +95,11 @@ fits = [
 turns = [[[seconds(lambda: f(x)) for x in xs] for f in fits] for xs in np.split(samples, 15)]
 print(*1e3 * np.median(turns, axis=(0, 2)))
 """
-WARM_STUDY = """
-truth = F.negative_binomial(mean=4.0, size=3.0)
-study = lambda: qd.simulate(truth, 2000, 100_000, jax.random.key(0))
-print(statistics.median(seconds(study) for _ in range(9)) / 100_000)
+STUDY = """
+truth = F.{0}
+study = lambda: qd.simulate(truth, 2000, {1}, jax.random.key(0))
+first, warm = seconds(study), statistics.median(seconds(study) for _ in range({2}))
+print(first - warm, 1e6 * warm / {1})
 """
 STATSMODELS = """
 import numpy as np, pandas as pd, statsmodels.api as sm
@@ -197,9 +200,17 @@ def warm_fit(old, new):
         row("the same by the MLE", peer, mle, "ms", "statsmodels")
 
 
-def warm_study(old, new):
-    rounds = [[1e6 * measured(folder, WARM_STUDY) for folder in (old, new)] for _ in range(3)]
-    row("a warm replicate", *map(statistics.median, zip(*rounds, strict=True)), "µs")
+def studies(old, new):
+    for truth, replicates, repeats in [
+        ("negative_binomial(mean=4.0, size=3.0)", 2000, 9),
+        ("negative_binomial(mean=4.0, size=3.0)", 100_000, 7),
+        ("poisson_beta(a=2.0, b=3.0, scale=20.0)", 4000, 1),
+    ]:
+        code = PRELUDE + STUDY.format(truth, replicates, repeats)
+        rounds = [[run(folder, "-c", code)[0].split() for folder in (old, new)] for _ in range(3)]
+        compiling, each = np.median(np.array(rounds, float), axis=0).T
+        row(f"{replicates:,} of {truth.partition('(')[0]}: compiling", *compiling)
+        row("a warm replicate", *each, "µs")
 
 
 def memory(_, new):
@@ -210,6 +221,6 @@ def memory(_, new):
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         folders = install(Path(scratch))
-        for job in (edits, ways, compare, command, warm_fit, warm_study, memory):
+        for job in (edits, ways, compare, command, warm_fit, studies, memory):
             if job.__name__ in sys.argv or len(sys.argv) == 1:
                 job(*folders)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,7 +32,10 @@ class Kept(NamedTuple):
 
 @dataclass(frozen=True)
 class WholeFit(Procedure):
-    bulk: ClassVar[int] = 16
+    @property
+    def bulk(self) -> int:
+        """Each group of tables needs a program, and a larger one."""
+        return 16 * super().bulk
 
     def init(self, known: Any) -> Any:
         return known[np.array(list(self.structure.free))]

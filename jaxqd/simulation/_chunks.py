@@ -23,7 +23,7 @@ _DIRECT_ENTRIES, _DIRECT_LANES = 2**17, 2**12
 _FEW = 512
 _STAGGER = 8
 # On a CPU, tables times cells that repay a program. The solver costs as much as 32 cells.
-_WORTH_COMPILING, _SOLVER_CELLS = 2**22, 32
+_WORTH_COMPILING, _SOLVER_CELLS = 2**20, 32
 # Compiled lanes wait for the slowest, so a chunk stops after so many steps. The tables that need
 # more are done again: by NumPy if they can be, and otherwise on a CPU a few at a time.
 _HASTY_STEPS, _SLOW_LANES = 32, 8

@@ -1,14 +1,14 @@
 """What is done to each table of a batch."""
 
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from jaxqd._runtime import namespace
 from jaxqd.data._counts import Counts
 from jaxqd.estimation._estimate import Estimate, estimate
-from jaxqd.estimation._estimators import Estimator
+from jaxqd.estimation._estimators import QDE, Estimator
 from jaxqd.estimation._sample import Sample
 from jaxqd.estimation._status import NOT_FINITE
 from jaxqd.estimation._structure import Structure
@@ -31,8 +31,14 @@ class Procedure:
     structure: Structure
     estimator: Estimator
     test: FitTest | None = FitTest()
-    # The cost of its program against that of a study's.
-    bulk: ClassVar[int] = 1
+
+    @property
+    def bulk(self) -> int:
+        """Roughly how many times longer than the simplest its program takes to repay compiling."""
+        family, recurrence = self.structure.family, self.structure.family._recurrence
+        if family._has_slow_cells or family._components:
+            return 64
+        return 1 if self.estimator == QDE() and recurrence and recurrence.is_product else 4
 
     def __call__(self, open_last: bool, operands: Any, cells: Any, tables: Any) -> tuple[Any, Any]:
         """What is kept of one sample, and whether a search ran out of steps.
