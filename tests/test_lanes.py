@@ -133,7 +133,9 @@ def test_tables_are_grouped_by_their_range():
     rng = np.random.default_rng(0)
     means = rng.permutation(np.repeat([0.5, 25.0, 100.0, 4500.0, 1e6], [20, 20, 20, 40, 1]))
     rows = rng.poisson(means[:, None], (means.size, 100))
-    found = list(groups(families.poisson, qd.MLE(), as_tables(rows, None, None, None), means > 0))
+    found = list(
+        groups(families.poisson, qd.MLE(), as_tables(rows, None, None, None), means > 0, 16, 8)
+    )
     assert {means[group.members[0]] for group in found} == {0.5, 25, 100, 4500}
     for group in found:
         assert np.ptp(means[group.members]) == 0

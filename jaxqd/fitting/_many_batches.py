@@ -85,8 +85,8 @@ def groups(
     estimator: Estimator,
     tables: Tables,
     wanted: np.ndarray,
-    narrowest: int = 16,
-    fewest: int = 8,
+    narrowest: int,
+    fewest: int,
 ) -> Iterator[Group]:
     """Of the `wanted` tables, without those that are outside the support or better fitted alone."""
     members = np.flatnonzero(np.diff(tables.offsets))

@@ -12,16 +12,16 @@ from jaxqd.estimation._estimators import QDE, Estimator
 from jaxqd.estimation._status import BOUNDARY, NOT_FINITE
 from jaxqd.estimation._structure import Structure
 from jaxqd.fitting._fit import fit_table
-from jaxqd.fitting._many_batches import Group, Kept, WholeFit, groups
+from jaxqd.fitting._many_batches import Kept, WholeFit, groups
 from jaxqd.fitting._result import check_closed_forms
 from jaxqd.inference._gof import FitTest
 from jaxqd.inference._range_check import is_plausible
 from jaxqd.simulation._engine import blocks, leading_progress
 from jaxqd.simulation._job import Job
 
-# A step costs the same for one table as for dozens. So the few that need more steps than these are
-# done at the end, together, in tables at least this wide.
-_HASTY_STEPS, _SLOW_WIDTH = 80, 256
+# A step costs the same for one table as for dozens. So those that need more steps than these, or
+# have few others of their range, are left to a second pass with wider groups.
+_HASTY_STEPS = 80
 
 
 class ManyEstimates(NamedTuple):
@@ -67,23 +67,16 @@ def estimate_many(
     many = ManyEstimates.blank(structure, tables)
     is_done = np.zeros(len(tables), bool)
     is_done[list(many.errors)] = True
-    is_slow, whole = np.zeros(len(tables), bool), WholeFit(structure, estimator)
-    family, hasty = structure.family, whole.hasty(_HASTY_STEPS)
+    whole = WholeFit(structure, estimator)
     with leading_progress(progress, len(tables), " data sets", len(many.errors)) as advance:
-
-        def fit_group(procedure: WholeFit, group: Group) -> None:
-            for own, block in blocks(Job(procedure, (known,), group)):
-                places, ready = group.members[own], ~block.is_slow | (procedure is whole)
-                is_slow[places] = ~ready
-                block = jax.tree.map(itemgetter(ready), block)
-                places = _keep(structure, estimator, tables, places[ready], block, many)
-                is_done[places] = True
-                advance(places.size)
-
-        for group in groups(family, estimator, tables, ~is_done):
-            fit_group(hasty, group)
-        for group in groups(family, estimator, tables, is_slow, _SLOW_WIDTH, fewest=2):
-            fit_group(whole, group)
+        for procedure, narrowest, fewest in (whole.hasty(_HASTY_STEPS), 16, 32), (whole, 256, 4):
+            for group in groups(structure.family, estimator, tables, ~is_done, narrowest, fewest):
+                for own, block in blocks(Job(procedure, (known,), group)):
+                    ready = ~block.is_slow | (procedure is whole)
+                    block = jax.tree.map(itemgetter(ready), block)
+                    places = _keep(procedure, tables, group.members[own][ready], block, many)
+                    is_done[places] = True
+                    advance(places.size)
         for index in np.flatnonzero(~is_done).tolist():
             _fit_alone(structure, estimator, known, tables, index, many)
             advance(1)
@@ -91,16 +84,12 @@ def estimate_many(
 
 
 def _keep(
-    structure: Structure,
-    estimator: Estimator,
-    tables: Tables,
-    places: np.ndarray,
-    block: Kept,
-    many: ManyEstimates,
+    procedure: WholeFit, tables: Tables, places: np.ndarray, block: Kept, many: ManyEstimates
 ) -> np.ndarray:
     """Fill in a block, and return the places done. It takes a fit alone to explain a failure."""
     found, loglik, pvalue, log_chance, _ = block
-    errors = _range_errors(structure, estimator, found)
+    structure = procedure.structure
+    errors = _range_errors(structure, procedure.estimator, found)
     many.errors.update({int(places[row]): error for row, error in errors.items()})
     is_refused = np.isin(np.arange(places.size), list(errors))
     kept = ~is_refused & (found.status != NOT_FINITE)
