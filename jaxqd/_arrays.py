@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxqd._lanes import Lanes, as_rows, lane_count, lanes_numpy
+from jaxqd._lanes import Lanes, as_rows, lane_count, lanes_numpy, until_each_stops
 from jaxqd._runtime import is_traced, namespace
 
 _CONCRETE = (np.ndarray, Lanes)
@@ -55,6 +55,19 @@ def loop(goes_on: Callable[[Any], Any], step: Callable[[Any], Any], carry: Any) 
         return lax.while_loop(goes_on, step, carry)
     while goes_on(carry):
         carry = step(carry)
+    return carry
+
+
+def iterate(
+    goes_on: Callable[[Any], Any], step: Callable[[Any, Any], Any], carry: Any, constants: Any
+) -> Any:
+    """`step(carry, constants)` at least once. `step` must close over no lanes."""
+    if lane_count(carry, constants):
+        return until_each_stops(goes_on, step, carry, constants)
+    if is_traced(carry, constants):
+        return lax.while_loop(goes_on, lambda own: step(own, constants), carry)
+    while goes_on(carry := step(carry, constants)):
+        pass
     return carry
 
 

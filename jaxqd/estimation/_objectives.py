@@ -47,8 +47,13 @@ class Objective:
         raise NotImplementedError
 
     def local_model(self, point: Any, problem: Problem) -> LocalModel:
-        total = summed(Objective._inside_domains, self, point, problem)
-        return LocalModel(*(None if part is None else part / problem.n for part in total))
+        total = summed(Objective._inside_domains, self, problem.unpinned(point), problem)
+        model = LocalModel(*(None if part is None else part / problem.n for part in total))
+        if problem.pin is None:
+            return model
+        _, matrix, idle = problem.pin
+        curvature = matrix.T @ model.curvature @ matrix + idle[:, None] * idle[None]
+        return LocalModel(model.value, model.gradient @ matrix, curvature)
 
     def solve(self, start: Any, problem: Problem, **options: bool) -> Solution:
         """Under a constraint it follows a fading barrier, if need be to a wall's best point."""
@@ -61,7 +66,8 @@ class Objective:
             own = fixed._replace(barrier=weight / problem.class_count)
             found = solve(self.local_model, point, own, steps, point_only=True)
             # The last step of a search is not tried, and may cross the wall.
-            is_inside = xp.isfinite(summed(Objective._barrier, self, found.point, own).value)
+            barrier = summed(Objective._barrier, self, own.unpinned(found.point), own)
+            is_inside = xp.isfinite(barrier.value)
             return choose(is_inside, found.point, point), (found.status, found.iterations)
 
         start, (stages, counts) = scan(approach, xp.asarray(still(start)), xp.asarray(_BARRIERS))

@@ -15,6 +15,7 @@ import jax
 import numpy as np
 from jax import lax
 
+from jaxqd._arrays import dot
 from jaxqd._runtime import compiled, cores, is_traced, namespace, on_host, with_settings
 from jaxqd.estimation._structure import Covariates, Structure
 from jaxqd.model._jet import Chart
@@ -35,6 +36,22 @@ class Frame(NamedTuple):
     basis: Any
 
 
+class Pin(NamedTuple):
+    """A linear condition on the point, which one `idle` coordinate is made to meet."""
+
+    offset: Any
+    matrix: Any
+    idle: Any
+
+    @classmethod
+    def of(cls, row: Any, value: Any) -> "Pin":
+        """row · point = value. The other coordinates keep their meaning."""
+        xp = namespace(row)
+        idle = 1.0 * (np.arange(len(row)) == xp.argmax(abs(row)))
+        lever = idle / dot(idle, row)
+        return cls(lever * value, np.eye(len(row)) - lever[:, None] * row[None], idle)
+
+
 class Problem(NamedTuple):
     """`classes` and `covariates` have a row for each class. A plain fit has no `frame`.
 
@@ -50,6 +67,10 @@ class Problem(NamedTuple):
     frame: Frame | None = None
     extra: Any = None
     barrier: Any = None
+    pin: Pin | None = None
+
+    def unpinned(self, point: Any) -> Any:
+        return point if self.pin is None else self.pin.offset + self.pin.matrix @ point
 
     def coefficients(self, point: Any) -> Any:
         return point if self.frame is None else self.frame.origin + self.frame.basis @ point

@@ -13,8 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqd._arrays import loop
-from jaxqd._lanes import lane_count, until_each_stops
+from jaxqd._arrays import iterate
 from jaxqd._runtime import is_traced, standard_promotion
 from jaxqd.estimation._small_matrices import inverse
 from jaxqd.estimation._step import LocalModel, Safeguard, Solution
@@ -42,11 +41,9 @@ def solve(
 
         whole = stepper(data)
         carry = start, whole.init_state(start)
-        if lane_count(start, data):
-            carry = until_each_stops(goes_on, lambda x, own: stepper(own).update(*x), carry, data)
-        else:
-            carry = loop(goes_on, lambda x: whole.update(*x), carry)
-        return whole.solution(*carry)
+        return whole.solution(
+            *iterate(goes_on, lambda x, own: stepper(own).update(*x), carry, data)
+        )
 
     @jax.custom_jvp
     def run(start: Array, data: Any) -> Solution:

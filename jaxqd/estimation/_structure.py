@@ -101,6 +101,11 @@ class Structure:
             return {name: places.get(name, j) for j, name in params}
         return dict(sorted(places.items(), key=lambda item: self.is_constant[item[1]]))
 
+    @cached_property
+    def places(self) -> np.ndarray:
+        """Where each coefficient is among the names that are shown."""
+        return np.array([list(self.shown).index(name) for name in self.domains], int)
+
     def natural(self, coefficients: Any) -> tuple[Any, Any]:
         """The coefficients with constant parameters on their own scale, and the derivatives."""
         xp = namespace(coefficients)

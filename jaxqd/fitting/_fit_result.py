@@ -16,7 +16,7 @@ from jaxqd.fitting._messages import NO_START
 from jaxqd.fitting._result import Result, on_device_by_name
 from jaxqd.inference._equations import Equations, equations
 from jaxqd.inference._gof import Cells, FitTest, Method, explained
-from jaxqd.inference._intervals import check_level
+from jaxqd.inference._intervals import IntervalMethod, check_level
 from jaxqd.inference._test_result import TOO_FEW_CELLS, TestResult
 from jaxqd.model._distribution import Distribution
 from jaxqd.model._faults import find_fault, warn_of_nan
@@ -56,16 +56,30 @@ class Fit(Result):
         return loglik
 
     def confint(
-        self, level: float = 0.95, *, bootstrap: int | None = None, key: Array | None = None
+        self,
+        level: float = 0.95,
+        *,
+        method: IntervalMethod = "wald",
+        bootstrap: int | None = None,
+        key: Array | None = None,
     ) -> dict[str, tuple[Array, Array]]:
         """Intervals that stay inside each domain.
 
         By default they are Wald intervals on the log or logit scale, and a parameter without a
-        standard error gets its whole domain. With `bootstrap` and `key`, they are percentiles of
-        the estimates from that many tables drawn from the fitted distribution.
+        standard error gets its whole domain. `method="profile"` has the values that the likelihood,
+        or a QDE's distance, does not reject: it keeps its level better in small samples, and is
+        one-sided at a boundary. With `bootstrap` and `key`, they are percentiles of the estimates
+        from that many tables drawn from the fitted distribution.
+
+        >>> import jaxqd as qd
+        >>> fit = qd.fit(qd.families.poisson, qd.datasets.load("horse_kicks"), qd.MLE())
+        >>> print("{:.4f} to {:.4f}".format(*fit.confint(method="profile")["lam"]))
+        0.5081 to 0.7247
         """
         if bootstrap is None and key is None:
-            return super().confint(level)
+            return super().confint(level, method=method)
+        if method != "wald":
+            raise ValueError(f"The bootstrap gives percentiles, and takes no method={method!r}.")
         check_level(level)
         bounds = self._bootstrap(bootstrap, key).intervals(level)
         return on_device_by_name(dict(zip(self.family.params, bounds, strict=True)))

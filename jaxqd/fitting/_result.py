@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array
 
 from jaxqd._display import Rows, Text, report
-from jaxqd._runtime import compiled, is_traced, namespace, on_device, on_host
+from jaxqd._runtime import check_choice, compiled, is_traced, namespace, on_device, on_host
+from jaxqd._wording import spelled
 from jaxqd.estimation import _status
 from jaxqd.estimation._estimate import Estimate, estimate, log_likelihood, restart_from
 from jaxqd.estimation._estimators import MLE, Estimator
@@ -20,7 +21,8 @@ from jaxqd.estimation._sample import Sample, table_width
 from jaxqd.estimation._structure import Structure
 from jaxqd.fitting._messages import explain, limit_of, outside_range, range_advice, wall_of
 from jaxqd.inference._gof import FitTest, run_test
-from jaxqd.inference._intervals import check_level, wald_intervals
+from jaxqd.inference._intervals import INTERVAL_METHODS, IntervalMethod, check_level, wald_intervals
+from jaxqd.inference._profile import Profiler, Surface, natural_ends
 from jaxqd.inference._range_check import is_plausible, log_chance_of_range, takes_range_from_data
 from jaxqd.inference._test_result import TestResult
 from jaxqd.model._distribution import Distribution
@@ -29,6 +31,9 @@ from jaxqd.model._faults import check_closed_form
 
 if TYPE_CHECKING:
     import pandas as pd
+
+# A fall in deviance that is more than a search leaves undone.
+_BETTER = 0.01
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -102,13 +107,46 @@ class Result(ABC):
         penalty = namespace(self._n).log(self._n) * len(self._structure.domains)
         return on_device(penalty - 2 * on_host(self.loglik))
 
-    def confint(self, level: float = 0.95) -> dict[str, tuple[Array, Array]]:
-        """Wald intervals, on the log or logit scale where that keeps them inside a domain.
+    def confint(
+        self, level: float = 0.95, *, method: IntervalMethod = "wald"
+    ) -> dict[str, tuple[Array, Array]]:
+        """Intervals that stay inside each domain.
 
-        A parameter without a standard error gets its whole domain.
+        Args:
+            method: `"wald"` is symmetric, on the log or logit scale where a domain has an edge,
+                and gives a parameter without a standard error its whole domain. `"profile"` has
+                the values that the likelihood, or a QDE's distance, does not reject. It keeps its
+                level better in small samples, and is one-sided at a boundary.
         """
         check_level(level)
-        return on_device_by_name(intervals_by_name(self._structure, self._estimate, level))
+        check_choice("method", method, INTERVAL_METHODS)
+        if method == "wald":
+            return on_device_by_name(intervals_by_name(self._structure, self._estimate, level))
+        low, high = map(self._named, self._profile_ends(level))
+        return on_device_by_name({name: (low[name], high[name]) for name in low})
+
+    @np.errstate(all="ignore")
+    def _profile_ends(self, level: float) -> np.ndarray:
+        self._require_single("A profile")
+        (profiler, surface), found = self._profiler(), on_host(self._estimate)
+        *ends, lowest = profiler.intervals(surface, found, level)
+        if lowest < -_BETTER:
+            message = (
+                f"The profile of {self.family.name} met a better fit than the estimate, by "
+                f"{-lowest:.3g} in deviance, so its intervals are too wide. Fit again with other "
+                f"starting values in {spelled('init=')}."
+            )
+            warnings.warn(message, RuntimeWarning, stacklevel=4)
+        return natural_ends(self._structure, found, *ends)
+
+    def _profiler(self) -> tuple[Profiler, Surface]:
+        data = on_host((self._sample, self._estimate))
+        return Profiler.of(self._structure, self.estimator, self._width, *data, self._is_robust)
+
+    @property
+    def _is_robust(self) -> bool:
+        """Whether the errors are a sandwich that does not take the model to be right."""
+        return False
 
     def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
         """Each parameter's `estimate`, `stderr` and interval, from `low` to `high`."""

@@ -1,12 +1,15 @@
 """Wald intervals."""
 
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 
 from jaxqd._arrays import special
 from jaxqd._runtime import direct, is_traced, namespace
 from jaxqd.model._domains import Domain
+
+IntervalMethod = Literal["wald", "profile"]
+INTERVAL_METHODS = get_args(IntervalMethod)
 
 
 def check_level(level: float) -> None:

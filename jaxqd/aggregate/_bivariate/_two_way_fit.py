@@ -19,6 +19,7 @@ from jaxqd.aggregate._bivariate._two_way_model import (
     estimate,
     expected,
     log_likelihood,
+    profiler,
     trivariate,
 )
 from jaxqd.aggregate._bivariate._two_way_table import (
@@ -36,7 +37,9 @@ from jaxqd.fitting._fit_result import Fit
 from jaxqd.fitting._nested import locate, observations
 from jaxqd.fitting._result import Result
 from jaxqd.inference._gof import explained
+from jaxqd.inference._intervals import IntervalMethod
 from jaxqd.inference._pooled import NAMES, discrepancy
+from jaxqd.inference._profile import Profiler, Surface
 from jaxqd.inference._test_result import Rectangle, TestResult, chi_square_test
 from jaxqd.model._distribution import Distribution
 from jaxqd.model._family import Family, check_is_family
@@ -124,9 +127,14 @@ class BivariateFit(Fit):
     def loglik(self) -> Array:
         return on_device(self._over_batch(log_likelihood, self._structure))
 
-    def confint(self, level: float = 0.95) -> dict[str, tuple[Array, Array]]:  # type: ignore[override]
-        """Wald intervals that stay inside each domain."""
-        return Result.confint(self, level)
+    def confint(  # type: ignore[override]
+        self, level: float = 0.95, *, method: IntervalMethod = "wald"
+    ) -> dict[str, tuple[Array, Array]]:
+        """Wald or profile intervals, which stay inside each domain."""
+        return Result.confint(self, level, method=method)
+
+    def _profiler(self) -> tuple[Profiler, Surface]:
+        return profiler(self._structure, *on_host((self._sample, self._estimate)))
 
     def gof(  # type: ignore[override]
         self,

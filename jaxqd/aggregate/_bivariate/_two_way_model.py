@@ -18,6 +18,7 @@ from jaxqd.estimation._problem import Problem
 from jaxqd.estimation._restarts import scattered
 from jaxqd.estimation._sample import Sample
 from jaxqd.estimation._structure import Structure
+from jaxqd.inference._profile import Profiler, Surface
 from jaxqd.model._expansions import guess, log_probabilities
 from jaxqd.model._family import Family, Parametric, remembered
 from jaxqd.model._jet import Chart, Jet, jet_of
@@ -157,3 +158,8 @@ def estimate(structure: Structure, sample: Sample, conditional: Any) -> tuple[Es
 def log_likelihood(structure: Structure, sample: Sample, found: Estimate) -> Any:
     loss = _PairLikelihood(structure).loss(found.coefficients, _problem(sample, np.zeros(())))
     return 0 * found.values.sum() - loss
+
+
+def profiler(structure: Structure, sample: Sample, found: Estimate) -> tuple[Profiler, Surface]:
+    own = Profiler(_PairLikelihood(structure))
+    return own, own.surface(_problem(sample, np.zeros(())), found.coefficients, found)

@@ -1,0 +1,286 @@
+"""Profile intervals: the values of a coefficient that its likelihood or distance does not reject.
+
+One coefficient is pinned and the others are fitted again, each time from where they last were.
+Distances are in the solver's units, from the estimate towards one `side`, which is −1 or 1.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxqd._arrays import choose, dot, iterate, may_hold, scan, special, still
+from jaxqd._runtime import direct, namespace
+from jaxqd.estimation import _status
+from jaxqd.estimation._estimate import Estimate, minimise, restart_from
+from jaxqd.estimation._estimators import MLE, Estimator
+from jaxqd.estimation._objectives import Likelihood, Objective, Quadratic, distance_problem
+from jaxqd.estimation._problem import Pin, Problem, framed
+from jaxqd.estimation._sample import Sample, lay_out
+from jaxqd.estimation._small_matrices import inverse
+from jaxqd.estimation._structure import Structure
+
+_INNER_STEPS, _OUTER_STEPS = 60, 80
+_LONGEST_STRIDE = 4.0
+# An interval that has gone so far past both the estimate and the origin has reached the edge.
+_FAR = 30.0
+_TOLERANCE = 1e-7
+
+
+class Surface(NamedTuple):
+    """What is profiled: the problem, its optimum, and how each coefficient moves with the point.
+
+    `least` is the value there, or None for equations that minimise nothing. `spread` is the
+    inverse curvature. Each coefficient has an `inflation` that divides its deviances.
+    """
+
+    problem: Problem
+    point: Any
+    basis: Any
+    least: Any
+    spread: Any
+    inflation: Any
+
+
+class _Walk(NamedTuple):
+    """The farthest distance known to be inside, and the nearest outside, with the root deviances.
+
+    `point` is the optimum at `inside`, and `slope` how it was moving. `stride` is the next step.
+    """
+
+    inside: Any
+    root: Any
+    outside: Any
+    last: Any
+    last_root: Any
+    point: Any
+    slope: Any
+    stride: Any
+    rise: Any
+    lowest: Any
+    steps: Any
+    end: Any
+
+
+@dataclass(frozen=True)
+class Profiler:
+    """With `adjusted`, deviances are scaled to agree with sandwich errors near the estimate."""
+
+    objective: Objective
+    adjusted: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        structure: Structure,
+        estimator: Estimator,
+        width: int,
+        sample: Sample,
+        found: Estimate,
+        robust: bool = False,
+    ) -> tuple["Profiler", Surface]:
+        point, frame = framed(structure, found.coefficients, found.basis)
+        objective: Any
+        if isinstance(estimator, MLE):
+            objective, problem = Likelihood.of(structure, sample, frame)
+        else:
+            window = lay_out(structure.family, estimator, width, sample)
+            objective, problem = distance_problem(structure, estimator, window, sample, frame)
+            robust |= not estimator._is_efficient
+        if isinstance(objective, Quadratic):
+            # Its weights may come from a first stage.
+            problem = minimise(objective, point, problem)[1]
+        profiler = cls(objective, robust)
+        return profiler, profiler.surface(problem, point, found)
+
+    def surface(self, problem: Problem, point: Any, found: Estimate) -> Surface:
+        structure, xp = self.objective.structure, namespace(problem, point)
+        point = choose(found.status == _status.NOT_FINITE, np.nan * point, still(point))
+        problem, model = still(problem), self.objective.local_model(point, still(problem))
+        basis = np.eye(len(point)) if problem.frame is None else problem.frame.basis
+        floors = 1e-12 * (1 + abs(xp.diagonal(model.curvature)))
+        spread, inflation = inverse(model.curvature + xp.diag(floors)), np.ones(len(point))
+        if self.adjusted:
+            slopes = structure.natural(found.coefficients)[1]
+            usual = dot(basis @ spread, basis) / problem.n
+            inflation = (found.stderr[structure.places] / slopes) ** 2 / usual
+        return Surface(problem, point, basis, model.value, spread, inflation)
+
+    def intervals(self, surface: Surface, found: Estimate, level: Any) -> tuple[Any, Any, Any]:
+        """Each coefficient's ends, infinite at an edge, and the least deviance that was met."""
+        structure, xp = self.objective.structure, namespace(surface)
+        size, target = len(surface.point), -special(level).ndtri((1 - level) / 2)
+        edges = found.edges[structure.places] * (found.status == _status.BOUNDARY)
+
+        def one_end(_: None, row: Any) -> tuple[None, tuple[Any, Any]]:
+            direction, side = row[:-1], row[-1]
+            is_edge = dot(edges, direction) == side
+            walk = self._walk(surface, direction, side, target, choose(is_edge, np.nan, np.inf))
+            end = dot(found.coefficients, direction) + side * walk.end * _unit(surface, direction)
+            return None, (choose(is_edge, side * np.inf, end), walk.lowest)
+
+        rows = np.c_[np.tile(np.eye(size), (2, 1)), np.repeat([-1.0, 1.0], size)]
+        ends, lowest = scan(one_end, None, xp.asarray(rows))[1]
+        return ends[:size], ends[size:], lowest.min()
+
+    def deviance(self, surface: Surface, direction: Any, coefficient: Any) -> Any:
+        """At a value of the coefficient that `direction` picks."""
+        own = dot(surface.problem.coefficients(surface.point), direction)
+        distance = (coefficient - own) / _unit(surface, direction)
+        side = namespace(distance).where(distance < 0, -1.0, 1.0)
+        walk = self._walk(surface, direction, side, np.inf, abs(distance))
+        # Short of that value there is a wall.
+        return choose(walk.inside < abs(distance), np.inf + walk.root, walk.root**2)
+
+    def _walk(self, surface: Surface, direction: Any, side: Any, target: Any, limit: Any) -> _Walk:
+        """Until the root deviance is `target`, or the distance is `limit`."""
+        xp, row = namespace(surface, direction, limit), direction @ surface.basis
+        pushed, unit = surface.spread @ row, _unit(surface, direction)
+        variance = dot(pushed, row) / unit**2
+        error = xp.sqrt(variance * dot(surface.inflation, direction) / surface.problem.n)
+        is_regular = (error > 0) & (error < 1)
+        slope = choose(is_regular, side * pushed / (variance * unit), 0 * surface.point)
+        stride = choose(is_regular, xp.minimum(target, 3.0) * error, 1.0)
+        zero = 0 * surface.point.sum()
+        start = _Walk(
+            *(zero, zero, zero + np.inf, zero, zero, surface.point, slope),
+            *(xp.minimum(stride, limit), zero, zero, np.zeros(()), zero - 1),
+        )
+        constants = surface, direction, side, target, limit
+        walk = iterate(
+            lambda walk: (walk.end < 0) & (walk.steps < _OUTER_STEPS), self._step, start, constants
+        )
+        # One that ran out of steps vouches only for the nearest point known to be outside.
+        return walk._replace(end=choose(walk.end < 0, walk.outside, walk.end))
+
+    def _step(self, walk: _Walk, constants: Any) -> _Walk:
+        surface, direction, side, target, limit = constants
+        xp, distance = namespace(walk, constants), walk.inside + walk.stride
+        distance = choose(distance > limit * (1 - 1e-12), limit, distance)
+        start = walk.point + walk.stride * walk.slope
+        point, deviance = self._pinned(surface, direction, side * distance, start)
+        root = xp.sqrt(xp.maximum(deviance, 0.0))
+        is_valid, is_inside = root < np.inf, root < target
+
+        inside, own_root, moved, slope = choose(
+            is_inside,
+            (distance, root, point, (point - walk.point) / walk.stride),
+            (walk.inside, walk.root, walk.point, choose(is_valid, walk.slope, 0 * walk.slope)),
+        )
+        outside = choose(is_valid & ~is_inside, distance, walk.outside)
+        # A jump may be only a poor start for the others, so the far side is tried again from here.
+        is_jump = (outside - inside < 1e-3 * inside) & (own_root < target - 0.05)
+        outside = choose(is_jump & is_inside, np.inf, outside)
+
+        secant = distance + (target - root) * (distance - walk.last) / (root - walk.last_root)
+        longest = xp.minimum(3 * xp.maximum(walk.stride, inside), _LONGEST_STRIDE)
+        farthest = xp.minimum(outside, inside + longest)
+        fallback = choose(outside < np.inf, xp.minimum((inside + outside) / 2, farthest), farthest)
+        stride = choose((secant > inside) & (secant < farthest), secant, fallback) - inside
+        stride = xp.minimum(choose(is_valid, stride, walk.stride / 2), limit - inside)
+
+        own = dot(surface.problem.coefficients(surface.point), direction)
+        beyond = inside + xp.minimum(side * own / _unit(surface, direction), 0.0)
+        rise = choose(is_inside, (root - walk.root) / walk.stride, walk.rise)
+        has_levelled = (beyond > 5) & (root > 0.01) & (walk.stride >= 2) & (rise < walk.rise / 2)
+        has_levelled &= is_inside & (abs(rise) < 1e-3 * (target - root))
+        is_endless = (has_levelled | (beyond > _FAR)) & (outside == np.inf) & (target < np.inf)
+        is_found = abs(root - target) < _TOLERANCE + 1e-15 * surface.problem.n
+        is_stuck = ~(stride > 1e-9 * (inside + 1e-6))
+        end = choose(is_stuck, inside, -1.0)
+        end = choose(is_found, distance, choose(is_endless, np.inf, end))
+        last, last_root = choose(is_valid, (distance, root), (walk.last, walk.last_root))
+        lowest = choose(deviance < walk.lowest, deviance, walk.lowest)
+        return _Walk(
+            *(inside, own_root, outside, last, last_root, moved, slope),
+            *(stride, rise, lowest, walk.steps + 1, end),
+        )
+
+    def _pinned(self, surface: Surface, direction: Any, shift: Any, start: Any) -> tuple[Any, Any]:
+        """The optimum with a coefficient moved by `shift`, and its deviance."""
+        structure, row = self.objective.structure, direction @ surface.basis
+        value = dot(row, surface.point) + shift * _unit(surface, direction)
+        problem = surface.problem._replace(pin=Pin.of(row, value))
+        objective = replace(
+            self.objective, structure=replace(structure, max_iterations=_INNER_STEPS)
+        )
+        options = {"exact": isinstance(objective, Likelihood)}
+
+        def solved(start: Any) -> tuple[Any, Any, Any]:
+            found = objective.solve(start, problem, **options)
+            point, n = problem.unpinned(found.point), problem.n
+            if surface.least is None:
+                # The part of the distance that would go if the coefficient were let go.
+                _, gradient, curvature = objective.local_model(point, surface.problem)
+                deviance = n * dot(inverse(curvature, found.held) @ gradient, gradient)
+            else:
+                deviance = 2 * n * (found.value - surface.least)
+            return point, choose(found.status == _status.NOT_FINITE, np.nan, deviance), found.status
+
+        point, deviance, status = solved(start)
+        # Another parameter may have to come back from an edge, where it can hardly be felt.
+        nearer = restart_from(structure, start, status)
+        is_other = (abs(problem.unpinned(nearer) - problem.unpinned(start)) > 0).any()
+        if may_hold(is_other):
+            again = solved(choose(is_other, nearer, np.nan * nearer))[:2]
+            point, deviance = choose(
+                (again[1] < deviance - 1e-6) | (deviance != deviance), again, (point, deviance)
+            )
+        return point, deviance / dot(surface.inflation, direction)
+
+
+def _unit(surface: Surface, direction: Any) -> Any:
+    """How far a unit step of the solver can move a coefficient."""
+    row = direction @ surface.basis
+    return dot(row, row) ** 0.5
+
+
+def natural_ends(structure: Structure, found: Estimate, low: Any, high: Any) -> Any:
+    """Shape (2, names shown). A fixed parameter has its value, and a failed fit NaN."""
+    xp, domains = namespace(low, high), structure.domains
+    ends = [list(found.values), list(found.values)]
+    for j, (place, domain) in enumerate(zip(structure.places, domains.values(), strict=True)):
+        for row, end, edge in zip(ends, (low[j], high[j]), (domain.lo, domain.hi), strict=True):
+            value = domain.constrain(end) if structure.is_constant[j] else end
+            is_open = ~(abs(end) < np.inf) & (found.status != _status.NOT_FINITE)
+            row[place] = xp.where(is_open, edge, value)
+    return xp.array(ends)
+
+
+@direct(static=3)
+def profile_ends(
+    structure: Structure,
+    estimator: Estimator,
+    width: int,
+    sample: Sample,
+    found: Estimate,
+    level: Any,
+) -> Any:
+    profiler, surface = Profiler.of(structure, estimator, width, sample, found)
+    return natural_ends(structure, found, *profiler.intervals(surface, found, level)[:2])
+
+
+@direct(static=3)
+def deviances_at(
+    structure: Structure,
+    estimator: Estimator,
+    width: int,
+    sample: Sample,
+    found: Estimate,
+    values: Any,
+) -> Any:
+    """Of each shown name at its own value. That is inside an interval if its deviance is small."""
+    profiler, surface = Profiler.of(structure, estimator, width, sample, found)
+    # A value on an edge is approached.
+    xp, wanted = namespace(surface), structure.coefficients(values[structure.places])
+    wanted = namespace(wanted).where(abs(wanted) == np.inf, wanted.clip(-_FAR, _FAR), wanted)
+
+    def one(_: None, direction: Any) -> tuple[None, tuple[Any]]:
+        own = namespace(direction, wanted).where(direction > 0, wanted, 0.0).sum()
+        return None, (profiler.deviance(surface, direction, own),)
+
+    (found_,) = scan(one, None, xp.asarray(np.eye(len(wanted))))[1]
+    shown: list[Any] = [np.nan] * len(structure.shown)
+    for place, deviance in zip(structure.places, found_, strict=True):
+        shown[place] = deviance
+    return xp.array(shown)
