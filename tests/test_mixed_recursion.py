@@ -1,4 +1,4 @@
-"""The tilted beta's recursion against quadrature and mpmath, and when each of them is used."""
+"""Mixed Poisson recursions against quadrature and mpmath, and when each of them is used."""
 
 import jax
 import mpmath as mp
@@ -8,7 +8,9 @@ from numpy.testing import assert_allclose
 
 import jaxqd as qd
 from jaxqd.families import poisson_beta, poisson_truncated_gamma
-from jaxqd.families._mixing_beta_kernel import FARTHEST, BetaKernel
+from jaxqd.families._mixing_beta_kernel import BetaKernel
+from jaxqd.families._mixing_recursion import FARTHEST
+from jaxqd.families._mixing_steps import MANY_ROWS
 from jaxqd.model._expansions import log_probabilities, log_weights
 from jaxqd.model._jet import Chart
 from jaxqd.model._kernel import Kernel
@@ -18,7 +20,7 @@ CELLS = np.array([[0.0, 1, 2, 7, 30, 63, 64, 200, 1500]])
 
 def logarithmic(theta, order=2):
     theta = np.array(theta, float).T
-    return Chart(theta, theta, theta, (0, 1, 2), order)
+    return Chart(theta, theta, theta, tuple(range(len(theta))), order)
 
 
 def assorted(count):
@@ -60,7 +62,7 @@ def test_recursion_matches_quadrature_with_two_derivatives(family):
 
 @pytest.mark.parametrize(
     "theta",
-    [(2, 3, 12), (0.3, 1, 900), (4, 1e-9, 70), (1e-9, 0.5, 200), (0.7, 1e10, 3e12), (900, 40, 500)],
+    [(2, 3, 12), (0.3, 1, 900), (4, 1e-9, 70), (1e-9, 0.5, 200), (0.7, 1e10, 3e12), (300, 40, 300)],
 )
 def test_derivatives_match_mpmath(theta, no_quadrature):
     found = log_probabilities(poisson_beta, logarithmic([theta]), np.array([[0.0, 70.0]]))
@@ -136,6 +138,35 @@ def test_fits_never_take_the_quadrature(estimator, no_quadrature):
         statuses.add(bool(result.converged))
         result.summary()
     assert statuses == {True, False}
+
+
+@pytest.mark.parametrize(
+    ("family", "points"),
+    [
+        # Up, down, and neither.
+        (
+            qd.families.poisson_pareto,
+            [(3, 0.5), (3, 8), (40, 300), (1e-12, 3), (1e6, 3e6), (1.5, 1e6)],
+        ),
+        pytest.param(
+            qd.families.poisson_transformed_beta(2),
+            [(1.5, 2.5, 0.3), (1.5, 2.5, 8), (1e-12, 1e-10, 4), (2, 3, 1e6), (1e4, 2e4, 9)],
+            marks=pytest.mark.slow,
+        ),
+    ],
+)
+def test_many_rows_of_any_family_match_quadrature(family, points):
+    rng, kernel = np.random.default_rng(3), family._kernels.closed
+    theta = np.resize(points, (MANY_ROWS // 4 + 1, len(family.params)))
+    chart = logarithmic(theta * np.exp(rng.uniform(-1, 1, theta.shape)))
+    cells = np.array([[0.0, 1, 2, 9, 63, 64, 70, 127, 200, 5000, 5001]] * len(theta))
+    found = kernel.at(chart, cells)
+    assert kernel.steps.programs
+    for half in np.array_split(np.arange(len(theta)), 2):
+        own, expected = found[half, :], kernel.at(chart.take(half), cells[half])
+        assert_allclose(own.value, expected.value, rtol=2e-14, atol=5e-12)
+        assert_allclose(own.first, expected.first, rtol=1e-10, atol=1e-9)
+        assert_allclose(own.second, expected.second, rtol=1e-8, atol=1e-7)
 
 
 def test_traced_code_agrees_and_lowers_for_a_gpu():

@@ -19,6 +19,7 @@ from jaxqd.families._mixing_polynomials import (
     is_literal_zero,
 )
 from jaxqd.families._mixing_quadrature import Density
+from jaxqd.families._mixing_steps import Terms
 from jaxqd.model._autodiff import reversible
 from jaxqd.model._decorator import Guess, check_params, family
 from jaxqd.model._domains import Domain
@@ -39,8 +40,9 @@ def mixed_poisson(
 
         Σ_{j ≥ −1} (η_j − ϑ_j + (n + j + 1) ϑ_{j+1}) (n + j)! p_{n+j} = 0
 
-    is the family's recursion (Willmot, 1993). Run forwards it can lose every digit, so
-    probabilities come from quadrature. They are NaN where that does not settle.
+    is the family's recursion (Willmot, 1993). It can lose every digit, so it is used only where
+    its error is bounded. Other probabilities come from quadrature, and are NaN where that does
+    not settle.
 
     Args:
         params: The domain of each parameter, as for `family`.
@@ -96,7 +98,9 @@ def with_slope(
         # With ϑ = x (upper − x) and η no longer, the density is a tilted beta.
         is_beta = is_literal_zero(probed.lower) and probed.upper is not None and order == 2
         is_beta &= len(probed.eta) <= len(probed.vartheta) == 3
-        law = (BetaLaw if is_beta else MixedLaw)(density, unimodal)
+        law = (BetaLaw if is_beta else MixedLaw)(
+            density, lambda theta: Terms.with_sizes(equation(list(theta)), terms), unimodal
+        )
 
         def phi(i: Array, /, **values: Array) -> list[ArrayLike]:
             return _coefficients(equation([values[key] for key in names]), terms, i)

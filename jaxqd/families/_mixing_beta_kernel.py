@@ -5,6 +5,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import cached_property, partial
+from itertools import product
 from threading import Lock
 from typing import Any
 
@@ -14,15 +15,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqd._runtime import compiler_options, standard_promotion
-from jaxqd.families._mixing_recursion import TiltedBeta
+from jaxqd.families._mixing_recursion import FARTHEST, SUM_REACH, TiltedBeta
 from jaxqd.model._jet import Chart, Jet
 from jaxqd.model._kernel import ROW, Kernel, picked, unstacked
 from jaxqd.model._native import natively
 
-# Rounding builds up along a run, so probabilities from this cell on are left to quadrature.
-FARTHEST = 2**15
 # A call has up to so many groups of so many rows.
 _GROUPS, _ABREAST = 16, 16
+_ROWS = _GROUPS * _ABREAST
 # Classes times cells in a run from which only some are picked.
 _MAX_ENTRIES = 2**19
 
@@ -46,60 +46,56 @@ class Passes:
             wanted = [(_anchor, 2), (_row, 2)] + [(_anchor, 0)] * chart.rough
             self._compile_together(wanted, len(chart.theta))
         classes, blocks, width = chart.theta.shape[1], -(-count // ROW), min(count, ROW)
-        block, owners = np.divmod(np.arange(blocks * classes), classes)
-        rows = chart.take(owners), first + ROW * block
-        rises, runs = self._call(_row, max(chart.order, 1), *rows, width)
-        if blocks == 1 and not normalised:
-            return runs
-        levels = np.zeros((len(runs), blocks, 1, classes))
-        levels[:, 1:, 0] = rises.reshape(-1, blocks, classes)[:, :-1]
-        if normalised:
-            levels[:, 0] = self._call(_anchor, 2 * (chart.order > 0), chart, 0.0, 1)[0]
-        levels = levels.cumsum(axis=1)
-        runs = runs.reshape(-1, width, blocks, classes).swapaxes(1, 2)
-        runs = np.add(runs, levels, out=runs if blocks == 1 else np.empty(runs.shape))
-        return runs.reshape(len(runs), -1, classes)[:, :count]
+        stack = np.empty((len(_places(chart)), blocks, width, classes))
+        for taken in range(0, classes, _ROWS):
+            own = slice(taken, taken + _ROWS)
+            self._fill(stack[..., own], chart.take(own), first, normalised)
+        return stack.reshape(len(stack), -1, classes)[:, :count]
 
     @cached_property
     def guessed(self) -> Any:
         assert self.guess is not None
         return _jit(self.guess)
 
+    def _fill(self, stack: np.ndarray, chart: Chart, first: float, normalised: bool) -> None:
+        """The blocks of a few classes run side by side, and are joined afterwards."""
+        parts, blocks, width, classes = stack.shape
+        levels = np.zeros((parts, 1, classes))
+        if normalised:
+            levels = self._call(_anchor, 2 * (chart.order > 0), chart, 0.0, 1)[0]
+        for done in range(0, blocks, _ROWS // classes):
+            window = stack[:, done : done + _ROWS // classes]
+            block, owners = np.divmod(np.arange(window.shape[1] * classes), classes)
+            rows = chart.take(owners), first + ROW * (done + block)
+            rises, runs = self._call(_row, max(chart.order, 1), *rows, width)
+            levels = np.hstack([levels[:, -1:], rises.reshape(parts, -1, classes)]).cumsum(axis=1)
+            runs = runs.reshape(parts, width, -1, classes).swapaxes(1, 2)
+            np.add(runs, levels[:, :-1, None], out=window)
+
     def _call(self, method: Any, order: int, chart: Chart, firsts: Any, width: int) -> list[Any]:
         """A stack for each jet of `method`, on at most `width` of its cells."""
-        (size, count), most = chart.theta.shape, _GROUPS * _ABREAST
-        rows = np.zeros((3 * size + 1, count + most))
-        rows[: size * (chart.order + 1), :count] = np.concatenate(chart[: chart.order + 1])
-        rows[-1, :count] = firsts
+        (size, count), places = chart.theta.shape, _places(chart)
         # The rest of the last group is NaN, which takes no steps.
-        rows[:, count:] = np.nan
-        moves = list(chart.moves)
-        places: list[Any] = [(0, ())] + [(1, (i,)) for i in moves] * (chart.order > 0)
-        places += [(2, (i, j)) for i in moves for j in moves] * (chart.order > 1)
-        program = self._program(size, method, order)
-        stacks: list[np.ndarray] = []
-        for first in range(0, count, most):
-            groups = min(-((first - count) // _ABREAST), _GROUPS)
-            own = np.ascontiguousarray(rows[:, first : first + most])
-            with jax.core.eval_context():
-                found = program(own, groups)
-            found = [[np.asarray(part)[:groups, :width] for part in jet.parts] for jet in found]
-            stacks = stacks or [
-                np.empty((len(places), jet[0].shape[1], -(-count // _ABREAST), _ABREAST))
-                for jet in found
-            ]
-            for stack, jet in zip(stacks, found, strict=True):
-                window = stack[:, :, first // _ABREAST :][:, :, :groups].swapaxes(1, 2)
-                for part, (depth, index) in zip(window, places, strict=True):
-                    part[...] = 0.0 if -1 in index else jet[depth][:, :, *index]
-        return [stack.reshape(*stack.shape[:2], -1)[..., :count] for stack in stacks]
+        rows, groups = np.full((3 * size + 1, _ROWS), np.nan), -(-count // _ABREAST)
+        rows[:, :count], rows[-1, :count] = 0.0, firsts
+        rows[: size * (chart.order + 1), :count] = np.concatenate(chart[: chart.order + 1])
+        with jax.core.eval_context():
+            jets = self._program(size, method, order)(rows, np.array([groups, width]))
+        stacks = []
+        for jet in jets:
+            found: Any = [np.asarray(part)[:groups, :width].swapaxes(0, 1) for part in jet.parts]
+            stack = np.empty((len(places), *found[0].shape))
+            for part, index in zip(stack, places, strict=True):
+                part[...] = 0.0 if -1 in index else found[len(index)][:, :, *index]
+            stacks.append(stack.reshape(*stack.shape[:2], -1)[..., :count])
+        return stacks
 
     def _program(self, size: int, method: Any, order: int) -> Any:
         with self.locks[method, order]:
             if (method, order) not in self.programs:
                 program = _jit(partial(natively, partial(_loop, self.numbers, method, order)))
                 with jax.core.eval_context():
-                    program(np.zeros((3 * size + 1, _GROUPS * _ABREAST)), 0)
+                    program(np.zeros((3 * size + 1, _ROWS)), np.array([0, 1]))
                 self.programs[method, order] = program
         return self.programs[method, order]
 
@@ -170,22 +166,27 @@ class BetaKernel(Kernel):
                 whole[..., classes, :] = part
 
 
+def _places(chart: Chart) -> list[tuple[int, ...]]:
+    """For each part of a stack, the parameters in which it is a derivative."""
+    return [x for depth in range(chart.order + 1) for x in product(chart.moves, repeat=depth)]
+
+
 def _jit(function: Callable[..., Any]) -> Any:
     return jax.jit(standard_promotion(function), compiler_options=compiler_options(small=True))
 
 
-def _row(beta: TiltedBeta, first: Array) -> list[Jet]:
-    rise, run = beta.log_run(first, ROW)
+def _row(beta: TiltedBeta, first: Array, width: Array) -> list[Jet]:
+    rise, run = beta.log_run(first, ROW, width)
     return [rise.map(lambda part: part[None]), run]
 
 
-def _anchor(beta: TiltedBeta, _: Array) -> list[Jet]:
-    return [beta.log_first().map(lambda part: part[None])]
+def _anchor(beta: TiltedBeta, *_: Array) -> list[Jet]:
+    return [beta.log_first(SUM_REACH * FARTHEST).map(lambda part: part[None])]
 
 
-def _loop(numbers: Any, method: Any, order: int, rows: Array, groups: Array) -> list[Jet]:
+def _loop(numbers: Any, method: Any, order: int, rows: Array, header: Array) -> list[Jet]:
     """`method` of each group of rows. A row is a column here, with its chart and its first cell."""
-    size = len(rows) // 3
+    size, (groups, width) = len(rows) // 3, header
     theta, slopes, bends = rows[:-1].reshape(3, size, -1)
     jets = Chart(theta, slopes, bends, tuple(range(size)), order).expand(numbers)
 
@@ -195,7 +196,7 @@ def _loop(numbers: Any, method: Any, order: int, rows: Array, groups: Array) -> 
             return lax.dynamic_slice_in_dim(part, index * _ABREAST, _ABREAST, -1)
 
         columns = (jets[column,].map(own) for column in range(jets.value.shape[1]))
-        return method(TiltedBeta(*columns), own(firsts))
+        return method(TiltedBeta(*columns), own(firsts), width)
 
     def fill(index: Array, filled: tuple[Array, ...]) -> tuple[Array, ...]:
         put = partial(lax.dynamic_update_index_in_dim, index=index, axis=0)

@@ -8,12 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqd.families._mixing_beta_kernel import FARTHEST, BetaKernel, Passes
+from jaxqd.families._mixing_beta_kernel import BetaKernel, Passes
 from jaxqd.families._mixing_law import MixedLaw
-from jaxqd.families._mixing_recursion import TiltedBeta, beta_numbers
+from jaxqd.families._mixing_recursion import FARTHEST, SUM_REACH, TiltedBeta, beta_numbers
 from jaxqd.model._autodiff import only_if
 from jaxqd.model._jet import Jet
 from jaxqd.model._kernel import Kernel
+
+# The quadrature of one cell takes about as long as a run over this many.
+_CELLS_PER_QUADRATURE = 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +39,11 @@ class BetaLaw(MixedLaw):
 
     def logpmf(self, theta: Array, cells: Array) -> Array:
         beta, cells = self._beta(theta), lax.stop_gradient(cells)
-        count, last = min(max(cells.size, 16), 256), jnp.max(jnp.where(cells < FARTHEST, cells, 0))
+        count, reach = (
+            min(max(cells.size, 16), 256),
+            min(_CELLS_PER_QUADRATURE * cells.size, FARTHEST),
+        )
+        last = jnp.max(jnp.where(cells < reach, cells, 0))
 
         def read_block(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             first, level, logs = carry
@@ -44,9 +51,10 @@ class BetaLaw(MixedLaw):
             own = level + run.value[jnp.clip(cells - first, 0, count - 1).astype(int)]
             return first + count, level + rise.value, jnp.where(cells >= first, own, logs)
 
-        start = jnp.zeros(()), beta.log_first().value, jnp.full(cells.shape, jnp.nan, float)
+        level = beta.log_first(SUM_REACH * reach).value
+        start = jnp.zeros(()), level, jnp.full(cells.shape, jnp.nan, float)
         logs = lax.while_loop(lambda carry: carry[0] <= last, read_block, start)[2]
-        return _mended(jnp.where(cells < FARTHEST, logs, jnp.nan), self.by_quadrature, theta, cells)
+        return _mended(jnp.where(cells < reach, logs, jnp.nan), self.by_quadrature, theta, cells)
 
     def _numbers(self, theta: Array) -> Array:
         return beta_numbers(self.density(theta))

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -12,18 +12,19 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqd.families._mixing_quadrature import Density, find_mode, log_integrals
+from jaxqd.families._mixing_steps import MANY_ROWS, SteppingKernel, Terms, stepped_row
 from jaxqd.families._special import log_poisson
-from jaxqd.model._kernel import ROW, Recipe
+from jaxqd.model._kernel import ROW, Kernel, Recipe
 from jaxqd.model._law import Diagnosis, Fault, Source
 from jaxqd.model._moments import COUNT, Power
 from jaxqd.model._smooth_law import SmoothLaw
 
 # Cells that share their nodes.
 _BLOCK = 64
-# Beyond this many rows, a quadrature without derivatives repays its compilation.
-_QUADRATURE_ROWS = 512
 # Past this cell the Poisson kernel is too narrow to be located in float64.
 _LAST_CELL = 2.0**80
+# Past this one, not every neighbour is a float.
+_LAST_WHOLE = 2.0**52
 
 
 class _SeparateCells(SmoothLaw):
@@ -42,6 +43,7 @@ class MixedLaw:
     """
 
     density: Callable[[Array], Density]
+    terms: Callable[[Array], tuple[Terms, Terms]]
     unimodal: bool
 
     @property
@@ -54,10 +56,19 @@ class MixedLaw:
 
     @property
     def kernel_options(self) -> dict[str, Any]:
-        return {"span": ROW, "shared_until": _QUADRATURE_ROWS}
+        return {"span": ROW, "shared_until": MANY_ROWS}
 
     def recipe(self) -> Recipe:
         return Recipe.of_cells(self.log_run)
+
+    def shortcuts(self, closed: Kernel, guess: Any) -> tuple[Kernel, Kernel]:
+        def advance(theta: Array, _: None, cells: Array) -> tuple[None, Array, list[Any]]:
+            logs, is_sound = stepped_row(partial(self.log_run, theta), *self.terms(theta), cells)
+            return None, logs, [is_sound & (cells < _LAST_WHOLE)]
+
+        steps = Kernel(lambda: Recipe(advance, products=True), highest=1)
+        kernel = SteppingKernel(**vars(closed), steps=steps)
+        return kernel, kernel
 
     def logpmf(self, theta: Array, cells: Array) -> Array:
         return self.by_quadrature(theta, cells)

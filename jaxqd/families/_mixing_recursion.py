@@ -10,6 +10,7 @@ and forgets where it began. How far up it must begin is found first, without der
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -20,12 +21,15 @@ from jaxqd.families._mixing_quadrature import Density
 from jaxqd.families._special import stirling_error
 from jaxqd.model._jet import Jet
 
+# Rounding builds up along a run, so probabilities from this cell on are left to quadrature. The
+# normalising sum may go so many times as far.
+FARTHEST, SUM_REACH = 2**15, 8
 # The relative error left of a start, times the square of the steps, which bounds two derivatives.
 _FORGOTTEN = 1e-14
 # Minus the log of a mass that is left out.
 _NEGLIGIBLE = 42.0
-_LONGEST_LEAD, _LONGEST_SUM, _LONGEST_SERIES = 2.0**17, 2.0**18, 64.0
-_HUGE = 2.0**256
+_LONGEST_LEAD, _LONGEST_SERIES = 2.0**17, 64.0
+_HUGE = 2.0**64
 
 
 def beta_numbers(density: Density) -> Array:
@@ -51,23 +55,26 @@ class TiltedBeta(NamedTuple):
     def rate(self) -> Jet:
         return self.length if self.tilt is None else self.length + self.tilt
 
-    def log_run(self, first: Array, count: int) -> tuple[Jet, Jet]:
-        """log(p_n / p_first) after `count` cells, and on them. Those are on a new first axis."""
+    def log_run(self, first: Array, room: int, count: Array | None = None) -> tuple[Jet, Jet]:
+        """log(p_n / p_first) after `count` cells, and on them.
+
+        Those are on a new first axis of length `room`, which by default they fill.
+        """
 
         def down(w: Jet, offset: Array) -> tuple[Jet, Jet]:
             w, ratio = self._lowered(w, first + offset)
             return w, _log(ratio)
 
-        top = self._remainder(first + (count - 1))
-        ratios = lax.scan(down, top, jnp.arange(count, dtype=float), reverse=True)[1]
-        return lax.scan(lambda level, ratio: (level + ratio, level), top * 0.0, ratios)
+        top = self._remainder(first + ((room if count is None else count) - 1))
+        ratios = _scan(down, top, jnp.arange(room, dtype=float), count, reverse=True)[1]
+        return _scan(lambda level, ratio: (level + ratio, level), top * 0.0, ratios, count)
 
-    def log_first(self) -> Jet:
-        """log p₀."""
+    def log_first(self, longest: float) -> Jet:
+        """log p₀, unless that takes a sum over more than `longest` cells."""
         if self.tilt is not None:
-            return self._by_sum(self._last_cell())
+            return self._by_sum(self._last_cell(), longest)
         terms, holds = self._series_terms()
-        summed = self._by_sum(jnp.where(holds, 0.0, self._last_cell()))
+        summed = self._by_sum(jnp.where(holds, 0.0, self._last_cell()), longest)
         return self._by_series(terms).where(holds, summed)
 
     def _lowered(self, w: Jet, cell: Array) -> tuple[Jet, Jet]:
@@ -118,9 +125,9 @@ class TiltedBeta(NamedTuple):
         mixed += _NEGLIGIBLE * (1 + odds)
         return jnp.ceil(jnp.where((b >= 1) & (odds > 0) & (mixed < poisson), mixed, poisson))
 
-    def _by_sum(self, last: Array) -> Jet:
+    def _by_sum(self, last: Array, longest: float) -> Jet:
         """−log Σ p_n / p₀ up to `last`, by Horner's rule in units that keep it finite."""
-        is_near = last <= _LONGEST_SUM
+        is_near = last <= longest
         last, one = jnp.where(is_near, last, 0.0), jnp.where(is_near, 1.0, jnp.nan)
 
         def step(cell: Array, w: Jet, total: Jet, unit: Array, shrunk: Array) -> tuple[Any, ...]:
@@ -191,6 +198,25 @@ def _repeat(goes_on: Callable[..., Array], step: Callable[..., Any], *carry: Any
         )
 
     return lax.while_loop(lambda carry: goes_on(*carry).any(), advance, carry)
+
+
+def _scan(step: Any, carry: Jet, rows: Any, count: Array | None, reverse: bool = False) -> Any:
+    """`lax.scan` over the first `count` rows, where `step` puts out the like of its carry."""
+    if count is None:
+        return lax.scan(step, carry, rows, reverse=reverse)
+
+    def advance(index: Array, state: tuple[Jet, Jet]) -> tuple[Jet, Jet]:
+        index = count - 1 - index if reverse else index
+        row = jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, index, 0, False), rows)
+        carry, output = step(state[0], row)
+        return carry, state[1].map(
+            partial(lax.dynamic_update_index_in_dim, index=index, axis=0), output
+        )
+
+    room = len(jax.tree.leaves(rows)[0])
+    return lax.fori_loop(
+        0, count, advance, (carry, carry.map(lambda x: jnp.zeros((room, *x.shape))))
+    )
 
 
 def _plain(*jets: Jet) -> list[Array]:

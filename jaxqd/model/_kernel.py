@@ -30,12 +30,14 @@ _ROWS_PER_CALL = 128
 class Recipe(NamedTuple):
     """`advance(theta, state, cells)` gives the next state, values and notes, cells last.
 
-    Notes get no derivatives. `begin(theta)` is the state before a first row.
+    Notes get no derivatives. `begin(theta)` is the state before a first row. `products` is
+    that of `natively`.
     """
 
     advance: Callable[[Array, Any, Array], tuple[Any, Array, list[Any]]]
     begin: Callable[[Array], Any] = lambda _: None
     guess: Callable[[Array, Array], Array] | None = None
+    products: bool = False
 
     @classmethod
     def of_cells(cls, function: Callable[[Array, Array], Array]) -> "Recipe":
@@ -264,15 +266,16 @@ def _build(
 def _program(
     recipe: Callable[..., Recipe], order: int, size: int, rows: Array, header: Array, state: Array
 ) -> tuple[Array, Array, Array, Array]:
-    guess = recipe(*header[3:]).guess
-    values, notes, state = natively(partial(_loop, recipe, order, size), rows, header, state)
+    *_, guess, products = recipe(*header[3:])
+    loop = partial(_loop, recipe, order, size)
+    values, notes, state = natively(loop, rows, header, state, products=products)
     return values, notes, jnp.zeros(0) if guess is None else guess(header[1], header[2]), state
 
 
 def _loop(
     recipe: Callable[..., Recipe], order: int, size: int, rows: Array, header: Array, state: Array
 ) -> tuple[Array, Array, Array]:
-    advance, begin, _ = recipe(*header[3:])
+    advance, begin, *_ = recipe(*header[3:])
 
     def step(fresh: Array, cells: Array, inputs: tuple[Array, Array]) -> tuple[Array, ...]:
         theta, state = inputs

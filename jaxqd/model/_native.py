@@ -30,12 +30,13 @@ _SELF_CONTAINED = frozenset(
 )
 
 
-def natively(function: Callable[..., Any], *arguments: Any) -> Any:
+def natively(function: Callable[..., Any], *arguments: Any, products: bool = False) -> Any:
     """`function(*arguments)`, as the body of a program that is neither differentiated nor batched.
 
     The arguments must be the program's own, and `function` must close over nothing that is traced.
     That is because XLA aborts on an input of which it has folded away every use. For the same
     reason none is empty, and each is returned, behind barriers that keep it from being pruned.
+    With `products`, its matrix products are small enough to do without a library.
     """
 
     @jax.jit
@@ -46,19 +47,16 @@ def natively(function: Callable[..., Any], *arguments: Any) -> Any:
 
     shapes, inputs = [x.shape for x in arguments], [x if x.size else None for x in arguments]
     (first, *rest), tree = jax.tree.flatten(call(inputs))
-    hoists_constants = jax.config.values.get("jax_use_simplified_jaxpr_constants")
-    if (
-        compiler_options()
-        and not hoists_constants
-        and _is_self_contained(call.trace(inputs).jaxpr.jaxpr)
-    ):
+    allowed = _SELF_CONTAINED | ({"dot_general"} if products else set())
+    # Under this setting, constants become inputs too.
+    can_mark = compiler_options() and not jax.config.values.get(
+        "jax_use_simplified_jaxpr_constants"
+    )
+    if can_mark and _primitives(call.trace(inputs).jaxpr.jaxpr) <= allowed:
         first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
     return jax.tree.unflatten(tree, lax.optimization_barrier([first, *rest]))[0]
 
 
-def _is_self_contained(jaxpr: Jaxpr) -> bool:
-    return all(
-        equation.primitive.name in _SELF_CONTAINED
-        and all(map(_is_self_contained, jaxprs_in_params(equation.params)))
-        for equation in jaxpr.eqns
-    )
+def _primitives(jaxpr: Jaxpr) -> set[str]:
+    inner = (x for equation in jaxpr.eqns for x in jaxprs_in_params(equation.params))
+    return {equation.primitive.name for equation in jaxpr.eqns}.union(*map(_primitives, inner))
