@@ -102,7 +102,7 @@ def log_probabilities(family: "Family", chart: Chart, cells: Any, depth: float =
         routes = [_as_closed_form] * (len(cells) <= _TABULATED_CLASSES) + routes
     for route in routes:
         if (answer := route(family, chart, cells)) is not None:
-            return answer.where(inside)
+            return answer if inside.all() else answer.where(inside)
     if (count := cells.shape[1]) <= SHORT:
         return family._own_kernels.logpmf.at(chart, cells).where(inside)
     # A kernel would repeat the law's sum for each row of cells.
