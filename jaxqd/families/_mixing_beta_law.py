@@ -51,10 +51,11 @@ class BetaLaw(MixedLaw):
             own = level + run.value[jnp.clip(cells - first, 0, count - 1).astype(int)]
             return first + count, level + rise.value, jnp.where(cells >= first, own, logs)
 
-        level = beta.log_first(SUM_REACH * reach).value
+        # The quadrature is compiled anyway, and can do what the series would.
+        level = beta.log_first(SUM_REACH * reach, series=False).value
         start = jnp.zeros(()), level, jnp.full(cells.shape, jnp.nan, float)
         logs = lax.while_loop(lambda carry: carry[0] <= last, read_block, start)[2]
-        return _mended(jnp.where(cells < reach, logs, jnp.nan), self.by_quadrature, theta, cells)
+        return _mended(jnp.where(cells < reach, logs, jnp.nan), self._sums.formula, theta, cells)
 
     def _numbers(self, theta: Array) -> Array:
         return beta_numbers(self.density(theta))

@@ -69,9 +69,9 @@ class TiltedBeta(NamedTuple):
         ratios = _scan(down, top, jnp.arange(room, dtype=float), count, reverse=True)[1]
         return _scan(lambda level, ratio: (level + ratio, level), top * 0.0, ratios, count)
 
-    def log_first(self, longest: float) -> Jet:
+    def log_first(self, longest: float, series: bool = True) -> Jet:
         """log p₀, unless that takes a sum over more than `longest` cells."""
-        if self.tilt is not None:
+        if self.tilt is not None or not series:
             return self._by_sum(self._last_cell(), longest)
         terms, holds = self._series_terms()
         summed = self._by_sum(jnp.where(holds, 0.0, self._last_cell()), longest)
