@@ -11,6 +11,7 @@ from jaxqd.data._many._tables import Tables
 from jaxqd.estimation._estimators import DEFAULT_ESTIMATOR, Estimator
 from jaxqd.estimation._structure import Structure
 from jaxqd.fitting._checks import specify
+from jaxqd.fitting._many_batches import WholeFit
 from jaxqd.fitting._many_estimates import estimate_many
 from jaxqd.fitting._many_result import Fits
 from jaxqd.fitting._messages import NO_START
@@ -64,7 +65,7 @@ def fit_many(
 def fit_tables(
     structure: Structure, estimator: Estimator, known: Any, tables: Tables, progress: bool | None
 ) -> Fits:
-    many = estimate_many(structure, estimator, known, tables, progress)
+    many = estimate_many(WholeFit(structure, estimator), known, tables, progress)
     if len(many.errors) == len(tables):
         # With no start for any data set, the fault is the family's.
         for error in many.errors.values():

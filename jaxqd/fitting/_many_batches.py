@@ -11,6 +11,7 @@ from jaxqd.data._many._tables import Tables
 from jaxqd.estimation._estimate import Estimate, log_likelihood
 from jaxqd.estimation._estimators import Estimator, named_cells
 from jaxqd.estimation._sample import Sample
+from jaxqd.inference._profile import profile_ends
 from jaxqd.inference._range_check import log_chance_of_range, takes_range_from_data
 from jaxqd.model._family import Family
 from jaxqd.model._kernel import ROW
@@ -27,11 +28,16 @@ class Kept(NamedTuple):
     loglik: Any
     pvalue: Any
     log_chance: Any
+    ends: Any
     is_slow: Any
 
 
 @dataclass(frozen=True)
 class WholeFit(Procedure):
+    """With a `level`, it finds the profile intervals too."""
+
+    level: float | None = None
+
     @property
     def bulk(self) -> int:
         """Each group of tables needs a program, and a larger one."""
@@ -45,7 +51,11 @@ class WholeFit(Procedure):
         log_chance = namespace(pvalue).asarray(0.0)
         if takes_range_from_data(self.estimator):
             log_chance = log_chance_of_range(structure, self.estimator, width, sample, found)
-        return Kept(found, log_likelihood(structure, sample, found), pvalue, log_chance, is_slow)
+        ends = self.level and profile_ends(
+            structure, self.estimator, width, sample, found, self.level
+        )
+        loglik = log_likelihood(structure, sample, found)
+        return Kept(found, loglik, pvalue, log_chance, ends, is_slow)
 
 
 @dataclass(frozen=True, eq=False)

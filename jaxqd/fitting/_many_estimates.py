@@ -15,6 +15,7 @@ from jaxqd.fitting._fit import fit_table
 from jaxqd.fitting._many_batches import Kept, WholeFit, groups
 from jaxqd.fitting._result import check_closed_forms
 from jaxqd.inference._gof import FitTest
+from jaxqd.inference._profile import profile_ends
 from jaxqd.inference._range_check import is_plausible
 from jaxqd.simulation._engine import blocks, leading_progress
 from jaxqd.simulation._job import Job
@@ -28,18 +29,20 @@ class ManyEstimates(NamedTuple):
     """NumPy arrays with data sets on the first axis. `found.basis` is None.
 
     `pvalue` is that of the test in a fit's summary. `strays` marks a default QDE that is
-    implausible outside its range. `errors` has the words of `fit` for each data set that it would
-    refuse, those in `Tables.errors` included. Their numbers are NaN, and their status `NOT_FINITE`.
+    implausible outside its range. `ends` are those of any profile intervals. `errors` has the words
+    of `fit` for each data set that it would refuse, those in `Tables.errors` included. Their
+    numbers are NaN, and their status `NOT_FINITE`.
     """
 
     found: Estimate
     loglik: np.ndarray
     pvalue: np.ndarray
     strays: np.ndarray
+    ends: np.ndarray | None
     errors: dict[int, str]
 
     @classmethod
-    def blank(cls, structure: Structure, tables: Tables) -> "ManyEstimates":
+    def blank(cls, structure: Structure, tables: Tables, profiled: bool) -> "ManyEstimates":
         size, shown = len(tables), len(structure.shown)
 
         def unknown(*shape: int) -> np.ndarray:
@@ -57,17 +60,18 @@ class ManyEstimates(NamedTuple):
             upper=unknown(),
             iterations=np.zeros(size, np.int32),
         )
-        return cls(found, unknown(), unknown(), np.zeros(size, bool), dict(tables.errors))
+        ends = unknown(2, shown) if profiled else None
+        return cls(found, unknown(), unknown(), np.zeros(size, bool), ends, dict(tables.errors))
 
 
 def estimate_many(
-    structure: Structure, estimator: Estimator, known: Any, tables: Tables, progress: bool | None
+    whole: WholeFit, known: Any, tables: Tables, progress: bool | None
 ) -> ManyEstimates:
     """`known` has the fixed and starting values, as `specify` gives them."""
-    many = ManyEstimates.blank(structure, tables)
+    structure, estimator = whole.structure, whole.estimator
+    many = ManyEstimates.blank(structure, tables, whole.level is not None)
     is_done = np.zeros(len(tables), bool)
     is_done[list(many.errors)] = True
-    whole = WholeFit(structure, estimator)
     with leading_progress(progress, len(tables), " data sets", len(many.errors)) as advance:
         for procedure, narrowest, fewest in (whole.hasty(_HASTY_STEPS), 16, 32), (whole, 256, 4):
             for group in groups(structure.family, estimator, tables, ~is_done, narrowest, fewest):
@@ -78,7 +82,7 @@ def estimate_many(
                     is_done[places] = True
                     advance(places.size)
         for index in np.flatnonzero(~is_done).tolist():
-            _fit_alone(structure, estimator, known, tables, index, many)
+            _fit_alone(whole, known, tables, index, many)
             advance(1)
     return many
 
@@ -87,7 +91,7 @@ def _keep(
     procedure: WholeFit, tables: Tables, places: np.ndarray, block: Kept, many: ManyEstimates
 ) -> np.ndarray:
     """Fill in a block, and return the places done. It takes a fit alone to explain a failure."""
-    found, loglik, pvalue, log_chance, _ = block
+    found, loglik, pvalue, log_chance, ends, _ = block
     structure = procedure.structure
     errors = _range_errors(structure, procedure.estimator, found)
     many.errors.update({int(places[row]): error for row, error in errors.items()})
@@ -97,8 +101,8 @@ def _keep(
     strays = ~is_plausible(log_chance, tables.sizes[places])
     # A fit that has met a wall is told of that instead.
     strays &= (found.status != BOUNDARY) | found.edges.any(axis=1)
-    news = jax.tree.leaves((found, loglik, pvalue, strays))
-    for column, new in zip(jax.tree.leaves(many[:4]), news, strict=True):
+    news = jax.tree.leaves((found, loglik, pvalue, strays, ends))
+    for column, new in zip(jax.tree.leaves(many[:-1]), news, strict=True):
         column[places[kept]] = new[kept]
     return places[kept | is_refused]
 
@@ -117,16 +121,11 @@ def _range_errors(structure: Structure, estimator: Estimator, found: Estimate) -
 
 
 def _fit_alone(
-    structure: Structure,
-    estimator: Estimator,
-    known: Any,
-    tables: Tables,
-    index: int,
-    many: ManyEstimates,
+    whole: WholeFit, known: Any, tables: Tables, index: int, many: ManyEstimates
 ) -> None:
     """Fill in one data set by the steps of `fit`. A wrong closed form raises, as it spoils all."""
     try:
-        result = fit_table(structure, estimator, known, tables.counts(index))
+        result = fit_table(whole.structure, whole.estimator, known, tables.counts(index))
     except ValueError as error:
         many.errors[index] = str(error)
         return
@@ -137,3 +136,6 @@ def _fit_alone(
     many.loglik[index] = result._loglik()
     many.pvalue[index] = result._test(FitTest.usual(result.data)).pvalue
     many.strays[index] = bool(result._straying)
+    if many.ends is not None:
+        statics = whole.structure, whole.estimator, result._width
+        many.ends[index] = profile_ends(*statics, result._sample, result._estimate, whole.level)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxqd._display import frame_html
-from jaxqd._runtime import on_device
+from jaxqd._runtime import check_choice, on_device
 from jaxqd._wording import spelled
 from jaxqd.data._many._tables import Tables
 from jaxqd.estimation import _status
@@ -19,10 +19,11 @@ from jaxqd.estimation._estimators import Estimator
 from jaxqd.estimation._sample import Sample, table_width
 from jaxqd.estimation._structure import Structure
 from jaxqd.fitting._fit_result import Fit
-from jaxqd.fitting._many_estimates import ManyEstimates
+from jaxqd.fitting._many_batches import WholeFit
+from jaxqd.fitting._many_estimates import ManyEstimates, estimate_many
 from jaxqd.fitting._messages import explain, range_advice
 from jaxqd.fitting._result import by_name, edges_reached, intervals_by_name, on_device_by_name
-from jaxqd.inference._intervals import check_level
+from jaxqd.inference._intervals import INTERVAL_METHODS, IntervalMethod, check_level
 from jaxqd.model._family import Family
 
 if TYPE_CHECKING:
@@ -116,11 +117,18 @@ class Fits:
         ending = explain(self.family.name, _status.NAMES[status], runs, str, lambda: _WALL)
         return ending + (range_advice(_STRAYS) if self._many.strays[index] else "")
 
-    def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
+    def confint(
+        self, level: float = 0.95, *, method: IntervalMethod = "wald"
+    ) -> dict[str, tuple[Array, Array]]:
+        """The intervals of `Fit.confint`. Profiles take about ten times as long as the fits."""
+        numbers = self._numbers(level, method)
+        return on_device_by_name({name: parts[2:] for name, parts in numbers.items()})
+
+    def to_frame(self, level: float = 0.95, *, method: IntervalMethod = "wald") -> "pd.DataFrame":
         """A row for each label: `n`, the parameters, `status`, `loglik`, `pvalue` and `message`.
 
-        A parameter `p` has the columns `p`, `p_stderr`, and `p_low` and `p_high` for its Wald
-        interval. If another column is named `p`, the first is `p_estimate`. The message is empty
+        A parameter `p` has the columns `p`, `p_stderr`, and `p_low` and `p_high` for its interval
+        by `method`. If another column is named `p`, the first is `p_estimate`. The message is empty
         for a fit that needs no attention.
         """
         import pandas as pd
@@ -133,18 +141,23 @@ class Fits:
             "message": pd.Categorical(np.where(self._needs_attention, self.message, "")),
         }
         columns: dict[str, Any] = {"n": self._tables.sizes}
-        numbers = self._numbers(level)
+        numbers = self._numbers(level, method)
         taken = {"n", *closing, *(f"{name}_{part}" for name in numbers for part in _PARTS)}
         for name, (values, *others) in numbers.items():
             columns[f"{name}_estimate" if name in taken else name] = values
             columns |= {f"{name}_{part}": x for part, x in zip(_PARTS, others, strict=True)}
         return pd.DataFrame(columns | closing, self.labels)
 
-    def _numbers(self, level: float) -> dict[str, tuple[np.ndarray, ...]]:
+    def _numbers(self, level: float, method: str = "wald") -> dict[str, tuple[np.ndarray, ...]]:
         """Each parameter's estimates, their errors, and the ends of their intervals."""
         check_level(level)
         structure, found = self._structure, self._many.found
+        check_choice("method", method, INTERVAL_METHODS)
         ends, stderr = intervals_by_name(structure, found, level), by_name(structure, found.stderr)
+        if method == "profile":
+            profiled = WholeFit(structure, self.estimator, None, float(level))
+            both: Any = estimate_many(profiled, self._known, self._tables, None).ends
+            ends = by_name(structure, both.swapaxes(0, 1))
         return {
             name: (x, stderr[name], *np.where(np.isnan(x), np.nan, ends[name]))
             for name, x in by_name(structure, found.values).items()

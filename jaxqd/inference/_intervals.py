@@ -28,3 +28,12 @@ def wald_intervals(domain: Domain, values: Any, stderr: Any, level: Any) -> tupl
         low, high = domain.constrain(free - spread), domain.constrain(free + spread)
     xp, unknown = namespace(low), ~(abs(stderr) <= np.inf)
     return xp.where(unknown, domain.lo, low), xp.where(unknown, domain.hi, high)
+
+
+def interval_in_words(name: str, domain: Domain, low: float, high: float) -> str:
+    """An end at the edge of the domain says nothing."""
+    if low <= domain.lo:
+        return f"any {name}" if high >= domain.hi else f"{name} below {high:.4g}"
+    return (
+        f"{name} above {low:.4g}" if high >= domain.hi else f"{name} from {low:.4g} to {high:.4g}"
+    )

@@ -108,23 +108,28 @@ class Profiler:
 
     def intervals(self, surface: Surface, found: Estimate, level: Any) -> tuple[Any, Any, Any]:
         """Each coefficient's ends, infinite at an edge, and the least deviance that was met."""
-        structure, xp = self.objective.structure, namespace(surface)
-        size, target = len(surface.point), -special(level).ndtri((1 - level) / 2)
-        edges = found.edges[structure.places] * (found.status == _status.BOUNDARY)
-
-        def one_end(_: None, row: Any) -> tuple[None, tuple[Any, Any]]:
-            direction, side = row[:-1], row[-1]
-            is_edge = dot(edges, direction) == side
-            walk = self._walk(surface, direction, side, target, choose(is_edge, np.nan, np.inf))
-            end = dot(found.coefficients, direction) + side * walk.end * _unit(surface, direction)
-            return None, (choose(is_edge, side * np.inf, end), walk.lowest)
-
+        size = len(surface.point)
         rows = np.c_[np.tile(np.eye(size), (2, 1)), np.repeat([-1.0, 1.0], size)]
-        ends, lowest = scan(one_end, None, xp.asarray(rows))[1]
+        ends, lowest = scan(
+            lambda _, row: (None, self.end(surface, found, row[:-1], row[-1], level)),
+            None,
+            namespace(surface).asarray(rows),
+        )[1]
         return ends[:size], ends[size:], lowest.min()
 
+    def end(
+        self, surface: Surface, found: Estimate, direction: Any, side: Any, level: Any
+    ) -> tuple[Any, Any]:
+        """Of the coefficient that `direction` picks."""
+        edges = found.edges[self.objective.structure.places]
+        is_edge = (dot(edges, direction) == side) & (found.status == _status.BOUNDARY)
+        target = -special(level).ndtri((1 - level) / 2)
+        walk = self._walk(surface, direction, side, target, choose(is_edge, np.nan, np.inf))
+        end = dot(found.coefficients, direction) + side * walk.end * _unit(surface, direction)
+        return choose(is_edge, side * np.inf, end), walk.lowest
+
     def deviance(self, surface: Surface, direction: Any, coefficient: Any) -> Any:
-        """At a value of the coefficient that `direction` picks."""
+        """At a value of that coefficient."""
         own = dot(surface.problem.coefficients(surface.point), direction)
         distance = (coefficient - own) / _unit(surface, direction)
         side = namespace(distance).where(distance < 0, -1.0, 1.0)
@@ -279,8 +284,8 @@ def deviances_at(
         own = namespace(direction, wanted).where(direction > 0, wanted, 0.0).sum()
         return None, (profiler.deviance(surface, direction, own),)
 
-    (found_,) = scan(one, None, xp.asarray(np.eye(len(wanted))))[1]
+    (deviances,) = scan(one, None, xp.asarray(np.eye(len(wanted))))[1]
     shown: list[Any] = [np.nan] * len(structure.shown)
-    for place, deviance in zip(structure.places, found_, strict=True):
+    for place, deviance in zip(structure.places, deviances, strict=True):
         shown[place] = deviance
     return xp.array(shown)

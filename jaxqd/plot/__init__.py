@@ -2,6 +2,7 @@
 
 from jaxqd.plot._fits import frequencies, log_ratios, ratios, rootogram
 from jaxqd.plot._many import estimates
+from jaxqd.plot._profile import profile
 from jaxqd.plot._studies import power, pvalues, sampling_distribution
 from jaxqd.plot._sums import aggregate, heatmap
 
@@ -12,6 +13,7 @@ __all__ = [
     "heatmap",
     "log_ratios",
     "power",
+    "profile",
     "pvalues",
     "ratios",
     "rootogram",

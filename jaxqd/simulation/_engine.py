@@ -50,11 +50,12 @@ def run(
 
     real, count = jax.dtypes.canonicalize_dtype(float), job.source.count
     values, stderr = np.empty((2, count, len(job.procedure.structure.shown)), real)
-    outcomes = Outcomes(values, stderr, np.empty(count, np.int8), np.empty(count, real))
+    deviance = np.empty_like(values) if job.procedure.profiled else None
+    outcomes = Outcomes(values, stderr, np.empty(count, np.int8), np.empty(count, real), deviance)
     done = 0 if recorder is None else recorder.restore(outcomes)
     with leading_progress(progress, count, " samples", done) as advance:
         for own, block in blocks(job, size, done):
-            for whole, part in zip(outcomes, block, strict=True):
+            for whole, part in zip(*map(jax.tree.leaves, (outcomes, block)), strict=True):
                 whole[own] = part
             advance(own.stop - own.start)
             if recorder is not None and jax.process_index() == 0:

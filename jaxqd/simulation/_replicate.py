@@ -1,6 +1,6 @@
 """What is done to each table of a batch."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -13,24 +13,33 @@ from jaxqd.estimation._sample import Sample
 from jaxqd.estimation._status import NOT_FINITE
 from jaxqd.estimation._structure import Structure
 from jaxqd.inference._gof import FitTest, run_test
+from jaxqd.inference._profile import deviances_at
 
 
 class Outcomes(NamedTuple):
-    """One entry for each replicate. `values` and `stderr` have a column for each parameter."""
+    """One entry for each replicate. `values` and `stderr` have a column for each parameter.
+
+    So has `deviance`, if it was wanted: the profile deviance of each true value.
+    """
 
     values: Any
     stderr: Any
     status: Any
     pvalue: Any
+    deviance: Any = None
 
 
 @dataclass(frozen=True)
 class Procedure:
-    """A fit or a regression, and its test. Without a `test`, p-values are NaN."""
+    """A fit or a regression, and its test. Without a `test`, p-values are NaN.
+
+    With `profiled`, the operands end with the true values, at which it takes the profiles.
+    """
 
     structure: Structure
     estimator: Estimator
     test: FitTest | None = FitTest()
+    profiled: bool = field(default=False, kw_only=True)
 
     @property
     def bulk(self) -> int:
@@ -38,7 +47,8 @@ class Procedure:
         family, recurrence = self.structure.family, self.structure.family._recurrence
         if family._has_slow_cells or family._components:
             return 64
-        return 1 if self.estimator == QDE() and recurrence and recurrence.is_product else 4
+        is_simplest = self.estimator == QDE() and recurrence and recurrence.is_product
+        return 1 if is_simplest and not self.profiled else 4
 
     def __call__(self, open_last: bool, operands: Any, cells: Any, tables: Any) -> tuple[Any, Any]:
         """What is kept of one sample, and whether a search ran out of steps.
@@ -48,14 +58,21 @@ class Procedure:
         """
         structure, xp = self.structure, namespace(tables)
         counts = Counts._on_cells(cells, tables[0] if structure.is_plain else tables, open_last)
-        sample, init = Sample(counts, *operands), self.init(operands[0])
+        sample, init = (
+            Sample(counts, *operands[: len(operands) - self.profiled]),
+            self.init(operands[0]),
+        )
         found = estimate(structure, self.estimator, cells.size, sample, init)
         pvalue, is_slow = xp.asarray(np.nan), found.iterations >= structure.max_iterations
         if self.test is not None:
             test = run_test(self.test, structure, self.estimator, cells.size, sample, found)
             pvalue = test.pvalue
             is_slow |= xp.isnan(pvalue) & (test.df > 0) & (found.status != NOT_FINITE)
-        return self.kept(sample, found, pvalue, is_slow), is_slow
+        kept = self.kept(sample, found, pvalue, is_slow)
+        if self.profiled:
+            model = structure, self.estimator, cells.size
+            kept = kept._replace(deviance=deviances_at(*model, sample, found, operands[-1]))
+        return kept, is_slow
 
     def init(self, known: Any) -> Any:
         return np.full(len(self.structure.domains), np.nan)

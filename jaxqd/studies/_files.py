@@ -1,6 +1,7 @@
 """Studies on disk: a NumPy .npz archive with a JSON header, and no pickles.
 
-docs/simulation.md describes the format. A change to it needs a new version and a migration.
+docs/simulation.md describes the format. Any change but an optional entry needs a new version and a
+migration.
 """
 
 import json
@@ -13,6 +14,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxqd.estimation import _status
@@ -59,7 +61,8 @@ def save_studies(
     header = {"format": FORMAT, "version": VERSION, "studies": entries, **(notes or {})}
     arrays: dict[str, Any] = {"header": np.array(json.dumps(header)), **(extras or {})}
     for index, study in enumerate(studies):
-        arrays |= {f"{name}_{index}": values for name, values in study._outcomes._asdict().items()}
+        columns = study._outcomes._asdict().items()
+        arrays |= {f"{name}_{index}": values for name, values in columns if values is not None}
     path = Path(path)
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
     try:
@@ -134,11 +137,12 @@ def _study(entry: Mapping[str, Any], arrays: Mapping[str, np.ndarray], index: in
         fixed=frozenset(p["name"] for p in parameters if p["fixed"]),
         variance_bounds=lambda: bounds,
     )
-    outcomes = Outcomes(*(arrays[f"{name}_{index}"] for name in Outcomes._fields))
+    names = Outcomes._fields[: 4 + (f"deviance_{index}" in arrays)]
+    outcomes = Outcomes(*(arrays[f"{name}_{index}"] for name in names))
     count = len(outcomes.status)
-    shapes = [(count, len(parameters))] * 2 + [(count,)] * 2
+    shapes = [(count, len(parameters))] * 2 + [(count,)] * 2 + [(count, len(parameters))]
     known = np.isin(outcomes.status, range(len(_status.NAMES))).all()
-    if [array.shape for array in outcomes] != shapes or not known:
+    if [array.shape for array in outcomes[: len(names)]] != shapes[: len(names)] or not known:
         raise ValueError("its arrays do not match its header")
     return Study(setting, outcomes)
 
@@ -173,6 +177,7 @@ class Checkpoint:
         agreement = {
             "setting": _opened(saved._setting) == _opened(self.setting),
             "number of replicates": header["planned"] == self.planned,
+            "choice of profile=": (saved._outcomes.deviance is None) == (outcomes.deviance is None),
             "key": np.array_equal(arrays["key"], self.identity["key"]),
             "model": ours.shape == theirs.shape and np.allclose(ours, theirs, 1e-9, slack, True),
         }
@@ -181,14 +186,14 @@ class Checkpoint:
                 f"The checkpoint {self.path} is from another study: its {aspect} differs. "
                 f"It holds {saved!r}. Choose another path, or delete it."
             )
-        for whole, part in zip(outcomes, saved._outcomes, strict=True):
+        for whole, part in zip(*map(jax.tree.leaves, (outcomes, saved._outcomes)), strict=True):
             whole[: len(part)] = part
         return len(saved.pvalue)
 
     def record(self, outcomes: Outcomes, done: int) -> None:
         """Writing takes at most a tenth of the time."""
         if time.monotonic() >= self._due or done == self.planned:
-            so_far = Study(self.setting, Outcomes(*(array[:done] for array in outcomes)))
+            so_far = Study(self.setting, jax.tree.map(lambda array: array[:done], outcomes))
             self.setting.variance_bounds()
             started = time.monotonic()
             save_studies(self.path, [so_far], {"planned": self.planned}, self.identity)

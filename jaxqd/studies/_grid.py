@@ -33,6 +33,7 @@ def simulate_grid(
     fixed: Mapping[str, float] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
+    profile: bool = False,
 ) -> StudyGrid:
     """Run `simulate` for every true model, sample size and estimator.
 
@@ -70,6 +71,7 @@ def simulate_grid(
                 fixed=fixed,
                 checkpoint=file,
                 progress=progress,
+                profile=profile,
             )
             studies[label, study._setting.n, name] = study
     return StudyGrid(studies)

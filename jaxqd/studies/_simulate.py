@@ -42,6 +42,7 @@ def simulate(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     chunk_size: int | None = None,
+    profile: bool = False,
 ) -> Study:
     """Draw `replicates` samples of size `n`, and fit and test each as `fit` and `gof` would.
 
@@ -59,6 +60,7 @@ def simulate(
         checkpoint: A file that holds the work so far. The same call resumes from it.
         progress: Show a progress bar. By default a long run does, in a terminal or notebook.
         chunk_size: The replicates that a device holds at once. It affects only speed and memory.
+        profile: Let `summary()` give the coverage of profile intervals too, over all replicates.
 
     >>> import jax, jaxqd as qd
     >>> qd.simulate(qd.families.poisson(lam=2.0), n=500, replicates=1000, key=jax.random.key(0))
@@ -80,6 +82,9 @@ def simulate(
             raise ValueError("A traced study cannot have a checkpoint.")
         identity = _fingerprint(draws, estimator, operands, family or distribution.family)
         recorder = Checkpoint(Path(checkpoint), setting, draws.count, identity, _rounding(sampler))
+    if profile:
+        truth = np.array([np.nan if x is None else x for x in setting.truth])
+        procedure, operands = replace(procedure, profiled=True), (*operands, truth)
     return Study(setting, run(Job(procedure, operands, draws), chunk_size, progress, recorder))
 
 

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxqd._arrays import special
 from jaxqd._display import frame_html
 from jaxqd._runtime import is_traced
 from jaxqd.estimation import _status
@@ -83,7 +84,8 @@ class Study:
         the fits that converged. `failures` counts the others, and `failure_rate` is their share.
         `efficiency` is the Cramér-Rao bound over the mean squared error, if the fitted model is
         the true one. `rejection` is the size or power of the test of fit at 1 − `level`, and
-        `untested` counts the replicates without a test.
+        `untested` counts the replicates without a test. After `simulate(profile=True)`,
+        `profile_coverage` is that of profile intervals, over all replicates.
         """
         import pandas as pd
 
@@ -102,8 +104,18 @@ class Study:
             if name not in setting.fixed:
                 values, stderr = (np.asarray(x[name])[good] for x in (self.params, self.stderr))
                 bound = bounds.get(name, np.nan)
-                rows[name] = _accuracy(values, stderr, domain, truth, bound, level) | shared
+                rows[name] = _accuracy(values, stderr, domain, truth, bound, level)
+                rows[name] |= self._profile_coverage(name, level) | shared
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("parameter")
+
+    def _profile_coverage(self, name: str, level: float) -> dict[str, float]:
+        """A replicate without an interval counts as a miss."""
+        if self._outcomes.deviance is None:
+            return {}
+        column = self._setting.names.index(name)
+        covered = np.asarray(self._outcomes.deviance)[:, column] <= special().chdtri(1, 1 - level)
+        is_known = self._setting.truth[column] is not None
+        return _with_error("profile_coverage", covered if is_known else np.empty(0))
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each replicate and parameter: `estimate`, `stderr`, `status` and `pvalue`."""

@@ -1,0 +1,81 @@
+"""The profile of one parameter."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxqd._arrays import special
+from jaxqd._runtime import on_host
+from jaxqd.fitting._result import Result
+from jaxqd.inference._intervals import check_level, interval_in_words
+from jaxqd.plot._axes import DARK, GREY, axes_for, free_parameter, literal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_POINTS = 41
+# An end that is the edge of a domain is drawn this far out, on the log or logit scale.
+_OPEN = 5.0
+
+
+def profile(
+    result: Result, ax: "Axes | None" = None, *, parameter: str | None = None, level: float = 0.95
+) -> "Axes":
+    """The profile deviance of one parameter, by default the first, with its interval at `level`.
+
+    It takes a fit, a regression or a bivariate fit. The dashed curve is what the Wald interval
+    assumes.
+    """
+    if not isinstance(result, Result):
+        raise TypeError(f"plot.profile takes a Fit or a Regression, not a {type(result).__name__}.")
+    result._require_single("plot.profile")
+    check_level(level)
+    structure = result._structure
+    name = free_parameter(parameter, [n for n in structure.shown if n in structure.domains])
+    if result.status == "not_finite":
+        raise ValueError(f"There is no profile to plot. {result.message}")
+    index, domain = list(structure.domains).index(name), structure.domains[name]
+    coefficients, deviances, ends = _curve(result, index, level)
+    values = coefficients
+    if structure.is_constant[index]:
+        values, ends = domain.constrain(coefficients), domain.constrain(ends)
+    cut = special().chdtri(1, 1 - level)
+
+    ax = axes_for(ax, name, "profile deviance")
+    ax.axvspan(*ends.clip(values[0], values[-1]), color=GREY, alpha=0.5, lw=0)
+    ax.axhline(cut, color=DARK, lw=0.8)
+    ax.plot(values, deviances, label="profile")
+    estimate, stderr = float(result.params[name]), float(result.stderr[name])
+    if stderr > 0:
+        centre = np.asarray(result._estimate.coefficients)
+        error = stderr / structure.natural(centre)[1][index]
+        own = (
+            (values - estimate) / stderr
+            if domain.is_real_line
+            else (coefficients - centre[index]) / error
+        )
+        ax.plot(values, own**2, "--", color=DARK, lw=1, label="Wald")
+        ax.legend(frameon=False, loc="upper center")
+    is_log = domain.lo == 0 and values[-1] > 30 * values[0]
+    ax.set(xscale="log" if is_log else "linear", xlim=values[[0, -1]], ylim=(-0.05 * cut, 2 * cut))
+    words = interval_in_words(name, domain, *ends)
+    ax.set_title(literal(f"{100 * level:g}% interval: {words}"), fontsize="medium", loc="left")
+    return ax
+
+
+@np.errstate(all="ignore")
+def _curve(result: Result, index: int, level: float) -> tuple[np.ndarray, ...]:
+    """Coefficients on the solver's scale, their deviances, and the ends of the interval."""
+    (profiler, surface), found = result._profiler(), on_host(result._estimate)
+    direction, centre = np.eye(len(found.coefficients))[index], found.coefficients[index]
+    ends = np.array([profiler.end(surface, found, direction, side, level)[0] for side in (-1, 1)])
+    known = ends[np.isfinite(ends)]
+    if known.size == 2:
+        low, high = ends + 0.45 * (ends - centre)
+    else:
+        # An estimate on an edge is too far out to show.
+        anchor = known[0] if known.size else np.clip(centre, -_OPEN, _OPEN)
+        reach = _OPEN if result._structure.is_constant[index] else 2 * abs(anchor - centre) + 1
+        low, high = anchor + reach * np.where(np.isfinite(ends), 0.2, 1.0) * [-1, 1]
+    grid = np.linspace(low, high, _POINTS)
+    return grid, np.array([profiler.deviance(surface, direction, x) for x in grid]), ends
