@@ -65,7 +65,7 @@ def estimate(
         objective, problem = distance_problem(structure, estimator, window, sample, frame)
         # Among several tops, the range alone would prefer one with nearly all its mass outside.
         start = _chosen_start(*Likelihood.of(structure, sample, frame), starts, chosen)
-        solution, problem = minimise(objective, _nearer(structure, start, problem), problem)
+        solution, problem = minimise(objective, *_nearer(structure, start, problem))
         if isinstance(objective, Quadratic):
             covariance = distance_covariance(objective, solution.point, problem, solution.held)
         else:
@@ -119,13 +119,18 @@ def _chosen_start(objective: Likelihood, problem: Problem, starts: Any, chosen: 
     return choose(namespace(chosen).isnan(chosen).all(), ordered, top)
 
 
-def _nearer(structure: Structure, start: Any, problem: Problem) -> Any:
-    """A large regression takes its first steps on a part of its classes."""
+def _nearer(structure: Structure, start: Any, problem: Problem) -> tuple[Any, Problem, bool]:
+    """A large regression takes its first steps on a part of its classes.
+
+    Its steps then shrink so fast that it can do without the last evaluation.
+    """
     part = None if is_traced(start, problem) or structure.family._has_constant else thinned(problem)
-    if part is None:
-        return start
-    found = solve(Conditional(structure).local_model, start, part, _THINNED_STEPS, point_only=True)
-    return found.point if found.status == _status.CONVERGED else start
+    if part is not None:
+        model = Conditional(structure).local_model
+        found = solve(model, start, part, _THINNED_STEPS, point_only=True)
+        if found.status == _status.CONVERGED:
+            return found.point, problem, True
+    return start, problem, False
 
 
 def minimise(

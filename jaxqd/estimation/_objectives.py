@@ -331,12 +331,17 @@ def distance_problem(
 
 
 def on_ranges(problem: Problem, ranges: Ranges) -> Problem:
+    problem = problem._replace(classes=ranges, n=dot(ranges.kept, ranges.n))
     if type(ranges.last) is Lanes:
         # Cells that no lane uses would only take time.
-        own = slice(max(ranges.last.data.max() + 1, 2))
-        ranges = ranges._replace(shares=ranges.shares[:, own], used=ranges.used[:, own])
-        problem = problem._replace(cells=problem.cells[own])
-    return problem._replace(classes=ranges, n=dot(ranges.kept, ranges.n))
+        return cropped(problem, max(ranges.last.data.max() + 1, 2))
+    return problem
+
+
+def cropped(problem: Problem, length: int) -> Problem:
+    ranges = problem.classes
+    ranges = ranges._replace(shares=ranges.shares[:, :length], used=ranges.used[:, :length])
+    return problem._replace(classes=ranges, cells=problem.cells[:length])
 
 
 def _scaled(log_weights: Any, ranges: Ranges) -> Any:

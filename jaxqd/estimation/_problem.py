@@ -148,7 +148,7 @@ def _by_chunk(
     many = _MANY_SLOW_ENTRIES if family._is_sequential else _MANY_ENTRIES
     # A traced normalising sum is slower than a table, to compile and to run.
     has_tables = objective.uses_pmf and family._needs_sum and not family._is_sequential
-    if count > _FEW_CLASSES and count * max(cells, 256) > many and not (traced or has_tables):
+    if count > _FEW_CLASSES and count * max(cells, 256) >= many and not (traced or has_tables):
         return _on_all_cores(function, objective, chain, point, problem)
     largest = max(_CHUNK_CELLS // max(cells, 8 if traced else 64), 1)
     if count <= largest:
@@ -184,8 +184,8 @@ def _on_all_cores(
 
 def thinned(problem: Problem) -> Problem | None:
     """About an eighth of very many classes, evenly spread. It uses the program of the whole."""
-    size = max(problem.class_count // (8 * _SHARE), 3) * _SHARE
-    if problem.class_count < 5 * size:
+    size = max(problem.class_count // (8 * _SHARE), 2) * _SHARE
+    if problem.class_count < 6 * size:
         return None
     part = problem.take(np.arange(size) * problem.class_count // size)
     return part._replace(n=problem.n * size / problem.class_count)

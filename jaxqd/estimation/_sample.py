@@ -83,7 +83,8 @@ class Ranges(NamedTuple):
     def of(cls, shares: Any, used: Any, n: Any) -> "Ranges":
         """One row of `used` may stand for all."""
         xp = namespace(shares, used)
-        shares = xp.where(used, shares, 0.0)
+        if xp is not np or len(used) > 1 or shares[:, ~used[0]].any():
+            shares = xp.where(used, shares, 0.0)
         last = (used * np.arange(used.shape[1], dtype=np.int32)[None]).max(axis=1)
         used, last = xp.broadcast_to(used, shares.shape), xp.broadcast_to(last, shares.shape[:1])
         return cls(shares, used, n, dot(shares, np.ones(shares.shape[1])), last)
@@ -165,20 +166,19 @@ def lay_out(family: Family, estimator: Estimator, width: int, sample: Sample) ->
     last = xp.where(seen, values, 0.0).max() if upper is None else float(upper)
     last = xp.minimum(xp.minimum(last, data._open_from - 1), family._stop)
 
-    if data._dense:
-        cells, tables = values, sample.counts._frequencies
-    else:
-        cells, entries = first + xp.arange(width, dtype=float), len(sizes) * width
-        offsets = values - first + (0 if sample.classes is None else width * sample.classes)
-        index = xp.where((values >= first) & (values <= cells[-1]), offsets, entries)
-        tables = sum_by(index.astype(int), data._frequencies, entries)
-    tables = tables.reshape(len(sizes), -1)
+    cells = values if data._dense else first + xp.arange(width, dtype=float)
     last = xp.maximum(xp.minimum(last, cells[-1]) if estimator._crops else last, first)
-    used = ((cells >= first) & (cells <= last))[None]
+    used, divisors = ((cells >= first) & (cells <= last))[None], xp.where(sizes == 0, 1.0, sizes)
+    if data._dense:
+        shares = sample.counts._frequencies.reshape(len(sizes), -1) / divisors[:, None]
+    else:
+        classes, entries = 0 if sample.classes is None else sample.classes, len(sizes) * width
+        is_held = (values >= first) & (values <= cells[-1])
+        index = xp.where(is_held, values - first + width * classes, entries).astype(int)
+        shares = sum_by(index, data._frequencies / divisors[classes], entries).reshape(-1, width)
     if estimator._stops_at_gap:
-        used = used & (xp.cumsum(used & ~(tables > 0), axis=1) == 0)
+        used = used & (xp.cumsum(used & ~(shares > 0), axis=1) == 0)
         last = xp.where(used, cells[None], first).max()
 
     sizes = xp.where(last <= cells[-1], sizes + 0 * sample.total(family), np.nan)
-    shares = tables / xp.where(sizes == 0, 1.0, sizes)[:, None]
     return Window(cells, Ranges.of(shares, used, sizes), first, last)

@@ -67,6 +67,7 @@ class Group:
     cells: np.ndarray
     classes: int = 1
     open_last: bool = False
+    filled: int | None = None
 
     @property
     def count(self) -> int:

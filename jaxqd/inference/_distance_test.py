@@ -8,7 +8,13 @@ from jaxqd._runtime import direct, namespace
 from jaxqd.estimation import _status
 from jaxqd.estimation._estimate import Estimate, minimise, restart_from
 from jaxqd.estimation._estimators import Estimator
-from jaxqd.estimation._objectives import Conditional, Quadratic, distance_problem, on_ranges
+from jaxqd.estimation._objectives import (
+    Conditional,
+    Quadratic,
+    cropped,
+    distance_problem,
+    on_ranges,
+)
 from jaxqd.estimation._problem import Problem, each_class, framed
 from jaxqd.estimation._sample import Ranges, Sample, lay_out
 from jaxqd.estimation._structure import Structure
@@ -45,9 +51,15 @@ def class_distances(
 
     The distance is minimised again from the estimate, if one was `found`.
     """
-    model = Model(structure, sample, found)
+    return distances_within(None, well_filled, estimator, width, Model(structure, sample, found))
+
+
+def distances_within(
+    within: int | None, well_filled: bool, estimator: Estimator, width: int, model: Model
+) -> ClassDistances:
+    """They are NaN if a well filled cell is not among the first `within`, and else quicker."""
     used = _expected(estimator, width, model) >= MIN_EXPECTED if well_filled else None
-    return _distances(estimator, width, model, used, least_df=1)
+    return _distances(estimator, width, model, used, least_df=1, within=within)
 
 
 def distance_difference(
@@ -83,7 +95,12 @@ def _expected(estimator: Estimator, width: int, model: Model) -> Any:
 
 
 def _distances(
-    estimator: Estimator, width: int, model: Model, used: Any, least_df: int
+    estimator: Estimator,
+    width: int,
+    model: Model,
+    used: Any,
+    least_df: int,
+    within: int | None = None,
 ) -> ClassDistances:
     """On the cells `used`, or else on the whole range."""
     (structure, sample, found), efficient = model, estimator._for_distance_test
@@ -96,6 +113,8 @@ def _distances(
         ranges = Ranges.of(ranges.shares, used, ranges.n)
     problem, rows = on_ranges(problem, ranges), ranges.rows(efficient._skipped_cells(family))
     df, failed = rows.sum() - point.size, False
+    if within is not None:
+        problem, failed = cropped(problem, within), ranges.used[:, within:].any()
     if found is None:
         problem = problem._replace(extra=point)
     else:
@@ -105,7 +124,7 @@ def _distances(
         start = xp.where(possible, restart_from(structure, point, found.status), np.nan)
         solution, problem = minimise(objective, start, problem, point_only=True)
         point, status = solution.point, solution.status
-        failed = (status == _status.NOT_FINITE) | (status == _status.ITERATION_LIMIT)
+        failed |= (status == _status.NOT_FINITE) | (status == _status.ITERATION_LIMIT)
         if not structure.is_plain:
             # A coefficient whose classes all dropped out costs no degree of freedom.
             idle = (status == _status.NOT_IDENTIFIED) & (found.status == _status.CONVERGED)

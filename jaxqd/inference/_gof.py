@@ -14,7 +14,7 @@ from jaxqd.estimation._estimators import Estimator
 from jaxqd.estimation._sample import Sample
 from jaxqd.estimation._structure import Structure
 from jaxqd.inference import _pooled
-from jaxqd.inference._distance_test import class_distances
+from jaxqd.inference._distance_test import Model, distances_within
 from jaxqd.inference._test_result import TestResult, chi_square_test
 from jaxqd.model._distribution import Distribution
 from jaxqd.model._family import Family
@@ -25,10 +25,11 @@ Method = Literal["distance", "pearson", "likelihood_ratio"]
 
 @dataclass(frozen=True)
 class FitTest:
-    """A choice of statistic and cells."""
+    """A choice of statistic and cells. D² gives up if it needs any but the first `within`."""
 
     method: str = "distance"
     cells: str | tuple[int, ...] = "expected"
+    within: int | None = None
 
     @classmethod
     def usual(cls, data: Counts) -> "FitTest":
@@ -63,9 +64,8 @@ def run_test(
 ) -> TestResult:
     """Without an estimate, every parameter is known. Pooled tests take a single class."""
     if test.method == "distance":
-        parts = class_distances(
-            test.cells == "expected", structure, estimator, width, sample, found
-        )
+        model, is_filled = Model(structure, sample, found), test.cells == "expected"
+        parts = distances_within(test.within, is_filled, estimator, width, model)
         return chi_square_test("D²", parts.statistics.sum(), parts.df, parts.cells)
     theta = sample.known if found is None else found.values
     edges = None if isinstance(test.cells, str) else test.cells

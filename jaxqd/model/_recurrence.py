@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqd.model._law import Block, Fault, Source
-from jaxqd.model._logspace import LOG_ZERO, floored, is_zero, safe_log
+from jaxqd.model._logspace import LOG_ZERO, floored, is_zero, safe_log, vector_log
 from jaxqd.model._sweep import MAX_SWEPT_CELLS
 from jaxqd.model._tail_fit import UNKNOWN, Far
 
@@ -184,7 +184,7 @@ class Products:
 
     def log_run(self, theta: Array, cells: Array) -> Array:
         phi = self.recurrence.coefficients(theta, cells)[0]
-        return self._running_sum(jnp.where(cells > cells[0], safe_log(phi), 0.0))
+        return self._running_sum(jnp.where(cells > cells[0], vector_log(phi), 0.0))
 
     def _running_sum(self, steps: Array) -> Array:
         def extend(total: Array, step: Array) -> tuple[Array, Array]:

@@ -213,7 +213,11 @@ def _direct_size(job: Job) -> int:
 
 
 def _procedure(job: Job, size: int) -> Procedure:
-    return job.procedure.hasty(_HASTY_STEPS) if size > 4 * _SLOW_LANES else job.procedure
+    return (
+        job.procedure.hasty(_HASTY_STEPS, job.source.filled)
+        if size > 4 * _SLOW_LANES
+        else job.procedure
+    )
 
 
 def _arguments(job: Job, procedure: Procedure) -> tuple[Procedure, bool, Any, Any]:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxqd._runtime import compiler_options, whole_number
+from jaxqd._runtime import compiler_options, fine_bucket, whole_number
 from jaxqd.simulation._replicate import Procedure
 from jaxqd.simulation._tables import TableSampler, draw_tables
 
@@ -33,6 +33,10 @@ class TableSource(Protocol):
 
     @property
     def count(self) -> int: ...
+
+    @property
+    def filled(self) -> int | None:
+        """If known, so many cells nearly always hold all those that expect 5 observations."""
 
     def take(self, first: Any, size: int, devices: int = 1) -> Any:
         """`size` tables for each device. Any after the last are valid, and otherwise arbitrary."""
@@ -79,6 +83,13 @@ class Draws:
     @property
     def open_last(self) -> bool:
         return self.sampler.open_last
+
+    @property
+    def filled(self) -> int | None:
+        sampler = self.sampler
+        expected = (sampler.sizes[:, None] * sampler.reaching * sampler.shares).max(axis=0)
+        needed = fine_bucket(np.flatnonzero(expected[:-1] >= 1).max(initial=0) + 1)
+        return needed if needed < expected.size else None
 
     def take(self, first: Any, size: int, devices: int = 1) -> Array:
         arguments = self.sampler.shares, self.sampler.sizes, self.key, first

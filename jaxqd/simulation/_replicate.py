@@ -80,5 +80,8 @@ class Procedure:
     def kept(self, sample: Sample, found: Estimate, pvalue: Any, is_slow: Any) -> Any:
         return Outcomes(found.values, found.stderr, found.status.astype(np.int8), pvalue)
 
-    def hasty(self, steps: int) -> Self:
-        return replace(self, structure=replace(self.structure, max_iterations=steps))
+    def hasty(self, steps: int, within: int | None = None) -> Self:
+        """It gives up on a search after `steps`, and on a test that needs over `within` cells."""
+        is_usual = self.test == FitTest() and self.structure.is_plain
+        test = FitTest(within=within) if is_usual else self.test
+        return replace(self, structure=replace(self.structure, max_iterations=steps), test=test)

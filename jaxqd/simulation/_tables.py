@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxqd._runtime import compiled
@@ -25,6 +26,12 @@ class TableSampler:
     shares: Any
     sizes: Any
     open_last: bool = field(metadata={"static": True})
+
+    @property
+    def reaching(self) -> np.ndarray:
+        """P(X ≥ i)."""
+        passed = np.pad(1 - self.shares[:, :-1], ((0, 0), (1, 0)), constant_values=1)
+        return np.cumprod(passed, axis=1)
 
 
 @compiled(static=1, batched=True)

@@ -177,9 +177,7 @@ def _rounding(sampler: TableSampler) -> np.ndarray:
 
     A share far in the tail is a ratio of tiny probabilities, and one is what is left of 1.
     """
-    passed = np.pad(1 - sampler.shares[:, :-1], ((0, 0), (1, 0)), constant_values=1)
-    left = np.cumprod(passed, axis=1)
-    return np.append(np.zeros(sampler.cells.size), 1e-12 / np.maximum(left, 1e-12))
+    return np.append(np.zeros(sampler.cells.size), 1e-12 / np.maximum(sampler.reaching, 1e-12))
 
 
 @compiled(static=1)
