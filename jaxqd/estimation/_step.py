@@ -27,6 +27,8 @@ _TOLERANCE, _FLOAT32_TOLERANCE = (1e-16, 1e-3), (1e-9, 1e-3)
 _POINT_TOLERANCE = (1e-11, 3e-6)
 # A gain for each observation and unit of distance that is not worth a long search.
 _NEGLIGIBLE_SLOPE = 1e-8
+# Along some ridges the data never stop feeling a parameter that runs to 0. A long search holds it.
+_GONE, _LONG_SEARCH = -80.0, 64
 
 
 class LocalModel(NamedTuple):
@@ -130,7 +132,8 @@ class Safeguard:
         grown = xp.minimum(choose(state.bent, 1.0, 2.0) * state.radius, _LONGEST_STEP)
         radius = choose(accept, grown, choose(bend, tried, tried / 4))
 
-        step, held, weak = _full_step(point, model, self.floors(model.curvature))
+        is_gone = (point < _GONE) & (state.iter_num >= _LONG_SEARCH)
+        step, held, weak = _full_step(point, model, self.floors(model.curvature), is_gone)
         decrement, length = -dot(model.gradient, step), _norm(step)
         if may_hold(bend | ~(length <= radius)):
             gradient, matrix = choose(bend, trial[1:], model[1:])
@@ -213,7 +216,7 @@ def _secant_corrected(trial: LocalModel, state: _State, tried: Any) -> Any:
     return trial.curvature + choose(use, gained / observed - lost / expected, 0.0)
 
 
-def _full_step(point: Any, model: LocalModel, floors: Any) -> tuple[Any, Any, Any]:
+def _full_step(point: Any, model: LocalModel, floors: Any, is_gone: Any) -> tuple[Any, Any, Any]:
     """The undamped step, the coordinates it holds, and whether any pivot is too weak to trust.
 
     A weak coordinate is held unless the gradient clearly draws it back from the edge.
@@ -224,7 +227,7 @@ def _full_step(point: Any, model: LocalModel, floors: Any) -> tuple[Any, Any, An
         slope, weak = right[0], abs(pivot) < floors[j]
         outwards = (slope * point[j] <= 0) & (abs(slope) < 1e-4)
         hold = weak & (outwards | (abs(slope) < 10 * floors[j]))
-        return xp.maximum(abs(pivot), floors[j] / 1e3), hold, weak
+        return xp.maximum(abs(pivot), floors[j] / 1e3), hold | is_gone[j], weak | is_gone[j]
 
     solution, held, weak = eliminate(model.curvature, model.gradient[:, None], rule)
     return -solution[:, 0], held, weak.any()

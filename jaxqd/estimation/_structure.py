@@ -8,14 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxqd._arrays import scan, still
-from jaxqd._runtime import is_traced, namespace
+from jaxqd._runtime import namespace
 from jaxqd.estimation._links import DOMAIN_LINK, link_maps
 from jaxqd.estimation._step import MAX_ITERATIONS
 from jaxqd.model._domains import Domain, real
 from jaxqd.model._family import Family
 from jaxqd.model._jet import Chart
-
-_FEW_COLUMNS = 16
 
 
 class Covariates(NamedTuple):
@@ -166,7 +164,7 @@ class Structure:
             return xp.concatenate([g @ block for g, block in zip(derivatives, blocks, strict=True)])
         return xp.block(
             [
-                [_products(left, h, right) for h, right in zip(row, blocks, strict=True)]
+                [left.T @ (h[:, None] * right) for h, right in zip(row, blocks, strict=True)]
                 for row, left in zip(derivatives, blocks, strict=True)
             ]
         )
@@ -185,13 +183,6 @@ class Structure:
                 block @= _inverse_root(columns.T @ (weights[:, None] * columns) / weights.sum())
             rows.append(xp.pad(block, ((0, 0), (span.start, len(self.owners) - span.stop))))
         return still(xp.concatenate(rows))
-
-
-def _products(left: Any, weights: Any, right: Any) -> Any:
-    """leftᵀ diag(weights) right. For a few columns, XLA's matmul is slower than a fused sum."""
-    if is_traced(left, weights) and max(left.shape[1], right.shape[1]) <= _FEW_COLUMNS:
-        return (left.T[:, None] * (weights[None] * right.T)[None]).sum(axis=-1)
-    return left.T @ (weights[:, None] * right)
 
 
 def _inverse_root(gram: Any) -> Any:
