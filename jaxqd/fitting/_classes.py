@@ -45,18 +45,23 @@ def padded(array: Any, mode: str = "edge") -> Any:
 
 def collect(
     labels: np.ndarray, values: Any, lasts: np.ndarray | None, frequencies: Any
-) -> tuple[Counts, np.ndarray]:
-    """Entries and their classes. Rows of the same class and value are merged, if concrete."""
+) -> tuple[Counts, np.ndarray, np.ndarray]:
+    """Entries, their classes, and each row's entry, which is arbitrary at frequency 0.
+
+    Rows of the same class and value are merged, if concrete.
+    """
+    entries = np.arange(len(labels))
     # One number then stands for both ends of a class of counts.
     keys = values if lasts is None else values + 1j * np.where(lasts < np.inf, lasts, -1)
     if not is_traced(values, frequencies):
         seen = frequencies > 0
         labels, keys, frequencies = labels[seen], keys[seen], frequencies[seen]
+        entries = np.maximum(np.cumsum(seen) - 1, 0)
         if labels.max() + 1 < len(labels):
             distinct, codes = np.unique(keys, return_inverse=True)
             pairs, index = np.unique(labels * len(distinct) + codes, return_inverse=True)
             labels, keys = pairs // len(distinct), distinct[pairs % len(distinct)]
-            frequencies = np.bincount(index, frequencies)
+            frequencies, entries = np.bincount(index, frequencies), index[entries]
     values = padded(keys.real)
     is_open, most = False, 1
     if lasts is not None:
@@ -65,4 +70,4 @@ def collect(
     span = _TRACED_SPAN if is_traced(values) else bucket(np.ptp(values) + most)
     frequencies, length = padded(frequencies, "constant"), 1.0 * len(keys)
     counts = Counts(values, frequencies, length, np.inf, span, is_open, _lasts=lasts, _widest=most)
-    return counts, padded(labels)
+    return counts, padded(labels), entries

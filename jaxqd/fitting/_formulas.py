@@ -22,14 +22,19 @@ MAX_ENTRIES = 2**28
 MAX_COLUMNS = 2000
 
 
-def read_model_data(path: Any, formula: Any, *others: Any, **options: Any) -> "pd.DataFrame":
-    """A file, checked in the columns that the formulas and `others` name."""
+def read_model_data(
+    path: Any, formula: Any, *others: Any, cluster: Any = None, **options: Any
+) -> "pd.DataFrame":
+    """A file, checked in the columns that the formulas, `others` and `cluster` name."""
     variables, factors = [], []
     for text in formula.values() if isinstance(formula, Mapping) else [formula]:
         names, levels = possible_columns(text)
         variables += names
         factors += levels
     variables += [other for other in others if isinstance(other, str)]
+    if isinstance(cluster, str) and cluster not in variables:
+        variables.append(cluster)
+        factors.append(cluster)
     return read_variables(path, variables, factors, **options)
 
 

@@ -1,5 +1,6 @@
 """Tests between nested models."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import singledispatch
@@ -71,8 +72,31 @@ def wald_test(fit: Fitted, null: Mapping[str, float] | Fitted) -> TestResult:
     cov = np.asarray(fit.cov)[np.ix_(positions, positions)]
     if not fit.converged:
         raise ValueError(f"A Wald test needs a converged fit. {fit.message}")
+    if fit._is_robust:
+        _check_sandwich(cov, list(values))
     gap = np.array([float(fit.params[name]) - value for name, value in values.items()])
     return on_device(chi_square_test("Wald", gap @ np.linalg.solve(cov, gap), len(values)))
+
+
+def _check_sandwich(cov: np.ndarray, names: list[str]) -> None:
+    errors = np.sqrt(np.diag(cov))
+    if np.isnan(errors).any():
+        raise ValueError(f"{names[np.isnan(errors).argmax()]} has no robust error to test it by.")
+    if np.linalg.eigvalsh(cov / np.outer(errors, errors))[0] < 1e-10:
+        raise ValueError(
+            f"The robust covariance of these {len(names)} coefficients is singular, so they cannot "
+            "be tested together. With G clusters, at most G − 1 can."
+        )
+
+
+def _warn_if_robust(test: str, *fits: Fitted) -> None:
+    if any(fit._is_robust for fit in fits):
+        warnings.warn(
+            f"{test} takes the model to be right and the rows to be independent: it does not use "
+            "the robust errors. qd.wald_test does.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
 
 
 def likelihood_ratio_test(
@@ -100,6 +124,7 @@ def likelihood_ratio_test(
     full, null, df = _by_size(full, null)
     statistic = 2 * (float(full.loglik) - float(null.loglik))
     boundary = _check_nested(full, null, df > 0 and statistic > -1e-6 * float(full._n), boundary)
+    _warn_if_robust("A likelihood-ratio test", full, null)
     return on_device(_nested_test(_RATIO, boundary, max(statistic, 0.0), df))
 
 
@@ -136,6 +161,7 @@ def distance_difference_test(
     full, null, df = _by_size(full, null)
     _check_same_rows(full, null)
     boundary = _check_nested(full, null, df > 0, boundary)
+    _warn_if_robust("A difference of D²", full, null)
     samples = on_host(full._sample), _on_classes_of(full, null)
     statics = boundary, cells == "expected", full.estimator, max(full._width, null._width)
     structures, estimates = (full._structure, null._structure), (full._estimate, null._estimate)

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 from jax.typing import ArrayLike
 
@@ -13,15 +14,24 @@ from jaxqd._wording import spelled
 from jaxqd.data._checks import check_values
 from jaxqd.data._counts import Counts
 from jaxqd.estimation._estimate import estimate
-from jaxqd.estimation._estimators import DEFAULT_ESTIMATOR, MLE, QDE, Estimator
+from jaxqd.estimation._estimators import DEFAULT_ESTIMATOR, QDE, Estimator
 from jaxqd.estimation._sample import Sample, table_width
 from jaxqd.fitting._checks import check_support, specify
 from jaxqd.fitting._classes import collect
+from jaxqd.fitting._covariance import (
+    Cov,
+    check_clusters,
+    has_scores,
+    wants_sandwich,
+    warn_of_lost_errors,
+)
 from jaxqd.fitting._design import Design, coefficient_vector
 from jaxqd.fitting._formulas import Bins, read_model_data
 from jaxqd.fitting._missing import Missing, in_place
 from jaxqd.fitting._regression_result import Regression
+from jaxqd.fitting._residuals import Observed
 from jaxqd.fitting._specification import Formula, Link, Response, Specification, read_specification
+from jaxqd.inference._robust import Clusters, with_sandwich
 from jaxqd.model._family import Family
 
 
@@ -38,6 +48,8 @@ def regress(
     init: Mapping[str, float] | None = None,
     fixed: Mapping[str, float] | None = None,
     missing: Missing = "raise",
+    cov: Cov = None,
+    cluster: Any = None,
 ) -> Regression:
     """Fit a family whose parameters depend on covariates.
 
@@ -62,6 +74,11 @@ def regress(
         fixed: Values for parameters of the family that are not to be estimated.
         missing: `"drop"` leaves out the rows that lack a value which the model uses, and warns
             of how many. By default they are an error.
+        cov: `"robust"` gives sandwich (HC0) errors, which do not rely on the family's variance.
+            They need the MLE or the default QDE. `"model"` is the default without `cluster`.
+        cluster: Labels of groups whose rows may be dependent, as a column's name or a concrete
+            array. The errors are then robust, with the variance scaled by
+            G/(G − 1) · (n − 1)/(n − k) for G clusters and k coefficients.
 
     >>> import jaxqd as qd
     >>> seal = qd.datasets.load_frame("seal_policies")
@@ -73,19 +90,22 @@ def regress(
     warn_if_float32()
     specify(family, estimator, None, None)
     check_choice("missing", missing, ("raise", "drop"))
+    is_robust = wants_sandwich(family, estimator, cov, cluster)
     is_formula = isinstance(formula, str | Mapping)
     text: Any = formula if is_formula else None
     if is_formula and isinstance(data, str | os.PathLike):
-        data = read_model_data(data, text, frequency, exposure)
+        data = read_model_data(data, text, frequency, exposure, cluster=cluster)
     given = None if is_formula else formula
     spec = read_specification(
-        family, text, data, frequency, exposure, link, bins, fixed, given, missing
+        family, text, data, frequency, exposure, link, bins, fixed, given, missing, cluster
     )
     if spec.response is None:
         raise ValueError(f"The formula needs a response, as in 'count ~ age', but is {formula!r}.")
     _, values, lasts = spec.response
     if not is_traced(values):
         _check_response(family, spec.response, spec)
+    # Copies, since the user's arrays may change.
+    observed = jax.tree.map(lambda x: x.copy(), Observed(values, lasts, spec.frequencies))
     values, frequencies = _exposed(values, spec)
     if dropped := spec.labels.dropped:
         warnings.warn(
@@ -93,19 +113,23 @@ def regress(
             RuntimeWarning,
             stacklevel=2,
         )
-    per_row = isinstance(estimator, MLE) or (
-        estimator._is_conditional(family) and not estimator._stops_at_gap
-    )
-    if is_traced(spec.covariates) and not per_row:
+    if is_traced(spec.covariates) and not has_scores(family, estimator):
         raise ValueError(f"{estimator!r} needs classes, so the covariates cannot be traced.")
 
     structure, lasts = spec.structure, None if lasts is None else lasts[spec.exposed]
-    counts, classes = collect(spec.membership, values, lasts, frequencies)
+    counts, classes, entries = collect(spec.membership, values, lasts, frequencies)
+    clusters = None if spec.clusters is None else Clusters(spec.clusters, entries, frequencies)
+    if clusters is not None:
+        check_clusters(clusters, len(structure.domains))
     sample = Sample(counts, spec.known, spec.covariates, classes)
     width = table_width(family, estimator, sample)
     found = estimate(structure, estimator, width, sample, coefficient_vector(structure, init or {}))
+    if is_robust:
+        usual, found = found, with_sandwich(structure, estimator, width, sample, found, clusters)
+        warn_of_lost_errors(structure, usual, found)
     model = Design(structure, spec.labels, spec.covariates, sample.sizes, found.values, spec.known)
-    result = Regression(structure, estimator, width, sample, found, model)
+    errors = is_robust, None if clusters is None else clusters.size
+    result = Regression(structure, estimator, width, sample, found, model, observed, *errors)
     if not is_traced(found):
         if isinstance(estimator, QDE):
             _check_rows(result, estimator)

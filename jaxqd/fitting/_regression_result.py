@@ -1,6 +1,6 @@
 """The result of `regress`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -13,6 +13,7 @@ from jaxqd.estimation._links import DOMAIN_LINK, default_link
 from jaxqd.estimation._sample import lay_out
 from jaxqd.fitting._design import Design
 from jaxqd.fitting._regression_tables import beside, frequencies, pooled_by_class
+from jaxqd.fitting._residuals import Observed
 from jaxqd.fitting._result import Result
 from jaxqd.fitting._separation import is_separated
 from jaxqd.inference._distance_test import class_distances
@@ -37,6 +38,10 @@ class Regression(Result):
     """
 
     design: Design
+    _observed: Observed
+    _has_sandwich: bool = field(metadata={"static": True})
+    # The number of clusters, if the errors are clustered.
+    _clusters: Any
 
     def predict(self, data: Any = None, *, exposure: Any = None) -> Distribution:
         """The fitted distribution of each row of `data`, or of the data. See `Design.predict`."""
@@ -90,6 +95,10 @@ class Regression(Result):
     def __repr__(self) -> str:
         ending = self.status if self._is_single else "traced or batched"
         return f"<Regression of {self.family.name} by {self.estimator!r}: {ending}>"
+
+    @property
+    def _is_robust(self) -> bool:
+        return self._has_sandwich
 
     def _checked(self, cells: Cells, method: str) -> FitTest:
         return FitTest.checked(method, cells, self.family, self._sample.counts)
@@ -151,4 +160,8 @@ class Regression(Result):
         if unexposed := self.design._labels.unexposed.value:
             count = unexposed[0].sum()
             above.append(f"left out {count:,} row{'s' * int(count > 1)} at exposure 0")
+        if self._clusters is not None:
+            above.append(f"robust standard errors, in {int(self._clusters):,} clusters")
+        elif self._is_robust:
+            above.append("robust standard errors (HC0)")
         return above, cells, []

@@ -48,6 +48,14 @@ class Labels:
     dropped: int = 0
     # Rows at exposure 0 are in no class. If there are any: which they are, and their covariates.
     unexposed: Opaque = field(default_factory=Opaque)
+    # The pandas index of all the user's rows, and the positions of the complete ones.
+    rows: Opaque = field(default_factory=Opaque)
+
+    @property
+    def index(self) -> Any:
+        """That of the complete rows."""
+        index, positions = self.rows.value
+        return index[positions] if self.dropped else index
 
 
 class Response(NamedTuple):
@@ -62,7 +70,7 @@ class Specification(NamedTuple):
     """`covariates` has a row for each class, and `membership` gives each exposed row's class.
 
     `frequencies` and `response` have the complete rows, which stood at `positions` in the data.
-    `exposed` indexes those of them whose exposure is not 0.
+    `exposed` indexes those of them whose exposure is not 0, and `clusters` numbers their clusters.
     """
 
     structure: Structure
@@ -74,6 +82,7 @@ class Specification(NamedTuple):
     response: Response | None
     positions: np.ndarray
     exposed: np.ndarray
+    clusters: np.ndarray | None
 
 
 def read_specification(
@@ -87,6 +96,7 @@ def read_specification(
     fixed: Mapping[str, float] | None,
     counts: Any = None,
     missing: Missing | None = None,
+    cluster: Any = None,
 ) -> Specification:
     """Without a `formula`, `data` is a design matrix, or a dict of them by parameter."""
     if is_traced(fixed):
@@ -110,11 +120,15 @@ def read_specification(
         terms = {}
         for name, side in sides.items():
             terms[name] = read_terms(side, frame.columns)
-        mentioned = [response_name, *_formulas.variables(terms), exposure, frequency]
+        mentioned = [response_name, *_formulas.variables(terms), exposure, frequency, cluster]
         used = [name for name in mentioned if isinstance(name, str)]
         sources |= {f"column {name!r}": _columns.find(frame, name) for name in used}
         count = len(frame)
-    vectors = {"counts": counts, "exposure": exposure, "frequency": frequency}
+    index = _index([counts, *given.values()] if frame is None else [data], count)
+    if isinstance(cluster, list | tuple):
+        # NumPy would make text of a NaN among names.
+        cluster = np.array(cluster, object)
+    vectors = {"counts": counts, "exposure": exposure, "frequency": frequency, "cluster": cluster}
     for role, source in vectors.items():
         if source is not None and not isinstance(source, str):
             check_alignment(role, source, data)
@@ -123,7 +137,7 @@ def read_specification(
     if "response" in sources and len(sources["response"]) != count:
         raise ValueError(f"There are {len(sources['response'])} counts but {count} rows.")
     positions = complete_rows(sources, count, missing)
-    counts, exposure, frequency = (
+    counts, exposure, frequency, cluster = (
         x if x is None or isinstance(x, str) else take(x, positions) for x in vectors.values()
     )
 
@@ -177,11 +191,32 @@ def read_specification(
         Opaque(membership),
         count - len(positions),
         Opaque(unexposed),
+        Opaque((index, positions)),
     )
     covariates = Covariates(*map(padded, covariates))
-    return Specification(
-        structure, labels, covariates, known, membership, frequencies, response, positions, exposed
-    )
+    clusters = None if cluster is None else _cluster_codes(cluster, frame)[exposed]
+    of_rows = membership, frequencies, response, positions, exposed, clusters
+    return Specification(structure, labels, covariates, known, *of_rows)
+
+
+def _index(sources: list[Any], count: int) -> Any:
+    """That of the first pandas object, or of a dict of columns."""
+    import pandas as pd
+
+    for source in sources:
+        if isinstance(source, Mapping):
+            return pd.DataFrame(source, copy=False).index
+        if isinstance(source, pd.Series | pd.DataFrame):
+            return source.index
+    return pd.RangeIndex(count)
+
+
+def _cluster_codes(cluster: Any, frame: Any) -> np.ndarray:
+    import pandas as pd
+
+    if isinstance(cluster, str):
+        cluster = _columns.column(_frame_for("cluster", cluster, frame), cluster)
+    return pd.factorize(cluster if isinstance(cluster, pd.Series) else np.asarray(cluster))[0]
 
 
 def _sides(formulas: Mapping[str, str]) -> tuple[str | None, dict[str, str]]:
@@ -210,9 +245,14 @@ def per_row(role: str, source: Any, data: Any, frame: Any) -> tuple[str, Any] | 
     if not isinstance(source, str):
         check_alignment(role, source, data)
         return role, as_vector(f"{role} values", source)
+    values = _columns.numbers(_frame_for(role, source, frame), source)
+    return f"{role} in the column {source!r}", values
+
+
+def _frame_for(role: str, name: str, frame: Any) -> Any:
     if frame is None:
-        raise ValueError(f"{role}={source!r} names a column, which needs a DataFrame.")
-    return f"{role} in the column {source!r}", _columns.numbers(frame, source)
+        raise ValueError(f"{role}={name!r} names a column, which needs a DataFrame.")
+    return frame
 
 
 def check_alignment(role: str, source: Any, data: Any) -> None:
