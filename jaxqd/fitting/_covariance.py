@@ -21,9 +21,7 @@ _FEW_CLUSTERS = 30
 def wants_sandwich(family: Family, estimator: Estimator, cov: Cov, cluster: Any) -> bool:
     check_choice("cov", cov, ("model", "robust", None))
     if cov == "model" and cluster is not None:
-        raise ValueError(
-            "Clustered errors are robust, so cluster= cannot go with cov='model'."
-        )
+        raise ValueError("Clustered errors are robust, so cluster= cannot go with cov='model'.")
     if cov != "robust" and cluster is None:
         return False
     if is_traced(cluster):

@@ -60,15 +60,21 @@ class Design:
         Its `params`, `mean()` and `pmf(k)` have one entry for each row; `pmf(k[:, None])` has a
         row for each k. `exposure` is a column's name or an array, by default the fitted column.
         """
+        return self._at(self._rows_of(data, exposure))
+
+    def _rows_of(self, data: Any, exposure: Any) -> Covariates:
         if data is None:
             if exposure is not None:
                 raise ValueError("A new exposure needs data to go with it.")
             covariates = self._own_rows()
         else:
             covariates = self._encode(data, exposure)
-        matrix, exposures = covariates
+        exposures = covariates.exposure
         exposures = namespace(exposures).where(exposures == 0, _NO_EXPOSURE, exposures)
-        values = self._truth.distribution(Covariates(matrix, exposures))._values
+        return covariates._replace(exposure=exposures)
+
+    def _at(self, rows: Covariates) -> Distribution:
+        values = self._truth.distribution(rows)._values
         if not is_traced(values) and np.isfinite(self._values).all():
             for (name, domain), own in zip(self.family.params.items(), values, strict=True):
                 for row in np.flatnonzero(np.isnan(own))[:1]:
@@ -90,6 +96,12 @@ class Design:
         return Truth(
             structure, structure.coefficients(values), own._known, own._covariates, own._sizes
         )
+
+    @property
+    def _is_exposed(self) -> np.ndarray:
+        """For each complete row of the data."""
+        unexposed = self._labels.unexposed.value
+        return np.ones(len(self._labels.index), bool) if unexposed is None else ~unexposed[0]
 
     def _own_rows(self) -> Covariates:
         """The covariates of each complete row of the data, those at exposure 0 included."""

@@ -1,23 +1,27 @@
 """The result of `regress`."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, overload
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxqd._arrays import special
 from jaxqd._display import Rows
+from jaxqd._runtime import on_host
 from jaxqd.estimation._estimators import QDE
 from jaxqd.estimation._links import DOMAIN_LINK, default_link
 from jaxqd.estimation._sample import lay_out
 from jaxqd.fitting._design import Design
+from jaxqd.fitting._mean_intervals import mean_intervals
 from jaxqd.fitting._regression_tables import beside, frequencies, pooled_by_class
-from jaxqd.fitting._residuals import Observed
+from jaxqd.fitting._residuals import Kind, Observed, residuals
 from jaxqd.fitting._result import Result
 from jaxqd.fitting._separation import is_separated
 from jaxqd.inference._distance_test import class_distances
 from jaxqd.inference._gof import Cells, FitTest, Method, explained
+from jaxqd.inference._intervals import check_level
 from jaxqd.inference._pooled import NAMES
 from jaxqd.inference._test_result import TestResult, chi_square_test
 from jaxqd.model._distribution import Distribution
@@ -43,9 +47,55 @@ class Regression(Result):
     # The number of clusters, if the errors are clustered.
     _clusters: Any
 
-    def predict(self, data: Any = None, *, exposure: Any = None) -> Distribution:
-        """The fitted distribution of each row of `data`, or of the data. See `Design.predict`."""
-        return self.design.predict(data, exposure=exposure)
+    @overload
+    def predict(self, data: Any = None, *, exposure: Any = None) -> Distribution: ...
+
+    @overload
+    def predict(
+        self, data: Any = None, *, exposure: Any = None, level: float
+    ) -> "pd.DataFrame": ...
+
+    def predict(self, data: Any = None, *, exposure: Any = None, level: float | None = None) -> Any:
+        """The fitted distribution of each row of `data`, or of the data. See `Design.predict`.
+
+        With a `level` such as 0.95, it is instead a DataFrame of each row's `mean`, its `stderr`,
+        and a confidence interval for it from `low` to `high`, which stays inside the support.
+        """
+        rows = self.design._rows_of(data, exposure)
+        if level is None:
+            return self.design._at(rows)
+        import pandas as pd
+
+        check_level(level)
+        self._require_single("predict(level=)")
+        model = self.design._truth, on_host(self._estimate)
+        columns = mean_intervals(*model, rows, self.design._at(rows), level)
+        index = data.index if isinstance(data, pd.DataFrame) else None
+        return pd.DataFrame(columns, self.design._labels.index if data is None else index)
+
+    def residuals(self, kind: Kind = "pearson", *, key: Array | None = None) -> "pd.Series":
+        """A residual for each row of the data that was not dropped, under the data's index.
+
+        A row with a frequency has the residual of one of its observations. A row at exposure 0
+        has NaN.
+
+        Args:
+            kind: `"response"` is the count less its fitted mean, and `"pearson"` divides that by
+                the standard deviation. `"quantile"` is standard normal if the model is right. It
+                is randomised with `key`, and also takes classes of counts and infinite variances.
+        """
+        import pandas as pd
+
+        self._require_single("residuals()")
+        is_exposed = self.design._is_exposed
+        values = np.full(len(is_exposed), np.nan)
+        values[is_exposed] = self._residuals(kind, np.flatnonzero(is_exposed), key)
+        return pd.Series(values, self.design._labels.index, name=kind)
+
+    def _residuals(self, kind: Kind, rows: np.ndarray, key: Array | None) -> np.ndarray:
+        if self.status == "not_finite":
+            raise ValueError(f"Residuals need estimates. {self.message}")
+        return residuals(kind, self.predict(), on_host(self._observed), rows, key)
 
     def coefficients(self, level: float = 0.95) -> "pd.DataFrame":
         """Estimates, standard errors, Wald tests against 0, and intervals."""

@@ -8,8 +8,7 @@ import numpy as np
 
 from jaxqd._arrays import special
 from jaxqd._runtime import check_choice
-from jaxqd.estimation._structure import Covariates
-from jaxqd.fitting._classes import group_rows
+from jaxqd.fitting._row_queries import ask_rows
 from jaxqd.model._distribution import Distribution
 
 Kind = Literal["response", "pearson", "quantile"]
@@ -32,25 +31,23 @@ def residuals(kind: Kind, laws: Distribution, seen: Observed, rows: np.ndarray, 
         raise ValueError(
             f"Counts that were seen as classes have no {kind} residuals. Use kind='quantile'."
         )
-    # Rows that are alike are worked out once.
-    theta, lasts = laws._theta, seen.values if seen.lasts is None else seen.lasts
-    ends = [seen.values - 1, lasts] * (kind == "quantile")
-    alike, firsts = group_rows(Covariates(np.vstack([theta, *ends]).T[rows], np.ones(len(rows))))
-    distinct = replace(laws, _values=tuple(theta[:, rows[firsts]]))
+    laws, values = replace(laws, _values=tuple(laws._theta[:, rows])), seen.values[rows]
     if kind == "quantile":
-        cells = np.array(ends)[:, rows[firsts]]
-        below, above = (np.asarray(tail(cells)) for tail in (distinct.logcdf, distinct.logsf))
-        uniforms = np.asarray(jax.random.uniform(key, rows.shape))
-        return _normal_scores(below[:, alike], above[:, alike], uniforms)
-    gaps = seen.values[rows] - _finite("mean", kind, distinct.mean())[alike]
+        ends = values - 1, values if seen.lasts is None else seen.lasts[rows]
+        below, above = (
+            np.array([ask_rows(tail, laws, end) for end in ends])
+            for tail in (Distribution.logcdf, Distribution.logsf)
+        )
+        return _normal_scores(below, above, np.asarray(jax.random.uniform(key, rows.shape)))
+    gaps = values - _finite("mean", kind, ask_rows(Distribution.mean, laws))
     if kind == "response":
         return gaps
     with np.errstate(all="ignore"):
-        return gaps / np.sqrt(_finite("variance", kind, distinct.var()))[alike]
+        return gaps / np.sqrt(_finite("variance", kind, ask_rows(Distribution.var, laws)))
 
 
-def _finite(name: str, kind: str, moments: Any) -> np.ndarray:
-    if np.isinf(moments := np.asarray(moments)).any():
+def _finite(name: str, kind: str, moments: np.ndarray) -> np.ndarray:
+    if np.isinf(moments).any():
         raise ValueError(
             f"The fitted {name} is infinite in some rows, so there are no {kind} residuals. Use "
             "kind='quantile'."

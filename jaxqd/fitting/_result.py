@@ -2,7 +2,7 @@
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -20,6 +20,7 @@ from jaxqd.estimation._estimators import MLE, Estimator
 from jaxqd.estimation._sample import Sample, table_width
 from jaxqd.estimation._structure import Structure
 from jaxqd.fitting._messages import explain, limit_of, outside_range, range_advice, wall_of
+from jaxqd.inference._delta import Derived, delta_method
 from jaxqd.inference._gof import FitTest, run_test
 from jaxqd.inference._intervals import INTERVAL_METHODS, IntervalMethod, check_level, wald_intervals
 from jaxqd.inference._profile import Profiler, Surface, natural_ends
@@ -62,6 +63,43 @@ class Result(ABC):
     def cov(self) -> Array:
         """The covariance matrix, in the order of `params`."""
         return on_device(self._estimate.cov)
+
+    def cov_frame(self) -> "pd.DataFrame":
+        """`cov` with the names of its rows and columns."""
+        import pandas as pd
+
+        self._require_single("cov_frame()")
+        names = list(self._structure.shown)
+        return pd.DataFrame(np.array(self._estimate.cov), names, names)
+
+    def derive(self, function: Callable[[dict[str, Array]], Any]) -> Derived:
+        """The estimate, delta-method error and interval of a function of the parameters.
+
+        `function` takes a dict like `params`, and returns a number or an array. The error is NaN
+        for an entry that depends on a parameter without one, and, with a warning, for one whose
+        derivative is zero or missing, such as a quantile of counts.
+
+        >>> import jaxqd as qd
+        >>> fit = qd.fit(qd.families.poisson, qd.datasets.load("horse_kicks"), qd.MLE())
+        >>> fit.derive(lambda params: qd.families.poisson(**params).sf(0))
+        0.45665 ± 0.030008, 95% interval 0.39784 to 0.51546
+        """
+        found = on_host(self._estimate)
+        if found.status.ndim:
+            raise ValueError("derive() needs one fit, not a batch. Call it inside the vmap.")
+        if self._is_single and self.status == "not_finite":
+            raise ValueError(f"derive() needs estimates. {self.message}")
+
+        def of_vector(values: Any) -> Any:
+            output = function(on_device_by_name(self._named(values)))
+            xp = namespace(output)
+            if isinstance(output, Mapping) or xp.asarray(output).dtype.kind not in "biuf":
+                raise TypeError(
+                    f"The function must return real numbers, alone or in an array, not {output!r}."
+                )
+            return xp.asarray(output, float)
+
+        return delta_method(of_vector, self._structure, found)
 
     @property
     def status(self) -> str | _status.Status:

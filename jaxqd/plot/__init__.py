@@ -3,6 +3,7 @@
 from jaxqd.plot._fits import frequencies, log_ratios, ratios, rootogram
 from jaxqd.plot._many import estimates
 from jaxqd.plot._profile import profile
+from jaxqd.plot._residuals import qq, residuals
 from jaxqd.plot._studies import power, pvalues, sampling_distribution
 from jaxqd.plot._sums import aggregate, heatmap
 
@@ -15,7 +16,9 @@ __all__ = [
     "power",
     "profile",
     "pvalues",
+    "qq",
     "ratios",
+    "residuals",
     "rootogram",
     "sampling_distribution",
 ]

@@ -1,0 +1,55 @@
+"""Errors and intervals of a regression's fitted means."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxqd.estimation._estimate import Estimate
+from jaxqd.estimation._structure import Covariates
+from jaxqd.fitting._row_queries import ask_rows
+from jaxqd.inference._delta import differs, displaced
+from jaxqd.inference._information import Truth
+from jaxqd.inference._intervals import wald_intervals
+from jaxqd.model._distribution import Distribution
+from jaxqd.model._domains import Domain
+
+# On a parameter's unconstrained scale.
+_STEP = 1e-4
+
+
+@np.errstate(all="ignore")
+def mean_intervals(
+    truth: Truth, found: Estimate, rows: Covariates, laws: Distribution, level: float
+) -> dict[str, Any]:
+    """The delta method through each row's parameters, which are far fewer than the coefficients."""
+    structure, theta, mean = truth.structure, laws._theta, ask_rows(Distribution.mean, laws)
+    predictors = structure.predictors(rows.matrix, truth.coefficients)
+    rates = structure.chart(predictors, truth.known, rows.exposure).slopes
+    errors = found.stderr[structure.places]
+
+    def mean_with(j: int, values: Any) -> np.ndarray:
+        moved = replace(laws, _values=(*theta[:j], values, *theta[j + 1 :]))
+        return ask_rows(Distribution.mean, moved)
+
+    slopes, is_void = [], ~np.isfinite(mean)
+    for (j, domain), span in zip(structure.free.items(), structure.spans, strict=True):
+        free = domain.unconstrain(theta[j])
+        ahead, behind = (domain.constrain(free + step) for step in (_STEP, -_STEP))
+        rise = mean_with(j, ahead) - mean_with(j, behind)
+        slopes.append(np.where(rise == 0, 0.0, rise / (ahead - behind) * rates[j]))
+        is_lost = (rows.matrix[:, span][:, np.isnan(errors[span])] != 0).any(axis=1)
+        if is_lost.any():
+            is_void |= is_lost & differs(mean_with(j, displaced(domain, theta[j])), mean)
+
+    gradients = np.array(slopes)[structure.owners].T * rows.matrix
+    gradients = np.where(
+        np.isnan(errors), 0.0, gradients / structure.natural(truth.coefficients)[1]
+    )
+    cov = np.nan_to_num(found.cov[np.ix_(structure.places, structure.places)])
+    stderr = np.where(is_void, np.nan, np.sqrt((gradients @ cov * gradients).sum(axis=1)))
+    support = Domain(laws.family.start, laws.family._stop)
+    low, high = (
+        np.where(stderr == 0, mean, x) for x in wald_intervals(support, mean, stderr, level)
+    )
+    return {"mean": mean, "stderr": stderr, "low": low, "high": high}

@@ -1,0 +1,197 @@
+"""The delta method: standard errors of functions of the estimates.
+
+Concrete estimates go by central differences, since derivatives would compile a family's law, and
+would say nothing of a function that moves in steps. Traced ones go by autodiff.
+"""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqd._display import frame_html
+from jaxqd._runtime import is_traced, on_device, on_host
+from jaxqd.estimation._estimate import Estimate
+from jaxqd.estimation._structure import Structure
+from jaxqd.inference._intervals import check_level, wald_intervals
+from jaxqd.model._domains import Domain, real
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# In standard errors. Differences over it keep about eight digits.
+_STEP = 1e-3
+# The slopes on the two sides of a differentiable function agree far better than this.
+_KINK = 0.1
+_ROUNDING = 1e-9
+
+OfVector = Callable[[Any], Any]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Derived:
+    """A function of the parameters: its `estimate` and `stderr`, in the shape that it returned."""
+
+    estimate: Array
+    stderr: Array
+
+    def confint(self, level: float = 0.95) -> tuple[Array, Array]:
+        """The symmetric interval, which is the whole line where there is no standard error."""
+        check_level(level)
+        return on_device(wald_intervals(real, self.estimate, self.stderr, level))
+
+    def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
+        """Each entry's `estimate`, `stderr` and interval, from `low` to `high`."""
+        import pandas as pd
+
+        shape = np.shape(self.estimate)
+        index = pd.MultiIndex.from_product(list(map(range, shape))) if len(shape) > 1 else None
+        columns = map(np.ravel, on_host((self.estimate, self.stderr, *self.confint(level))))
+        names = "estimate", "stderr", "low", "high"
+        return pd.DataFrame(dict(zip(names, columns, strict=True)), index)
+
+    def __repr__(self) -> str:
+        if not all(isinstance(x, Array) and not is_traced(x) for x in (self.estimate, self.stderr)):
+            return "<Derived, traced>"
+        if self.estimate.ndim:
+            return repr(self.to_frame())
+        numbers = self.estimate, self.stderr, *self.confint()
+        return "{:.5g} ± {:.5g}, 95% interval {:.5g} to {:.5g}".format(*map(float, numbers))
+
+    def _repr_html_(self) -> str | None:
+        return frame_html("", self.to_frame()) if np.ndim(self.estimate) else None
+
+
+def delta_method(function: OfVector, structure: Structure, found: Estimate) -> Derived:
+    """`function` takes the values in the order of `structure.shown`, and returns an array."""
+    value = function(found.values)
+    if is_traced(value, found):
+        return Derived(value, _traced_error(function, found))
+    domains = [structure.domains.get(name) for name in structure.shown]
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        # The user has had the function's own warnings, at the estimate.
+        stderr, is_rough, is_bent = _Differences(function, found.values, value, domains).of(found)
+    if is_rough.any():
+        _warn(
+            is_rough,
+            "has a derivative that is zero or missing at the estimate, as a quantile of counts "
+            "does. The delta method does not apply, so the standard error is NaN.",
+        )
+    if is_bent.any():
+        _warn(
+            is_bent,
+            "is far from linear within one standard error of the estimate, so its own standard "
+            "error is unreliable. If it is smooth and positive, derive its logarithm.",
+        )
+    return Derived(*on_device((value, stderr)))
+
+
+def _warn(where: np.ndarray, fault: str) -> None:
+    entries = f", in {where.sum():,} of its {where.size:,} entries," * (where.size > 1)
+    warnings.warn(f"The function{entries} {fault}", RuntimeWarning, stacklevel=4)
+
+
+def _traced_error(function: OfVector, found: Estimate) -> Array:
+    slopes = jnp.moveaxis(jax.jacfwd(function)(jnp.asarray(found.values)), -1, 0)
+    rows, is_lost = slopes.reshape(len(slopes), -1), jnp.isnan(found.stderr)
+    variance = (jnp.nan_to_num(found.cov) @ rows * rows).sum(axis=0)
+    is_known = (rows != 0).any(axis=0) & ~((rows != 0) & is_lost[:, None]).any(axis=0)
+    return jnp.where(is_known, jnp.sqrt(variance), jnp.nan).reshape(slopes.shape[1:])
+
+
+def displaced(domain: Domain, value: Any) -> Any:
+    """Another value for a parameter without an error, far enough from an edge to be felt."""
+    if domain.is_real_line:
+        return value + _STEP * (1 + abs(value))
+    free = np.clip(domain.unconstrain(value), -30, 30)
+    return domain.constrain(np.where(abs(free) > 1, free / 10, free + 0.5))
+
+
+def differs(other: Any, value: Any) -> Any:
+    return ~np.isclose(other, value, rtol=_ROUNDING, atol=0)
+
+
+@dataclass(frozen=True)
+class _Differences:
+    """`value` is that of `function` at `point`. A fixed parameter has no domain."""
+
+    function: OfVector
+    point: np.ndarray
+    value: np.ndarray
+    domains: list[Domain | None]
+
+    def of(self, found: Estimate) -> tuple[Any, Any, Any]:
+        """The errors, where there is no derivative, and where it holds only very near."""
+        squares = np.zeros((3, *self.value.shape))
+        for direction in _directions(found):
+            reach = self._reach(direction)
+            ahead, behind = (self._slope(direction, side * _STEP * reach) for side in (1, -1))
+            secant = (self._slope(direction, reach) + self._slope(direction, -reach)) / 2
+            slope = (ahead + behind) / 2
+            squares += np.square([slope, ahead - behind, np.nan_to_num(secant - slope)])
+        stderr, kink, bend = np.sqrt(squares)
+
+        is_void = ~np.isfinite(self.value)
+        for j in np.flatnonzero(np.isnan(found.stderr)):
+            domain: Any = self.domains[j]
+            is_void |= differs(self._with(j, displaced(domain, self.point[j])), self.value)
+        is_exact = (stderr == 0) & (kink == 0) & (bend == 0) & ~is_void
+        if is_exact.any():
+            is_exact &= self._follows_fixed()
+        is_rough = ~(kink < _KINK * stderr) & ~is_exact & ~is_void
+        stderr = np.where(is_rough | is_void, np.nan, stderr)
+        return stderr, is_rough, bend > stderr
+
+    def _follows_fixed(self) -> Any:
+        """Whether a fixed parameter moves it smoothly, which tells a known value from a step."""
+        follows = np.zeros(self.value.shape, bool)
+        for j, own in enumerate(self.point):
+            if self.domains[j] is None:
+                for side in (1, -1):
+                    other = self._with(j, own + side * 1e-6 * (abs(own) or 1))
+                    follows |= differs(other, self.value) & np.isfinite(other)
+        return follows
+
+    def _reach(self, direction: np.ndarray) -> float:
+        """All of `direction`, or as much as goes half way to the nearest edge."""
+        rooms = [
+            min(own - domain.lo, domain.hi - own) / abs(2 * step)
+            for own, step, domain in zip(self.point, direction, self.domains, strict=True)
+            if domain is not None and step
+        ]
+        return min([1.0, *rooms])
+
+    def _slope(self, direction: np.ndarray, step: float) -> Any:
+        return (self._at(self.point + step * direction) - self.value) / step
+
+    def _with(self, index: Any, value: float) -> Any:
+        return self._at(np.where(np.arange(len(self.point)) == index, value, self.point))
+
+    def _at(self, point: np.ndarray) -> Any:
+        """NaN where the function refuses the point, as it may beyond a constraint."""
+        try:
+            found = self.function(point)
+        except (ValueError, ArithmeticError):
+            return np.nan * self.value
+        if found.shape != self.value.shape:
+            raise ValueError(
+                f"The function's shape changes with the parameters, from {self.value.shape} to "
+                f"{found.shape}."
+            )
+        return found
+
+
+def _directions(found: Estimate) -> np.ndarray:
+    """Uncorrelated moves of one standard error. Squares along them add, and nothing cancels."""
+    known = np.flatnonzero(found.stderr > 0)
+    errors = found.stderr[known]
+    variances, axes = np.linalg.eigh(found.cov[np.ix_(known, known)] / np.outer(errors, errors))
+    directions = np.zeros((len(known), len(found.stderr)))
+    directions[:, known] = (errors[:, None] * axes * np.sqrt(variances.clip(0))).T
+    return directions[variances > 0]
