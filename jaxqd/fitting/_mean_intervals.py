@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxqd.estimation._estimate import Estimate
 from jaxqd.estimation._structure import Covariates
-from jaxqd.fitting._row_queries import ask_rows
+from jaxqd.fitting._row_queries import moments
 from jaxqd.inference._delta import differs, displaced
 from jaxqd.inference._information import Truth
 from jaxqd.inference._intervals import wald_intervals
@@ -23,14 +23,14 @@ def mean_intervals(
     truth: Truth, found: Estimate, rows: Covariates, laws: Distribution, level: float
 ) -> dict[str, Any]:
     """The delta method through each row's parameters, which are far fewer than the coefficients."""
-    structure, theta, mean = truth.structure, laws._theta, ask_rows(Distribution.mean, laws)
+    structure, theta, mean = truth.structure, laws._theta, moments(laws)[0]
     predictors = structure.predictors(rows.matrix, truth.coefficients)
     rates = structure.chart(predictors, truth.known, rows.exposure).slopes
     errors = found.stderr[structure.places]
 
     def mean_with(j: int, values: Any) -> np.ndarray:
         moved = replace(laws, _values=(*theta[:j], values, *theta[j + 1 :]))
-        return ask_rows(Distribution.mean, moved)
+        return moments(moved)[0]
 
     slopes, is_void = [], ~np.isfinite(mean)
     for (j, domain), span in zip(structure.free.items(), structure.spans, strict=True):

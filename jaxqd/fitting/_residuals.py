@@ -1,6 +1,5 @@
 """The residuals of a regression's rows."""
 
-from dataclasses import replace
 from typing import Any, Literal, NamedTuple, get_args
 
 import jax
@@ -8,7 +7,7 @@ import numpy as np
 
 from jaxqd._arrays import special
 from jaxqd._runtime import check_choice
-from jaxqd.fitting._row_queries import ask_rows
+from jaxqd.fitting._row_queries import log_tails, moments, some_rows
 from jaxqd.model._distribution import Distribution
 
 Kind = Literal["response", "pearson", "quantile"]
@@ -31,28 +30,26 @@ def residuals(kind: Kind, laws: Distribution, seen: Observed, rows: np.ndarray, 
         raise ValueError(
             f"Counts that were seen as classes have no {kind} residuals. Use kind='quantile'."
         )
-    laws, values = replace(laws, _values=tuple(laws._theta[:, rows])), seen.values[rows]
+    laws, values = some_rows(laws, rows), seen.values[rows]
     if kind == "quantile":
         ends = values - 1, values if seen.lasts is None else seen.lasts[rows]
-        below, above = (
-            np.array([ask_rows(tail, laws, end) for end in ends])
-            for tail in (Distribution.logcdf, Distribution.logsf)
-        )
+        below, above = np.stack([log_tails(laws, end) for end in ends], axis=1)
         return _normal_scores(below, above, np.asarray(jax.random.uniform(key, rows.shape)))
-    gaps = values - _finite("mean", kind, ask_rows(Distribution.mean, laws))
+    means, variances = moments(laws)
+    gaps = values - _finite("mean", kind, means)
     if kind == "response":
         return gaps
     with np.errstate(all="ignore"):
-        return gaps / np.sqrt(_finite("variance", kind, ask_rows(Distribution.var, laws)))
+        return gaps / np.sqrt(_finite("variance", kind, variances))
 
 
-def _finite(name: str, kind: str, moments: np.ndarray) -> np.ndarray:
-    if np.isinf(moments).any():
+def _finite(name: str, kind: str, values: np.ndarray) -> np.ndarray:
+    if np.isinf(values).any():
         raise ValueError(
             f"The fitted {name} is infinite in some rows, so there are no {kind} residuals. Use "
             "kind='quantile'."
         )
-    return moments
+    return values
 
 
 @np.errstate(all="ignore")

@@ -1,24 +1,55 @@
-"""Queries of a regression's fitted distributions, in memory that does not grow with the rows."""
+"""Queries of a regression's fitted distributions, in memory that grows slowly with the rows."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from jaxqd._arrays import special
 from jaxqd.estimation._structure import Covariates
 from jaxqd.fitting._classes import group_rows
 from jaxqd.model._distribution import Distribution
+from jaxqd.model._queries import MOMENTS
 
 # Few enough for tables to answer. A compiled law takes some 100 kB for each distribution.
 _BLOCK = 2**11
+# Within so many cells, summing from the start is far quicker than following the tail to its end.
+_NEAR = 256
+# What is left of 1 keeps twelve digits or so down to here.
+_SMALLEST_SURVIVAL = 1e-3
 
 
-def ask_rows(query: Callable[..., Any], laws: Distribution, *points: np.ndarray) -> np.ndarray:
-    """A `Distribution` method, with any point for each row. Equal rows are asked once."""
-    theta = laws._theta
-    alike, firsts = group_rows(Covariates(np.vstack([theta, *points]).T, np.ones(theta.shape[1])))
-    answers = [
-        query(Distribution(laws.family, tuple(theta[:, own])), *(x[own] for x in points))
-        for own in np.split(firsts, range(_BLOCK, len(firsts), _BLOCK))
-    ]
+def some_rows(laws: Distribution, rows: np.ndarray) -> Distribution:
+    return replace(laws, _values=tuple(np.broadcast_to(x, laws._shape)[rows] for x in laws._values))
+
+
+def moments(laws: Distribution) -> np.ndarray:
+    """The means and the variances."""
+    return _ask(lambda block: block._ask(MOMENTS, 0.0), laws).T
+
+
+@np.errstate(all="ignore")
+def log_tails(laws: Distribution, cells: np.ndarray) -> np.ndarray:
+    """The log cdf and the log survival function, at a cell for each row."""
+    is_near = cells < laws.family.start + _NEAR
+    below = _ask(_summed_logcdf, laws, np.where(is_near, cells, laws.family.start))
+    tails = np.array([below, np.log(-np.expm1(below))])
+    if (far := np.flatnonzero(~(is_near & (tails[1] > np.log(_SMALLEST_SURVIVAL))))).size:
+        for tail, query in zip(tails, (Distribution.logcdf, Distribution.logsf), strict=True):
+            tail[far] = _ask(query, some_rows(laws, far), cells[far])
+    return tails
+
+
+def _summed_logcdf(laws: Distribution, cells: np.ndarray) -> np.ndarray:
+    grid = np.arange(laws.family.start, max(cells.max(), laws.family.start) + 1)[:, None]
+    return special().logsumexp(np.where(grid <= cells, laws.logpmf(grid), -np.inf), axis=0)
+
+
+def _ask(query: Callable[..., Any], laws: Distribution, *points: np.ndarray) -> np.ndarray:
+    """Equal rows are asked once, and the others in blocks."""
+    keys = np.vstack([laws._theta, *points]).T
+    alike, firsts = group_rows(Covariates(keys, np.ones(len(keys))))
+    blocks = np.split(firsts, range(_BLOCK, len(firsts), _BLOCK))
+    answers = [query(some_rows(laws, own), *(x[own] for x in points)) for own in blocks]
     return np.concatenate(answers)[alike]

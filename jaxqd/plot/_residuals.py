@@ -9,8 +9,7 @@ from jaxqd._arrays import special
 from jaxqd.fitting._missing import as_rows, refuse_gaps, take
 from jaxqd.fitting._regression_result import Regression
 from jaxqd.fitting._residuals import Kind
-from jaxqd.fitting._row_queries import ask_rows
-from jaxqd.model._distribution import Distribution
+from jaxqd.fitting._row_queries import moments
 from jaxqd.plot._axes import DARK, GREY, axes_for, check_result, literal
 
 if TYPE_CHECKING:
@@ -104,7 +103,7 @@ def _abscissa(fit: Regression, against: Any) -> tuple[str, Any]:
 
     labels = fit.design._labels
     if against is None:
-        means = ask_rows(Distribution.mean, fit.predict())
+        means = moments(fit.predict())[0]
         if np.isinf(means).any():
             raise ValueError("Some fitted means are infinite. Name a covariate in against=.")
         return "fitted mean", pd.Series(means)
