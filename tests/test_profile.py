@@ -148,7 +148,7 @@ def test_a_study_counts_the_intervals_of_its_samples(estimator):
     sampler = Population.of(truth, 60).sampler()
     tables = np.asarray(draw_tables(520, sampler.shares, sampler.sizes, KEY, 0))[:300, 0]
     fits = qd.fit_many(truth.family, dict(enumerate(map(support.table, tables))), estimator)
-    assert 30 < np.sum(fits.status == "boundary") < 270
+    assert set(fits.status) == {"converged", "boundary"}
     for name, (low, high) in profile(fits, 0.9).items():
         covered = (low <= truth.params[name]) & (truth.params[name] <= high)
         assert study.summary(0.9).profile_coverage[name] == covered.mean()

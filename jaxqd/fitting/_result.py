@@ -140,8 +140,9 @@ class Result(ABC):
         return natural_ends(self._structure, found, *ends)
 
     def _profiler(self) -> tuple[Profiler, Surface]:
-        data = on_host((self._sample, self._estimate))
-        return Profiler.of(self._structure, self.estimator, self._width, *data, self._is_robust)
+        sample, found = on_host((self._sample, self._estimate))
+        statics = self._structure, self.estimator, self._width
+        return Profiler.of(*statics, sample, found, self._is_robust)
 
     @property
     def _is_robust(self) -> bool:

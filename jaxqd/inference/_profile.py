@@ -42,21 +42,28 @@ class Surface(NamedTuple):
     inflation: Any
 
 
-class _Walk(NamedTuple):
-    """The farthest distance known to be inside, and the nearest outside, with the root deviances.
+class _Mark(NamedTuple):
+    """A distance, and the root of the deviance there."""
 
-    `point` is the optimum at `inside`, and `slope` how it was moving. `stride` is the next step.
+    distance: Any
+    root: Any
+
+
+class _Walk(NamedTuple):
+    """`inside` is the farthest mark known to be so, and `outside` the nearest distance that is not.
+
+    `point` is the optimum at `inside`, `slope` how it was moving, and `rise` how the root was.
+    `doubted` is where a jump was last tried again. `end` is −1 until the walk is over.
     """
 
-    inside: Any
-    root: Any
+    inside: _Mark
+    last: _Mark
     outside: Any
-    last: Any
-    last_root: Any
+    doubted: Any
     point: Any
     slope: Any
-    stride: Any
     rise: Any
+    stride: Any
     lowest: Any
     steps: Any
     end: Any
@@ -133,9 +140,9 @@ class Profiler:
         own = dot(surface.problem.coefficients(surface.point), direction)
         distance = (coefficient - own) / _unit(surface, direction)
         side = namespace(distance).where(distance < 0, -1.0, 1.0)
-        walk = self._walk(surface, direction, side, np.inf, abs(distance))
+        reached, root = self._walk(surface, direction, side, np.inf, abs(distance)).inside
         # Short of that value there is a wall.
-        return choose(walk.inside < abs(distance), np.inf + walk.root, walk.root**2)
+        return choose(reached < abs(distance), np.inf + root, root**2)
 
     def _walk(self, surface: Surface, direction: Any, side: Any, target: Any, limit: Any) -> _Walk:
         """Until the root deviance is `target`, or the distance is `limit`."""
@@ -147,9 +154,10 @@ class Profiler:
         slope = choose(is_regular, side * pushed / (variance * unit), 0 * surface.point)
         stride = choose(is_regular, xp.minimum(target, 3.0) * error, 1.0)
         zero = 0 * surface.point.sum()
+        origin, first = _Mark(zero, zero), xp.minimum(stride, limit)
         start = _Walk(
-            *(zero, zero, zero + np.inf, zero, zero, surface.point, slope),
-            *(xp.minimum(stride, limit), zero, zero, np.zeros(()), zero - 1),
+            *(origin, origin, zero + np.inf, zero, surface.point, slope, zero),
+            *(first, zero, np.zeros(()), zero - 1),
         )
         constants = surface, direction, side, target, limit
         walk = iterate(
@@ -160,45 +168,37 @@ class Profiler:
 
     def _step(self, walk: _Walk, constants: Any) -> _Walk:
         surface, direction, side, target, limit = constants
-        xp, distance = namespace(walk, constants), walk.inside + walk.stride
+        xp, distance = namespace(walk, constants), walk.inside.distance + walk.stride
         distance = choose(distance > limit * (1 - 1e-12), limit, distance)
         start = walk.point + walk.stride * walk.slope
         point, deviance = self._pinned(surface, direction, side * distance, start)
-        root = xp.sqrt(xp.maximum(deviance, 0.0))
-        is_valid, is_inside = root < np.inf, root < target
-
-        inside, own_root, moved, slope = choose(
-            is_inside,
-            (distance, root, point, (point - walk.point) / walk.stride),
-            (walk.inside, walk.root, walk.point, choose(is_valid, walk.slope, 0 * walk.slope)),
+        mark = _Mark(distance, xp.sqrt(xp.maximum(deviance, 0.0)))
+        is_inside, is_valid = mark.root < target, mark.root < np.inf
+        slope, rise = (
+            (point - walk.point) / walk.stride,
+            (mark.root - walk.inside.root) / walk.stride,
         )
-        outside = choose(is_valid & ~is_inside, distance, walk.outside)
-        # A jump may be only a poor start for the others, so the far side is tried again from here.
-        is_jump = (outside - inside < 1e-3 * inside) & (own_root < target - 0.05)
-        outside = choose(is_jump & is_inside, np.inf, outside)
+        after = choose(
+            is_inside,
+            walk._replace(inside=mark, point=point, slope=slope, rise=rise),
+            walk._replace(outside=distance, slope=walk.slope * is_valid),
+        )
+        after = _with_next_stride(after, mark, target, limit)
 
-        secant = distance + (target - root) * (distance - walk.last) / (root - walk.last_root)
-        longest = xp.minimum(3 * xp.maximum(walk.stride, inside), _LONGEST_STRIDE)
-        farthest = xp.minimum(outside, inside + longest)
-        fallback = choose(outside < np.inf, xp.minimum((inside + outside) / 2, farthest), farthest)
-        stride = choose((secant > inside) & (secant < farthest), secant, fallback) - inside
-        stride = xp.minimum(choose(is_valid, stride, walk.stride / 2), limit - inside)
-
+        # The root has levelled off if it rises ever more slowly, well past the origin.
         own = dot(surface.problem.coefficients(surface.point), direction)
-        beyond = inside + xp.minimum(side * own / _unit(surface, direction), 0.0)
-        rise = choose(is_inside, (root - walk.root) / walk.stride, walk.rise)
-        has_levelled = (beyond > 5) & (root > 0.01) & (walk.stride >= 2) & (rise < walk.rise / 2)
-        has_levelled &= is_inside & (abs(rise) < 1e-3 * (target - root))
-        is_endless = (has_levelled | (beyond > _FAR)) & (outside == np.inf) & (target < np.inf)
-        is_found = abs(root - target) < _TOLERANCE + 1e-15 * surface.problem.n
-        is_stuck = ~(stride > 1e-9 * (inside + 1e-6))
-        end = choose(is_stuck, inside, -1.0)
-        end = choose(is_found, distance, choose(is_endless, np.inf, end))
-        last, last_root = choose(is_valid, (distance, root), (walk.last, walk.last_root))
-        lowest = choose(deviance < walk.lowest, deviance, walk.lowest)
-        return _Walk(
-            *(inside, own_root, outside, last, last_root, moved, slope),
-            *(stride, rise, lowest, walk.steps + 1, end),
+        beyond = distance + xp.minimum(side * own / _unit(surface, direction), 0.0)
+        is_level = (beyond > 5) & (mark.root > 0.01) & (walk.stride >= 2) & (rise < walk.rise / 2)
+        is_level &= abs(rise) < 1e-3 * (target - mark.root)
+        is_endless = (is_level | (beyond > _FAR)) & (after.outside == np.inf) & (target < np.inf)
+        is_found = abs(mark.root - target) < _TOLERANCE + 1e-15 * surface.problem.n
+        is_stuck = ~(after.stride > 1e-9 * (after.inside.distance + 1e-6))
+        end = choose(is_stuck, after.inside.distance + 0 * distance, -1.0)
+        return after._replace(
+            last=choose(is_valid, mark, walk.last),
+            lowest=choose(deviance < walk.lowest, deviance, walk.lowest),
+            steps=walk.steps + 1,
+            end=choose(is_found, distance, choose(is_endless & is_inside, np.inf, end)),
         )
 
     def _pinned(self, surface: Surface, direction: Any, shift: Any, start: Any) -> tuple[Any, Any]:
@@ -232,6 +232,24 @@ class Profiler:
                 (again[1] < deviance - 1e-6) | (deviance != deviance), again, (point, deviance)
             )
         return point, deviance / dot(surface.inflation, direction)
+
+
+def _with_next_stride(walk: _Walk, mark: _Mark, target: Any, limit: Any) -> _Walk:
+    """By the secant through the last two marks, if that stays in reach and within the bracket."""
+    xp, (inside, root), last = namespace(walk, mark), walk.inside, walk.last
+    secant = (target - mark.root) * (mark.distance - last.distance) / (mark.root - last.root)
+    secant, gap = secant + (mark.distance - inside), walk.outside - inside
+    longest = xp.minimum(3 * xp.maximum(walk.stride, inside), _LONGEST_STRIDE)
+    is_usable = (secant > 0) & (secant < xp.minimum(gap, longest))
+    stride = choose(is_usable, secant, xp.minimum(gap / 2, longest))
+    # A jump may be only a poor start for the others, so its far side is tried again from near by.
+    is_jump = (gap < 1e-3 * inside) & (root < target - 0.05) & (inside > 1.01 * walk.doubted)
+    stride, outside, doubted = choose(
+        is_jump, (gap, gap + np.inf, inside), (stride, walk.outside, walk.doubted)
+    )
+    return walk._replace(
+        stride=xp.minimum(stride, limit - inside), outside=outside, doubted=doubted
+    )
 
 
 def _unit(surface: Surface, direction: Any) -> Any:

@@ -75,7 +75,7 @@ def _curve(result: Result, index: int, level: float) -> tuple[np.ndarray, ...]:
     else:
         # An estimate on an edge is too far out to show.
         anchor = known[0] if known.size else np.clip(centre, -_OPEN, _OPEN)
-        reach = _OPEN if result._structure.is_constant[index] else 2 * abs(anchor - centre) + 1
+        reach = _OPEN if result._structure.is_constant[index] else abs(anchor - centre) / 3 or 1.0
         low, high = anchor + reach * np.where(np.isfinite(ends), 0.2, 1.0) * [-1, 1]
     grid = np.linspace(low, high, _POINTS)
     return grid, np.array([profiler.deviance(surface, direction, x) for x in grid]), ends
