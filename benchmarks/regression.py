@@ -1,6 +1,6 @@
-"""Doray & Arsenault's Table 6, and a large regression beside statsmodels.
+"""Doray & Arsenault's Table 6, a large regression beside statsmodels, and a first hurdle fit.
 
-Run `python benchmarks/regression.py`.
+Run `python benchmarks/regression.py`, with the argument `hurdle` for the last alone.
 """
 
 import json
@@ -8,12 +8,13 @@ import resource
 import subprocess
 import sys
 import time
+from functools import partial
 
 import jax
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
-from timing import cold_and_warm
+from timing import cold_and_warm, seconds
 
 import jaxqd as qd
 
@@ -26,6 +27,27 @@ SETTINGS = {
     -0.05: [5.0],
 }
 ESTIMATORS = {"QDE": qd.QDE(), "MLE": qd.MLE()}
+
+HURDLE = """
+import sys
+import numpy as np, jaxqd as qd
+rng = np.random.default_rng(0)
+data = dict(zip("abcde", rng.normal(size=(5, 915))))
+counts = rng.negative_binomial(2, 2 / (2 + np.exp(0.5 + 0.4 * data["a"] - 0.2 * data["b"])))
+data["y"] = counts * (rng.logistic(2, size=915) > data["c"])
+formulas = {"mean": "y ~ a + b + c + d + e", "p0": "~ a + b + c + d + e"}
+family = qd.zero_modified(qd.families.negative_binomial)
+result = qd.regress(family, formulas, data, estimator=getattr(qd, sys.argv[1])())
+assert "converged" in result.summary()
+"""
+
+
+def first_hurdle():
+    for name in ESTIMATORS:
+        taken = seconds(partial(subprocess.check_call, [sys.executable, "-c", HURDLE, name]))
+        print(
+            f"Hurdle negative binomial, 915 rows, {name}, fresh process: {taken:.1f} s", flush=True
+        )
 
 
 def table_6():
@@ -99,8 +121,11 @@ def large_regression():
 
 
 if __name__ == "__main__":
-    if len(sys.argv) > 1:
+    if sys.argv[1:] == ["hurdle"]:
+        first_hurdle()
+    elif len(sys.argv) > 1:
         print(json.dumps(measure(sys.argv[1], int(sys.argv[2]))))
     else:
+        first_hurdle()
         large_regression()
         table_6()
