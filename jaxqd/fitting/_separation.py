@@ -16,17 +16,18 @@ def is_separated(structure: Structure, sample: Sample) -> bool:
 
     family, sample = structure.family, on_host(sample)
     if (
-        family.stop is None
+        (family.stop is None and not family._has_trials)
         or structure.columns[0] is None
         or sample.covariates is None
         or sample.counts._lasts is not None
     ):
         return False
-    (matrix, _), sizes, counts = sample.covariates, sample.sizes, sample.counts
+    (matrix, trials), sizes, counts = sample.covariates, sample.sizes, sample.counts
     columns = (matrix @ structure.whitening(matrix, sizes))[sizes > 0, structure.spans[0]]
+    stop = trials[sample.classes] if family._has_trials else family.stop
     at_start, at_stop = (
         np.bincount(sample.classes, counts._frequencies * (counts._values != end), len(sizes)) == 0
-        for end in (family.start, family.stop)
+        for end in (family.start, stop)
     )
     sides = (1.0 * at_stop - at_start)[sizes > 0]
     rows = np.where(sides == 0, 1, sides)[:, None] * columns

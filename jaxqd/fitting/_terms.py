@@ -103,6 +103,12 @@ def split_formula(formula: str) -> tuple[str, str]:
     if len(tildes) != 1:
         raise ValueError(f"A formula has one ~, as in 'count ~ age', but this is {formula!r}.")
     response = formula[: tildes[0]].strip()
+    if re.match(r"cbind\s*\(", response):
+        column = spelled("trials='n'")
+        raise ValueError(
+            f"The response is one column. For R's cbind(s, f) ~ x, write s ~ x with {column}, "
+            "where the column n is s + f."
+        )
     is_quoted = re.fullmatch(_QUOTED, response)
     return _unquoted(response) if is_quoted else response, formula[tildes[0] + 1 :].strip()
 
@@ -262,7 +268,11 @@ def _check_word(token: _Token, columns: Collection[str]) -> None:
 def _check_signs(token: _Token, text: str) -> None:
     if not token.in_code:
         if token.text in (".", "|"):
-            raise ValueError(f"Formulas have no . or |. List the columns in place of {text!r}.")
+            second = spelled("{'mean': 'y ~ x', 'p0': '~ z'}")
+            raise ValueError(
+                f"Formulas have no . or |. List the columns in place of {text!r}."
+                + f" For a second part, as in pscl, write {second}." * (token.text == "|")
+            )
         return
     if token.text in ("!", "%in%"):
         hint = "x == 0" if token.text == "!" else "x.isin([1, 2])"

@@ -44,6 +44,8 @@ class FitTest:
                 "D² needs the frequency of each single value, but these counts were seen as "
                 "classes. Use method='pearson' or 'likelihood_ratio'."
             )
+        if family._has_trials and not (isinstance(cells, str) and cells == "expected"):
+            raise ValueError("With trials the rows differ in their cells, so use cells='expected'.")
         if isinstance(cells, str):
             rules = ("expected", "fit") if method == "distance" else ("expected",)
             check_choice(f"With method={method!r}, a rule for cells", cells, rules)

@@ -24,6 +24,7 @@ from jaxqd.model._recurrence import Recurrence
 from jaxqd.model._smooth_law import SmoothLaw
 from jaxqd.model._steadied import source_of
 from jaxqd.model._swept_law import SweptLaw
+from jaxqd.model._trials_law import TrialsLaw
 
 Made = TypeVar("Made")
 
@@ -148,6 +149,11 @@ class Family(Parametric):
     @property
     def _has_constant(self) -> bool:
         return self._recurrence is not None and self._recurrence.constant is not None
+
+    @property
+    def _has_trials(self) -> bool:
+        """Whether its last parameter is a number of trials, at which the support ends."""
+        return isinstance(self._law, TrialsLaw)
 
     @property
     def _definition(self) -> Definition:

@@ -16,6 +16,7 @@ from jaxqd.model._logspace import LOG_ZERO, unfloored
 from jaxqd.model._moments import COUNT, Moments, Power, moments_above
 from jaxqd.model._search import first_true
 from jaxqd.model._table import tabulate
+from jaxqd.model._trials_law import TrialsLaw
 
 if TYPE_CHECKING:
     from jaxqd.model._family import Family
@@ -75,9 +76,10 @@ def _slack(levels: Any) -> Any:
     return 1e-12 * xp.minimum(levels, 1 - levels) + rounding
 
 
-def _with_ends(family: "Family", q: Any, k: Any) -> Any:
+def _with_ends(family: "Family", theta: Any, q: Any, k: Any) -> Any:
+    stop = namespace(theta).minimum(theta[-1], family._stop) if family._has_trials else family._stop
     cases = [(q > 0) & (q < 1), q == 0, q == 1]
-    return namespace(k).select(cases, [k, family.start - 1.0, family._stop], np.nan)
+    return namespace(k).select(cases, [k, family.start - 1.0, stop], np.nan)
 
 
 def _traced_ppf(family: "Family", theta: Array, q: Array) -> Array:
@@ -88,7 +90,7 @@ def _traced_ppf(family: "Family", theta: Array, q: Array) -> Array:
         excess = jnp.where(q > 0.5, 1 - q - above, below - q) + _slack(q)
         return jnp.where((q > 0) & (q < 1), excess, 0.0)
 
-    return _with_ends(family, q, first_true(margin, jnp.full_like(q, family.start)))
+    return _with_ends(family, theta, q, first_true(margin, jnp.full_like(q, family.start)))
 
 
 def _tabulated_ppf(family: "Family", chart: Chart, levels: np.ndarray, _: float) -> Any:
@@ -100,7 +102,8 @@ def _tabulated_ppf(family: "Family", chart: Chart, levels: np.ndarray, _: float)
         return None
     k = np.maximum(table.origin + steps, family.start)
     k = table.beyond(np.log(1 - q + slack), steps >= below.shape[1], k)
-    return _with_ends(family, levels, np.where(np.isnan(below[:, -1:]), np.nan, k))
+    k = np.where(np.isnan(below[:, -1:]), np.nan, k)
+    return _with_ends(family, chart.theta[..., None], levels, k)
 
 
 def _search(rows: np.ndarray, values: np.ndarray, side: Any = "left") -> np.ndarray:
@@ -116,6 +119,8 @@ def _traced_moments(order: int, family: "Family", theta: Array, centres: Array) 
 
 
 def _tabulated_moments(order: int, family: "Family", chart: Chart, centres: Any, _: float) -> Any:
+    if order == 1 and isinstance(law := family._law, TrialsLaw) and law.normalised:
+        return np.stack(law.mean_and_variance(*chart.theta), axis=-1)[:, None]
     # The first cell may hold all but a trace of the mass, and add nothing to the moments.
     statistic = Power(order, centres[:, 0])
     table = tabulate(family, chart, family.start, growth=statistic.growth)

@@ -190,7 +190,7 @@ class SmoothLaw:
     def _outline(self, theta: Array) -> _Outline:
         """The tail is the nearest power law that fits to rounding, or the best that nearly does."""
         mode, octaves = self._mode(theta), jnp.asarray(_OCTAVES)
-        if math.isfinite(self.stop):
+        if isinstance(self.stop, Array) or math.isfinite(self.stop):
             return _Outline(mode, jnp.asarray(self.stop, float), jnp.asarray(False), None)
         anchors = self.log_weights(theta, jnp.maximum(octaves, self.start))
         anchors = jnp.where(octaves >= jnp.maximum(self.start, mode), anchors, LOG_ZERO)

@@ -1,0 +1,94 @@
+"""A regression's `trials`: the family that takes them, its estimator, and their checks.
+
+Once read, they travel as the rows' exposure.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxqd._runtime import is_traced
+from jaxqd._wording import spelled
+from jaxqd.estimation._estimators import DEFAULT_ESTIMATOR, MLE, Estimator
+from jaxqd.model._family import Family, check_is_family
+
+Constructor = Callable[[int], Family]
+
+
+def by_row(family: Any) -> Family | None:
+    """The family with trials as a parameter, if `family` is that or its constructor."""
+    if isinstance(family, Family):
+        return family if family._has_trials and not family._is_derived else None
+    from jaxqd.families._trials import WITH_TRIALS
+
+    return next((own for constructor, own in WITH_TRIALS.items() if constructor is family), None)
+
+
+def check_takes(family: Any, trials: Any) -> None:
+    """It is a family, or else a constructor that comes with its trials."""
+    own = by_row(family)
+    if own is None:
+        check_is_family(family)
+    elif trials is None:
+        column = spelled("trials='n'")
+        raise TypeError(
+            f"{own.name} needs its trials. Name their column, as in {column}, or write "
+            f"{own.name}(12) if all rows have 12. R's cbind(s, f) ~ x is s ~ x, with s + f trials."
+        )
+
+
+def with_trials(
+    family: Any, trials: Any, exposure: Any, fixed: Mapping[str, float] | None
+) -> tuple[Family, Any, Mapping[str, float] | None]:
+    """The family, exposure and fixed values that stand for these."""
+    check_takes(family, trials)
+    if trials is None:
+        return family, exposure, fixed
+    own = by_row(family)
+    if own is None:
+        raise ValueError(
+            f"{spelled('trials=')} is for binomial or beta_binomial without a number in brackets, "
+            f"not for {family.name}."
+        )
+    if "trials" in (fixed or {}):
+        raise ValueError(f"The trials come from {spelled('trials=')}, and cannot also be fixed.")
+    return own, row_scale(own, exposure, trials), {**(fixed or {}), "trials": 1.0}
+
+
+def row_scale(family: Family, exposure: Any, trials: Any) -> Any:
+    """Whichever of the two the family takes."""
+    if family._has_trials and exposure is not None:
+        raise ValueError("A model with trials takes no exposure.")
+    if not family._has_trials and trials is not None:
+        raise ValueError("The model was built without trials=.")
+    return exposure if trials is None else trials
+
+
+def scale_name(family: Family) -> str:
+    return "trials" if family._has_trials else "exposure"
+
+
+def on_known_range(family: Family, estimator: Estimator) -> Estimator:
+    """The default QDE is the MLE conditional on the range. From 0 to the trials, that is the MLE."""
+    return MLE() if family._has_trials and estimator == DEFAULT_ESTIMATOR else estimator
+
+
+def check_trials(label: str, trials: Any, positions: np.ndarray) -> None:
+    if is_traced(trials):
+        raise ValueError("The trials must be concrete, not traced.")
+    is_valid = (trials >= 1) & (trials == np.floor(trials)) & np.isfinite(trials)
+    for row in np.flatnonzero(~is_valid)[:1]:
+        advice = " A row without trials tells nothing, so leave it out." * bool(trials[row] == 0)
+        raise ValueError(
+            f"The {label} must be whole numbers from 1 up, but are {trials[row]:.10g} at "
+            f"position {positions[row]}.{advice}"
+        )
+
+
+def check_successes(successes: Any, trials: Any, positions: np.ndarray) -> None:
+    for row in np.flatnonzero(successes > trials)[:1]:
+        raise ValueError(
+            f"There are more successes than trials at position {positions[row]}: "
+            f"{successes[row]:.10g} of {trials[row]:.10g}."
+        )
