@@ -17,8 +17,8 @@ import jaxqd
 from jaxqd import families
 from jaxqd._display import table
 from jaxqd.cli import _lookup
-from jaxqd.cli._lookup import find_counts, find_family, find_frame, values_by_name
-from jaxqd.data._words import FREQUENCY, normalised
+from jaxqd.cli._lookup import find_counts, find_family, values_by_name
+from jaxqd.cli._profile import profile_record, with_profile
 from jaxqd.estimation._estimators import MLE, QDE, Estimator
 from jaxqd.model._family import Family
 
@@ -37,9 +37,9 @@ def _fit(options: Namespace) -> Any:
     _report_dropped(options, dropped)
     _draw(options, _panel("frequencies", result))
     if not options.json:
-        return result.summary()
+        return with_profile(result) if options.profile else result.summary()
     test = result.gof(method="distance" if data._lasts is None else "pearson")
-    return _fit_record(result) | {
+    return _fit_record(options, result) | {
         "dropped": dropped,
         "range": [int(cell) if cell == cell else None for cell in map(float, result.range)],
         "gof": {name: getattr(test, name) for name in ("statistic", "df", "pvalue", "cells")},
@@ -51,12 +51,21 @@ def _compare(options: Namespace) -> Any:
 
     has_many = _has_many(options)
     _check_outputs(options, options.output)
-    named = {text: find_family(text) for text in options.family or ()}
-    members = named or {family.name: family for family in families.CATALOGUE}
-    if has_many:
-        return _compare_many(options, members)
-    (data, dropped), estimator = find_counts(options), _estimator(options)
-    frame = compare_with_fits(members, data, estimator)
+    named, estimator = bool(options.family), _estimator(options)
+    if options.formula is not None:
+        from jaxqd.cli._regression import compare_models
+
+        frame, n, dropped = compare_models(options, estimator)
+    else:
+        for option in ("also", "exposure", "trials"):
+            if getattr(options, option):
+                raise ValueError(f"--{option} needs --formula.")
+        members = {text: find_family(text) for text in options.family or ()}
+        members = members or {family.name: family for family in families.CATALOGUE}
+        if has_many:
+            return _compare_many(options, members)
+        data, dropped = find_counts(options)
+        frame, n = compare_with_fits(members, data, estimator), data.n
     refused = [] if named else frame.index[frame.status == "refused"].tolist()
     if len(refused) == len(frame):
         raise ValueError(f"no family of the catalogue takes these data. {frame.message.iloc[0]}")
@@ -66,7 +75,7 @@ def _compare(options: Namespace) -> Any:
     _draw(options, _panel("frequencies", fits if named else fits[:_DRAWN_FAMILIES]))
     if options.json:
         return {
-            "n": data.n,
+            "n": n,
             "dropped": dropped,
             "estimator": repr(estimator),
             "fits": _records(frame),
@@ -110,7 +119,8 @@ def _fit_many(options: Namespace) -> Any:
     _report_dropped(options, dropped)
     _draw(options, *(_panel("estimates", fits, parameter=name) for name in fits._structure.domains))
     record = {"family": family.name, "estimator": repr(fits.estimator), "dropped": dropped}
-    return results(options, fits.to_frame(), record)
+    frame = fits.to_frame(method="profile") if options.profile else fits.to_frame()
+    return results(options, frame, record)
 
 
 def _compare_many(options: Namespace, members: dict[str, Family]) -> Any:
@@ -128,33 +138,16 @@ def _compare_many(options: Namespace, members: dict[str, Family]) -> Any:
 
 
 def _regress(options: Namespace) -> Any:
-    from jaxqd.fitting._regress import regress
+    from jaxqd.cli._regression import fit_model
 
     _check_outputs(options)
-    family, frame = find_family(options.family), find_frame(options)
-    unused = [name for name in frame.columns if normalised(name) in FREQUENCY]
-    if options.frequency is None and unused and not Path(options.data).is_file():
-        options.frequency = unused[0]
-    elif options.frequency is None and unused:
-        message = f"Each row counts once. If {unused[0]!r} says how many, give --frequency."
-        warnings.warn(message, RuntimeWarning, stacklevel=1)
-    result = regress(
-        family,
-        options.formula,
-        frame,
-        frequency=options.frequency,
-        exposure=options.exposure,
-        link=options.link,
-        estimator=_estimator(options),
-        missing=options.missing,
-        **_given(options),
-    )
+    result = fit_model(options, _estimator(options), **_given(options))
     dropped = result.design._labels.dropped
     _report_dropped(options, dropped)
     _draw(options, _panel("rootogram", result))
     if not options.json:
-        return result.summary()
-    return _fit_record(result) | {
+        return with_profile(result) if options.profile else result.summary()
+    return _fit_record(options, result) | {
         "dropped": dropped,
         "coefficients": _records(result.coefficients()),
     }
@@ -234,10 +227,11 @@ def _report_dropped(options: Namespace, rows: int) -> None:
         print(f"jaxqd: dropped {rows:,} incomplete row{'s' * (rows != 1)}.", file=sys.stderr)
 
 
-def _fit_record(result: Any) -> dict[str, Any]:
+def _fit_record(options: Namespace, result: Any) -> dict[str, Any]:
     names = ("params", "stderr", "status", "message", "loglik", "aic", "bic")
     record = {"family": result.family.name, "estimator": repr(result.estimator), "n": result._n}
-    return record | {name: getattr(result, name) for name in names}
+    record |= {name: getattr(result, name) for name in names}
+    return record | ({"profile": profile_record(result)} if options.profile else {})
 
 
 def _records(frame: Any) -> list[dict[str, Any]]:

@@ -109,15 +109,6 @@ def frequency_choice(options: Namespace) -> Any:
     return False if options.raw else options.frequency
 
 
-def find_frame(options: Namespace) -> Any:
-    from jaxqd.fitting._formulas import read_model_data
-
-    if not is_file(options):
-        return datasets.load_frame(options.data)
-    columns = (options.formula, options.frequency, options.exposure)
-    return read_model_data(options.data, *columns, **file_options(options))
-
-
 def values_by_name(words: list[str]) -> dict[str, float]:
     """From `a=1 b=2`, or `a=1,b=2`."""
     values: dict[str, float] = {}

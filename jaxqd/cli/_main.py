@@ -23,6 +23,9 @@ _OPTIONS = {
     "fixed=": "--fixed",
     "the option decimal": "--decimal",
     "exposure='t'": "--exposure t",
+    "trials=": "--trials",
+    "trials='n'": "--trials n",
+    "{'mean': 'y ~ x', 'p0': '~ z'}": '"y ~ x" --also "p0 ~ z"',
     'missing="drop"': "--missing drop",
 }
 

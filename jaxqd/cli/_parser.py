@@ -9,6 +9,7 @@ _EXAMPLES = {
         'fit saxony_boys --family "binomial(12)" --plot fit.png',
         "fit claims.xlsx --column claims --family negative_binomial --json",
         "fit claims.csv --family models.py:my_family --estimator mle",
+        "fit federalist_may --family negative_binomial --estimator mle --profile",
         "fit seal_policies --by age --family zeta",
         "fit genes.csv --rows --family poisson_beta --estimator mle --output fits.csv",
     ],
@@ -16,10 +17,13 @@ _EXAMPLES = {
         "compare federalist_may",
         'compare federalist_may --family poisson geometric "zero_inflated(poisson)"',
         "compare seal_policies --by age --family zeta logarithmic",
+        'compare motor.csv --formula "claims ~ age" --also "p0 ~ age" --exposure years',
     ],
     "regress": [
         'regress seal_policies "count ~ age" --family zeta --frequency frequency --link identity',
         'regress motor.csv "claims ~ age + C(region)" --family poisson --estimator mle',
+        'regress visits.csv "visits ~ age" --family "zero_modified(poisson)" --also "p0 ~ age"',
+        'regress litters.csv "dead ~ dose" --family binomial --trials born --cluster mother',
     ],
     "simulate": [
         "simulate --family negative_binomial --params mean=4 size=3 --n 2000 --replicates 10000",
@@ -29,6 +33,7 @@ _EXAMPLES = {
 }
 _VALUES = {"--params": "the true values", "--fixed": "not estimated", "--init": "to start from"}
 _FAMILY = "a name from the catalogue, or file.py:name"
+_FORMULA = 'such as "count ~ age + C(region)"'
 
 
 class _Parser(argparse.ArgumentParser):
@@ -60,6 +65,7 @@ def parser() -> argparse.ArgumentParser:
     _add_data(fit, counts=True)
     fit.add_argument("--family", required=True, metavar="NAME", help=_FAMILY)
     _add_fitting(fit, "qde", "observed and expected frequencies", "--fixed", "--init")
+    _add_profile(fit)
 
     compare = command("compare", "fit several families, and list them by AIC")
     _add_data(compare, counts=True)
@@ -71,16 +77,24 @@ def parser() -> argparse.ArgumentParser:
         help=f"{_FAMILY}; by default all that take the data",
     )
     _add_fitting(compare, "mle", "observed and expected frequencies")
+    group = compare.add_argument_group("regressions")
+    group.add_argument("--formula", help=f"for each family's first parameter, {_FORMULA}")
+    _add_model(group)
 
     regress = command("regress", "fit a family whose first parameter depends on covariates")
     _add_data(regress, counts=False)
-    regress.add_argument("formula", metavar="FORMULA", help='such as "count ~ age + C(region)"')
+    regress.add_argument("formula", metavar="FORMULA", help=_FORMULA)
     regress.add_argument("--family", required=True, metavar="NAME", help=_FAMILY)
-    regress.add_argument(
-        "--exposure", metavar="COLUMN", help="multiplies the first parameter, or time"
-    )
+    _add_model(regress)
     regress.add_argument("--link", help="such as log or identity; the default suits the parameter")
     _add_fitting(regress, "qde", "a rootogram", "--fixed", "--init")
+    regress.add_argument(
+        "--robust", action="store_true", help="standard errors that allow for a wrong family"
+    )
+    regress.add_argument(
+        "--cluster", metavar="COLUMN", help="robust errors for rows that depend within its groups"
+    )
+    _add_profile(regress)
 
     simulate = command("simulate", "draw many samples, and fit and test each")
     simulate.add_argument("--family", required=True, metavar="NAME", help=f"the truth: {_FAMILY}")
@@ -131,6 +145,29 @@ def _add_many(group: Any) -> None:
     group.add_argument("--header", action=switch, help="with --rows: the first line has names")
     group.add_argument("--labels", action=switch, help="with --rows: the first column has labels")
     group.add_argument("--output", metavar="FILE", help="write the CSV there, in UTF-8")
+
+
+def _add_model(command: Any) -> None:
+    command.add_argument(
+        "--also",
+        action="append",
+        default=[],
+        metavar="FORMULA",
+        help='for another parameter: "p0 ~ age" in a hurdle model, "pi ~ age" in a zero-inflated '
+        "one; may be repeated",
+    )
+    command.add_argument(
+        "--exposure", metavar="COLUMN", help="multiplies the first parameter, or time"
+    )
+    command.add_argument(
+        "--trials", metavar="COLUMN", help="each row's trials, for binomial and beta_binomial"
+    )
+
+
+def _add_profile(command: Any) -> None:
+    command.add_argument(
+        "--profile", action="store_true", help="95%% profile intervals, which suit small samples"
+    )
 
 
 def _add_fitting(command: Any, estimator: str, picture: str, *values: str) -> None:

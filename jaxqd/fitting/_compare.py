@@ -1,9 +1,10 @@
 """Several families on the same data, in one table."""
 
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,7 +14,13 @@ from jaxqd.data._counts import Counts, as_counts
 from jaxqd.estimation._estimators import MLE, Estimator
 from jaxqd.fitting._checks import check_support
 from jaxqd.fitting._fit import fit
+from jaxqd.fitting._missing import Missing, warn_of_dropped
+from jaxqd.fitting._same_rows import SameRows, formula_of
+from jaxqd.fitting._specification import Formula
+from jaxqd.fitting._trials import Constructor, by_row, check_takes
+from jaxqd.inference._test_result import MIN_EXPECTED, TestResult
 from jaxqd.inference._gof import FitTest
+from jaxqd.fitting._fit_result import Fit
 from jaxqd.model._family import Family, check_is_family
 from jaxqd.model._jet import Chart
 
@@ -29,10 +36,15 @@ _DEFAULT_ESTIMATOR = MLE()
 
 
 def compare(
-    families: Iterable[Family] | Mapping[str, Family],
+    families: Iterable[Family | Constructor] | Mapping[str, Family | Constructor],
     data: Any,
     estimator: Estimator = _DEFAULT_ESTIMATOR,
     *,
+    formula: Formula | None = None,
+    frequency: Any = None,
+    exposure: Any = None,
+    trials: Any = None,
+    missing: Missing = "raise",
     progress: bool | None = None,
 ) -> "pd.DataFrame":
     """Fit each family, and list estimates, likelihood, AIC, BIC and tests of fit, best AIC first.
@@ -41,6 +53,10 @@ def compare(
     keeps its row, with the status `refused` and the reason in `message`. To try the whole
     catalogue, pass `qd.families.CATALOGUE`. By default a long run shows its `progress` in a
     terminal or a notebook.
+
+    With a `formula`, each family is a regression on the same rows, and `data`, `frequency`,
+    `exposure`, `trials` and `missing` are those of `regress`. From a dict of formulas a family takes
+    those that name its parameters, which must include its first.
 
     >>> import jaxqd as qd
     >>> data = qd.datasets.load("federalist_may")
@@ -51,28 +67,61 @@ def compare(
     geometric  584.852           0.776
     poisson    607.801           0.000
     """
-    return compare_with_fits(families, data, estimator, progress).drop(columns="fit")
+    if formula is None:
+        if any(x is not None for x in (frequency, exposure, trials)) or missing != "raise":
+            raise ValueError("frequency=, exposure=, trials= and missing= need a formula=.")
+        return compare_with_fits(families, data, estimator, progress).drop(columns="fit")
+    members, names = _named(families, partial(check_takes, trials=trials))
+    formulas = formula_of(members, formula)
+    rows = SameRows.read(formula, data, frequency, exposure, trials, missing)
+    return compare_regressions(members, names, formulas, rows, estimator, progress).drop(
+        columns="fit"
+    )
 
 
 def compare_with_fits(
     families: Any, data: Any, estimator: Estimator, progress: bool | None = None
 ) -> "pd.DataFrame":
-    import pandas as pd
+    (members, names), counts = _named(families, check_is_family), as_counts(data)
+    with _compiling_ahead(members, counts):
+        return _table(names, [partial(fit, x, counts, estimator) for x in members], progress)
 
+
+def compare_regressions(
+    members: list[Any],
+    names: list[str],
+    formulas: list[Formula],
+    rows: SameRows,
+    estimator: Estimator,
+    progress: bool | None = None,
+) -> "pd.DataFrame":
+    pairs = zip(members, formulas, strict=True)
+    table = _table(names, [partial(rows.regress, *pair, estimator) for pair in pairs], progress)
+    if rows.dropped:
+        warn_of_dropped(rows.dropped, len(rows.frame), stacklevel=4)
+    return table
+
+
+def _named(families: Any, check: Callable[[Any], None]) -> tuple[list[Any], list[str]]:
     members = list(families.values() if isinstance(families, Mapping) else families)
     if not members:
         raise ValueError("There are no families to compare.")
     for family in members:
-        check_is_family(family)
-    names = list(families) if isinstance(families, Mapping) else [f.name for f in members]
-    counts = as_counts(data)
+        check(family)
+    if isinstance(families, Mapping):
+        return members, list(families)
+    return members, [(by_row(family) or family).name for family in members]
+
+
+def _table(
+    names: list[str], fitters: list[Callable[[], Any]], progress: bool | None
+) -> "pd.DataFrame":
+    import pandas as pd
+
     rows = []
-    with (
-        _compiling_ahead(members, counts),
-        progress_bar(progress, len(members), " families") as advance,
-    ):
-        for family in members:
-            rows.append(_row(family, counts, estimator))
+    with progress_bar(progress, len(names), " families") as advance:
+        for fitter in fitters:
+            rows.append(_row(fitter))
             advance(1)
     table = pd.DataFrame(rows, pd.Index(names, name="family"), _COLUMNS)
     table["delta_aic"] = table["aic"] - table["aic"].min()
@@ -99,11 +148,11 @@ def _compile(family: Family, data: Counts) -> None:
     family._kernels.weights.run(Chart(theta, theta, theta, order=2), family.start, 1)
 
 
-def _row(family: Family, data: Counts, estimator: Estimator) -> dict[str, Any]:
+def _row(fitter: Callable[[], Any]) -> dict[str, Any]:
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The fit of", RuntimeWarning)
-            result = fit(family, data, estimator)
+            warnings.filterwarnings("ignore", "The fit of|Dropped ", RuntimeWarning)
+            result = fitter()
     except ValueError as error:
         return {"params": {}, "aic": np.nan, "status": "refused", "message": str(error)}
     row = {
@@ -113,8 +162,26 @@ def _row(family: Family, data: Counts, estimator: Estimator) -> dict[str, Any]:
         "status": result.status,
         "message": result.message if result._needs_attention else "",
     }
-    for method in ("distance", "pearson") if data._lasts is None else ("pearson",):
-        test = result._test(FitTest(method))
+    for method, test in _tests(result):
         row[method] = float(test.statistic)
         row |= {f"{method}_df": int(test.df), f"{method}_pvalue": float(test.pvalue)}
     return row
+
+
+def _tests(result: Any) -> Iterator[tuple[str, TestResult]]:
+    """A regression's tests are by class, so they need a class that can fill two cells."""
+    is_plain = isinstance(result, Fit)
+    if not is_plain and np.max(result.design._sizes) < 2 * MIN_EXPECTED:
+        return
+    for method in ("distance", "pearson") if result._sample.counts._lasts is None else ("pearson",):
+        if is_plain:
+            yield method, result._test(FitTest(method))
+            continue
+        # Too many classes for a test are no reason to lose the row.
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "There is no test", RuntimeWarning)
+                test = result.gof(method=method)
+        except ValueError:
+            continue
+        yield method, test

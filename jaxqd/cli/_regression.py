@@ -1,0 +1,117 @@
+"""From the options of `regress`, and of `compare` with a formula, to regressions."""
+
+import warnings
+from argparse import Namespace
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from jaxqd import datasets, families
+from jaxqd.cli._lookup import file_options, find_family, is_file
+from jaxqd.data._words import FREQUENCY, normalised
+from jaxqd.estimation._estimators import Estimator
+from jaxqd.fitting._compare import compare_regressions
+from jaxqd.fitting._formulas import read_model_data
+from jaxqd.fitting._regress import regress
+from jaxqd.fitting._regression_result import Regression
+from jaxqd.fitting._same_rows import SameRows, formula_of
+from jaxqd.fitting._terms import split_formula
+from jaxqd.fitting._trials import by_row, check_takes
+
+_WITH_TRIALS = ["binomial", "beta_binomial"]
+_USUAL = [
+    form.format(name)
+    for name in ("poisson", "negative_binomial")
+    for form in ("{}", "zero_inflated({})", "zero_modified({})")
+]
+
+
+def fit_model(
+    options: Namespace, estimator: Estimator, init: Any, fixed: Mapping[str, float]
+) -> Regression:
+    family, others = _find_family(options, options.family), _other_formulas(options)
+    formula: Any = options.formula
+    if others:
+        formula = _joined(family, formula, others, fixed)
+    frame = _find_frame(options, others, options.cluster)
+    errors: Any = {"cov": "robust"} if options.robust else {}
+    return regress(
+        family,
+        formula,
+        frame,
+        frequency=options.frequency,
+        exposure=options.exposure,
+        trials=options.trials,
+        link=options.link,
+        estimator=estimator,
+        init=init,
+        fixed=fixed,
+        missing=options.missing,
+        cluster=options.cluster,
+        **errors,
+    )
+
+
+def compare_models(options: Namespace, estimator: Estimator) -> tuple[pd.DataFrame, float, int]:
+    """The table, the number of observations, and the number of rows that were dropped."""
+    for option in ("by", "rows", "column", "raw"):
+        if getattr(options, option):
+            raise ValueError(f"--{option} does not go with --formula.")
+    names = list(dict.fromkeys(options.family or (_WITH_TRIALS if options.trials else _USUAL)))
+    members, others = [_find_family(options, name) for name in names], _other_formulas(options)
+    pairs = zip(members, formula_of(members, others), strict=True)
+    formulas: Any = [_joined(family, options.formula, own, {}) for family, own in pairs]
+    frame = _find_frame(options, others)
+    columns = options.frequency, options.exposure, options.trials
+    rows = SameRows.read({"": options.formula} | others, frame, *columns, options.missing)
+    return compare_regressions(members, names, formulas, rows, estimator), rows.n, rows.dropped
+
+
+def _find_family(options: Namespace, text: str) -> Any:
+    """With `--trials`, a constructor stands for itself."""
+    name = text.strip().lower().replace("-", "_").replace(" ", "_")
+    family = getattr(families, name) if name in _WITH_TRIALS else find_family(text)
+    check_takes(family, options.trials)
+    return family
+
+
+def _other_formulas(options: Namespace) -> dict[str, str]:
+    """Those of `--also`, by parameter."""
+    found = {}
+    for text in options.also:
+        name, terms = split_formula(text) if "~" in text else ("", "")
+        if not name:
+            raise ValueError(f'--also names a parameter, as in "p0 ~ age", but is {text!r}.')
+        if name in found:
+            raise ValueError(f"--also gives {name} two formulas.")
+        found[name] = f"~ {terms}"
+    return found
+
+
+def _joined(family: Any, formula: str, others: Any, fixed: Mapping[str, float]) -> dict[str, str]:
+    """The main formula acts on the first free parameter."""
+    own = by_row(family) or family
+    first = next((name for name in own.params if name not in fixed), "")
+    if first in others:
+        raise ValueError(f"--also names {first}, on which the main formula acts in {own.name}.")
+    return {first: formula} | others
+
+
+def _find_frame(options: Namespace, others: dict[str, str], cluster: str | None = None) -> Any:
+    """A shipped data set's frequencies are put in `options`."""
+    if is_shipped := not is_file(options):
+        frame = datasets.load_frame(options.data)
+    else:
+        formulas = {"": options.formula} | others
+        columns = options.frequency, options.exposure, options.trials
+        frame = read_model_data(
+            options.data, formulas, *columns, cluster=cluster, **file_options(options)
+        )
+    unused = [x for x in frame.columns if normalised(x) in FREQUENCY and x != options.trials]
+    if options.frequency is None and unused and is_shipped:
+        options.frequency = unused[0]
+    elif options.frequency is None and unused:
+        message = f"Each row counts once. If {unused[0]!r} says how many, give --frequency."
+        warnings.warn(message, RuntimeWarning, stacklevel=1)
+    return frame
