@@ -14,13 +14,13 @@ from jaxqd.data._counts import Counts, as_counts
 from jaxqd.estimation._estimators import MLE, Estimator
 from jaxqd.fitting._checks import check_support
 from jaxqd.fitting._fit import fit
+from jaxqd.fitting._fit_result import Fit
 from jaxqd.fitting._missing import Missing, warn_of_dropped
 from jaxqd.fitting._same_rows import SameRows, formula_of
 from jaxqd.fitting._specification import Formula
 from jaxqd.fitting._trials import Constructor, by_row, check_takes
-from jaxqd.inference._test_result import MIN_EXPECTED, TestResult
 from jaxqd.inference._gof import FitTest
-from jaxqd.fitting._fit_result import Fit
+from jaxqd.inference._test_result import MIN_EXPECTED, TestResult
 from jaxqd.model._family import Family, check_is_family
 from jaxqd.model._jet import Chart
 

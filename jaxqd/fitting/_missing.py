@@ -1,5 +1,6 @@
 """Incomplete rows of a regression: refused, or dropped."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any, Literal
 
@@ -51,6 +52,11 @@ def complete_rows(sources: Mapping[str, Any], count: int, missing: Missing | Non
         cause = f"The {empty[0]} has no values." if empty else "Every row has a missing value."
         raise ValueError(f"No complete row is left. {cause}")
     return np.flatnonzero(~incomplete)
+
+
+def warn_of_dropped(dropped: int, count: int, stacklevel: int) -> None:
+    message = f"Dropped {dropped:,} of {count:,} rows for missing values."
+    warnings.warn(message, RuntimeWarning, stacklevel=stacklevel)
 
 
 def as_rows(label: str, source: Any, ndim: int) -> Any:

@@ -27,16 +27,17 @@ from jaxqd.fitting._covariance import (
 )
 from jaxqd.fitting._design import Design, coefficient_vector
 from jaxqd.fitting._formulas import Bins, read_model_data
-from jaxqd.fitting._missing import Missing, in_place
+from jaxqd.fitting._missing import Missing, in_place, warn_of_dropped
 from jaxqd.fitting._regression_result import Regression
 from jaxqd.fitting._residuals import Observed
 from jaxqd.fitting._specification import Formula, Link, Response, Specification, read_specification
+from jaxqd.fitting._trials import Constructor, check_successes, on_known_range, with_trials
 from jaxqd.inference._robust import Clusters, with_sandwich
 from jaxqd.model._family import Family
 
 
 def regress(
-    family: Family,
+    family: Family | Constructor,
     formula: Formula | ArrayLike,
     data: Any,
     *,
@@ -50,6 +51,7 @@ def regress(
     missing: Missing = "raise",
     cov: Cov = None,
     cluster: Any = None,
+    trials: Any = None,
 ) -> Regression:
     """Fit a family whose parameters depend on covariates.
 
@@ -79,6 +81,9 @@ def regress(
         cluster: Labels of groups whose rows may be dependent, as a column's name or a concrete
             array. The errors are then robust, with the variance scaled by
             G/(G − 1) · (n − 1)/(n − k) for G clusters and k coefficients.
+        trials: Each row's trials, as a column's name or a concrete array. The family is then
+            `binomial` or `beta_binomial` itself. As a row's range is known, the default QDE is
+            the MLE.
 
     >>> import jaxqd as qd
     >>> seal = qd.datasets.load_frame("seal_policies")
@@ -88,6 +93,8 @@ def regress(
     -0.0250794
     """
     warn_if_float32()
+    family, exposure, fixed = with_trials(family, trials, exposure, fixed)
+    estimator = on_known_range(family, estimator)
     specify(family, estimator, None, None)
     check_choice("missing", missing, ("raise", "drop"))
     is_robust = wants_sandwich(family, estimator, cov, cluster)
@@ -102,17 +109,11 @@ def regress(
     if spec.response is None:
         raise ValueError(f"The formula needs a response, as in 'count ~ age', but is {formula!r}.")
     _, values, lasts = spec.response
-    if not is_traced(values):
-        _check_response(family, spec.response, spec)
     # Copies, since the user's arrays may change.
     observed = jax.tree.map(lambda x: x.copy(), Observed(values, lasts, spec.frequencies))
-    values, frequencies = _exposed(values, spec)
+    values, frequencies = checked_response(family, spec)
     if dropped := spec.labels.dropped:
-        warnings.warn(
-            f"Dropped {dropped:,} of {dropped + len(spec.positions):,} rows for missing values.",
-            RuntimeWarning,
-            stacklevel=2,
-        )
+        warn_of_dropped(dropped, dropped + len(spec.positions), stacklevel=3)
     if is_traced(spec.covariates) and not has_scores(family, estimator):
         raise ValueError(f"{estimator!r} needs classes, so the covariates cannot be traced.")
 
@@ -135,6 +136,18 @@ def regress(
             _check_rows(result, estimator)
         result._report()
     return result
+
+
+def checked_response(family: Family, spec: Specification) -> tuple[Any, Any]:
+    """The counts and frequencies of the rows that are fitted."""
+    assert spec.response is not None
+    values = spec.response.values
+    if not is_traced(values):
+        _check_response(family, spec.response, spec)
+    if family._has_trials and not is_traced(values, spec.frequencies):
+        trials = spec.covariates.exposure[spec.membership]
+        check_successes(values * (spec.frequencies > 0), trials, spec.positions)
+    return _exposed(values, spec)
 
 
 def _check_response(family: Family, response: Response, spec: Specification) -> None:

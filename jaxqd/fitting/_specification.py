@@ -20,6 +20,7 @@ from jaxqd.fitting._classes import group_rows, padded
 from jaxqd.fitting._formulas import Bins, Encoder
 from jaxqd.fitting._missing import Missing, as_rows, complete_rows, in_place, take
 from jaxqd.fitting._terms import read_terms, split_formula
+from jaxqd.fitting._trials import check_trials, scale_name
 from jaxqd.model._family import Family
 
 Formula = str | Mapping[str, str]
@@ -102,7 +103,7 @@ def read_specification(
     if is_traced(fixed):
         raise ValueError("The fixed values of a regression must be concrete, not traced.")
     plain, known = specify(family, MLE(), None, fixed)
-    free = list(plain.domains)
+    free, scale = list(plain.domains), scale_name(family)
     # All that has a value in each row, by its label in messages.
     sources: dict[str, Any] = {}
     frame, encoder, shown, response_name = None, None, None, None
@@ -128,7 +129,7 @@ def read_specification(
     if isinstance(cluster, list | tuple):
         # NumPy would make text of a NaN among names.
         cluster = np.array(cluster, object)
-    vectors = {"counts": counts, "exposure": exposure, "frequency": frequency, "cluster": cluster}
+    vectors = {"counts": counts, scale: exposure, "frequency": frequency, "cluster": cluster}
     for role, source in vectors.items():
         if source is not None and not isinstance(source, str):
             check_alignment(role, source, data)
@@ -159,9 +160,9 @@ def read_specification(
     columns = _coefficient_names(free, names)
     links = _links(family, free, list(matrices), link)
     structure = Structure(family, plain.fixed, links, columns)
-    if exposure is not None:
+    if exposure is not None and not family._has_trials:
         _check_takes_exposure(family, free)
-    rows = assemble(structure, matrices, per_row("exposure", exposure, None, frame), positions)
+    rows = assemble(structure, matrices, per_row(scale, exposure, None, frame), positions)
     frequencies = _frequencies(per_row("frequency", frequency, None, frame), positions)
 
     is_zero = np.zeros(len(positions), bool) if is_traced(exposure) else rows.exposure == 0
@@ -180,7 +181,7 @@ def read_specification(
     if shown is not None:
         shown = shown.iloc[exposed[firsts]].reset_index(drop=True)
         if exposure is not None and not is_traced(covariates):
-            shown[named or "exposure"] = covariates.exposure
+            shown[named or scale] = covariates.exposure
     labels = Labels(
         len(firsts),
         tuple(matrices),
@@ -288,7 +289,9 @@ def assemble(
         blocks.append(block)
     label, exposures = exposure or ("exposure", np.ones(count))
     _check_length(label, exposures, count)
-    if not is_traced(exposures):
+    if structure.family._has_trials:
+        check_trials(label, exposures, positions)
+    elif not is_traced(exposures):
         for row in np.flatnonzero(~((exposures >= 0) & np.isfinite(exposures)))[:1]:
             raise ValueError(
                 f"The {label} must be positive or zero, and finite, but is {exposures[row]:g} at "
