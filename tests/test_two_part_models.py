@@ -143,7 +143,7 @@ def test_commands_with_trials_and_robust_errors(run, data, words, options):
     assert "--trials n" in run("regress d.csv y~x --family binomial")
 
 
-@pytest.mark.filterwarnings("ignore:The fit of")
+@pytest.mark.filterwarnings("ignore:The fit")
 def test_profiles_in_words_and_for_many(run):
     fit = qd.fit(negative_binomial, qd.read_counts("u.csv"), qd.MLE(), fixed={"mean": 2})
     ends = fit.confint(method="profile")["size"]

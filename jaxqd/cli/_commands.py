@@ -119,7 +119,7 @@ def _fit_many(options: Namespace) -> Any:
     _report_dropped(options, dropped)
     _draw(options, *(_panel("estimates", fits, parameter=name) for name in fits._structure.domains))
     record = {"family": family.name, "estimator": repr(fits.estimator), "dropped": dropped}
-    frame = fits.to_frame(method="profile") if options.profile else fits.to_frame()
+    frame = fits.to_frame(method="profile" if options.profile else "wald")
     return results(options, frame, record)
 
 

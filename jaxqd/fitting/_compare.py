@@ -55,8 +55,8 @@ def compare(
     terminal or a notebook.
 
     With a `formula`, each family is a regression on the same rows, and `data`, `frequency`,
-    `exposure`, `trials` and `missing` are those of `regress`. From a dict of formulas a family takes
-    those that name its parameters, which must include its first.
+    `exposure`, `trials` and `missing` are those of `regress`. From a dict of formulas a family
+    takes those that name its parameters, which must include its first.
 
     >>> import jaxqd as qd
     >>> data = qd.datasets.load("federalist_may")

@@ -70,7 +70,7 @@ def scale_name(family: Family) -> str:
 
 
 def on_known_range(family: Family, estimator: Estimator) -> Estimator:
-    """The default QDE is the MLE conditional on the range. From 0 to the trials, that is the MLE."""
+    """The default QDE is the MLE given the range, and 0 to the trials is no condition."""
     return MLE() if family._has_trials and estimator == DEFAULT_ESTIMATOR else estimator
 
 
