@@ -214,12 +214,17 @@ class Distribution:
         rows, inside = points.ravel()[order].reshape(count, -1), family._contains(theta)
         theta = np.where(inside, theta, family._centre()[:, None])
         parts: list[Any] = []
+        # A table is as long as its longest row, so like goes with like.
+        turns: Any = np.argsort(theta[-1]) if family._has_trials else slice(None)
+        theta, rows = theta[:, turns], rows[turns]
         for first in range(0, count, _BATCH_AT_ONCE):
             own = slice(first, first + _BATCH_AT_ONCE)
             parts.append(query.tabulated(family, Chart(theta[:, own]), rows[own], depth))
             if parts[-1] is None:
                 return None
         found = np.concatenate(parts, dtype=float)
+        if family._has_trials:
+            found = found[np.argsort(turns)]
         found[~inside] = np.nan
         answers = np.empty((points.size, *found.shape[2:]))
         answers[order] = found.reshape(answers.shape)

@@ -20,6 +20,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxqd._runtime import compiler_options, standard_promotion
 from jaxqd.model._jet import Chart, Jet
+from jaxqd.model._logspace import LOG_ZERO
 from jaxqd.model._native import natively
 from jaxqd.model._steadied import UNSTEADY
 
@@ -64,6 +65,7 @@ class Kernel:
         recipe: From a constructor's `numbers`, such as a binomial's trials, which are data.
         origin: The cell at which every run must begin, if there is one.
         elementwise: Each cell of a row has parameters of its own.
+        has_trials: The last parameter ends the support, so rows past it need not be run.
         span: The cells of a row must be this close together.
         shared_until: Up to this many rows, one program with all derivatives serves every call.
         highest: The order of the derivatives in that program.
@@ -75,6 +77,7 @@ class Kernel:
     numbers: tuple[float, ...] = ()
     origin: int | None = None
     elementwise: bool = False
+    has_trials: bool = False
     span: float = math.inf
     shared_until: float = 0
     highest: int = 2
@@ -158,6 +161,11 @@ class Kernel:
     ) -> list[np.ndarray]:
         """`cells` has whole rows, or the first cell of each, and then some may be `skipped`."""
         size, count = len(chart.theta), len(owners)
+        if self.has_trials:
+            is_run = ~(cells.reshape(count, -1) > chart.theta[-1][owners]).all(axis=1)
+            is_run[0] = True
+            if not is_run.all():
+                return _spread(self._rows(chart, owners[is_run], cells[is_run], fresh[is_run]), is_run)
         order = max(chart.order, self.highest * (chart.order > 0 or count <= self.shared_until))
         points = np.array(chart[: chart.order + 1]).transpose(2, 0, 1)
         places, state, filled = _places(size, chart.moves, chart.order), None, 0
@@ -212,6 +220,15 @@ class Kernel:
 
 
 _STEPS = np.arange(float(ROW))
+
+
+def _spread(found: list[np.ndarray], is_run: np.ndarray) -> list[np.ndarray]:
+    """Values and notes of all rows, with log 0 in those that were not run."""
+    results = [np.zeros((*x.shape[:-2], is_run.size, x.shape[-1])) for x in found]
+    results[0][0] = LOG_ZERO
+    for whole, part in zip(results, found, strict=True):
+        whole[..., is_run, :] = part
+    return results
 
 
 def picked(run: Jet, places: np.ndarray) -> Jet:

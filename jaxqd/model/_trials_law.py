@@ -34,6 +34,11 @@ class TrialsLaw(SmoothLaw):
 
         return cls(formula, 0, jnp.inf, mean_and_variance=mean_and_variance)
 
+    @property
+    def kernel_options(self) -> dict[str, Any] | None:
+        options = super().kernel_options
+        return options and options | {"has_trials": True}
+
     def log_tails(self, theta: Array, cells: Array) -> tuple[Array, Array]:
         law = self._up_to_trials(theta)
         is_inside = cells < law.stop
