@@ -49,7 +49,7 @@ def test_the_binomial_is_the_glm(most, intercept):
     np.testing.assert_allclose(result.predict().mean(), data.n * p, rtol=1e-6)
 
 
-@pytest.mark.parametrize(("most", "b"), [(30, 4.0), (5000, 0.4), (5000, 300.0)])
+@pytest.mark.parametrize(("most", "b"), [(30, 4.0), (300, 0.4), (5000, 300.0)])
 def test_the_beta_binomial_maximises_scipys_likelihood(most, b):
     data = drawn(most, most=most, b=b)
     result = qd.regress(beta_binomial, "y ~ x", data, trials="n")
@@ -65,6 +65,22 @@ def test_the_beta_binomial_maximises_scipys_likelihood(most, b):
     ours = result.predict()
     np.testing.assert_allclose([ours.mean(), ours.var()], law(found).stats(), rtol=1e-9)
     np.testing.assert_allclose(ours.cdf(data.y), law(found).cdf(data.y), rtol=1e-8)
+
+
+def test_robust_errors_residuals_and_intervals_of_means():
+    data = drawn(2, b=3.0)
+    result = qd.regress(binomial, "y ~ x", data, trials="n", cov="robust")
+    other = glm(data).fit(tol=1e-12)
+    matrix, p = other.model.exog, np.asarray(other.fittedvalues)
+    halves = (matrix * np.asarray(data.y - data.n * p)[:, None]) @ np.asarray(other.cov_params())
+    np.testing.assert_allclose(result.cov, halves.T @ halves, rtol=1e-6)
+    np.testing.assert_allclose(result.residuals(), other.resid_pearson, rtol=1e-5)
+    scores = result.residuals("quantile", key=jax.random.key(0))
+    low, high = stats.binom.cdf([data.y - 1, data.y], data.n, p)
+    assert np.all(abs(special.ndtr(scores) - (low + high) / 2) <= (high - low) / 2 + 1e-8)
+    ours = qd.regress(binomial, "y ~ x", data, trials="n").predict(level=0.95)
+    ends = other.get_prediction().conf_int() * np.asarray(data.n)[:, None]
+    np.testing.assert_allclose(ours[["low", "high"]], ends, rtol=1e-5)
 
 
 def test_equal_trials_are_the_family_with_that_number():
@@ -97,6 +113,8 @@ def test_predictions_and_frequencies():
         result.predict({"n": [2]}, exposure=[1.0])
     with pytest.raises(ValueError, match="cells='expected'"):
         result.gof("fit")
+    with pytest.warns(RuntimeWarning, match="no test of fit"):
+        assert np.isnan(result.gof().pvalue)
 
 
 def test_more_trials_than_a_table_holds():

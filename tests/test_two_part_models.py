@@ -70,12 +70,11 @@ def test_one_formula_for_several_families(data):
     assert table.params["poisson"]["x"] == pytest.approx(other.params["x"])
 
 
-def test_filled_classes_are_tested():
-    seal = qd.datasets.load_frame("seal_policies")
-    row = qd.compare([zeta], seal, formula="count ~ age", frequency="frequency").loc["zeta"]
-    alone = qd.regress(zeta, "count ~ age", seal, frequency="frequency", estimator=qd.MLE())
-    assert row.distance_pvalue == pytest.approx(alone.gof().pvalue)
-    assert row.pearson_pvalue == pytest.approx(alone.gof(method="pearson").pvalue)
+def test_filled_classes_are_tested(data):
+    row = qd.compare([poisson], data, formula="y ~ I(x > 0)").loc["poisson"]
+    alone = qd.regress(poisson, "y ~ I(x > 0)", data, estimator=qd.MLE())
+    assert row.distance == pytest.approx(alone.gof().statistic)
+    assert row.pearson == pytest.approx(alone.gof(method="pearson").statistic)
 
 
 def test_all_families_lose_the_same_rows(data):

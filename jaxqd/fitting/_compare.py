@@ -20,7 +20,7 @@ from jaxqd.fitting._same_rows import SameRows, formula_of
 from jaxqd.fitting._specification import Formula
 from jaxqd.fitting._trials import Constructor, by_row, check_takes
 from jaxqd.inference._gof import FitTest
-from jaxqd.inference._test_result import MIN_EXPECTED, TestResult
+from jaxqd.inference._test_result import TestResult
 from jaxqd.model._family import Family, check_is_family
 from jaxqd.model._jet import Chart
 
@@ -169,9 +169,9 @@ def _row(fitter: Callable[[], Any]) -> dict[str, Any]:
 
 
 def _tests(result: Any) -> Iterator[tuple[str, TestResult]]:
-    """A regression's tests are by class, so they need a class that can fill two cells."""
+    """Those that the data allow."""
     is_plain = isinstance(result, Fit)
-    if not is_plain and np.max(result.design._sizes) < 2 * MIN_EXPECTED:
+    if not is_plain and not result._may_fill_cells:
         return
     for method in ("distance", "pearson") if result._sample.counts._lasts is None else ("pearson",):
         if is_plain:

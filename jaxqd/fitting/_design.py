@@ -21,6 +21,7 @@ from jaxqd.fitting._specification import (
     per_row,
     read_specification,
 )
+from jaxqd.fitting._trials import Constructor, row_scale, scale_name, with_trials
 from jaxqd.inference._information import Truth
 from jaxqd.model._distribution import Distribution
 from jaxqd.model._family import Family
@@ -54,18 +55,22 @@ class Design:
         values = on_host(self._values)
         return on_device_by_name({n: values[..., j] for j, n in enumerate(self._structure.shown)})
 
-    def predict(self, data: Any = None, *, exposure: Any = None) -> Distribution:
+    def predict(
+        self, data: Any = None, *, exposure: Any = None, trials: Any = None
+    ) -> Distribution:
         """The distribution of each row of `data`, or of the original data, as one batch.
 
         Its `params`, `mean()` and `pmf(k)` have one entry for each row; `pmf(k[:, None])` has a
-        row for each k. `exposure` is a column's name or an array, by default the fitted column.
+        row for each k. `exposure` or `trials` is a column's name or an array, by default the fitted
+        column.
         """
-        return self._at(self._rows_of(data, exposure))
+        return self._at(self._rows_of(data, exposure, trials))
 
-    def _rows_of(self, data: Any, exposure: Any) -> Covariates:
+    def _rows_of(self, data: Any, exposure: Any, trials: Any) -> Covariates:
+        exposure = row_scale(self.family, exposure, trials)
         if data is None:
             if exposure is not None:
-                raise ValueError("A new exposure needs data to go with it.")
+                raise ValueError("A new exposure needs data to go with it, and so do new trials.")
             covariates = self._own_rows()
         else:
             covariates = self._encode(data, exposure)
@@ -126,14 +131,14 @@ class Design:
         matrix, exposure = on_host(self._covariates).take(slice(labels.count))
         frame = pd.DataFrame(matrix, columns=list(structure.domains)).rename_axis("class")
         frame = frame.loc[:, ~structure.is_constant]
-        return frame.assign(exposure=exposure) if labels.has_exposure else frame
+        return frame.assign(**{scale_name(self.family): exposure}) if labels.has_exposure else frame
 
     def _encode(self, data: Any, exposure: Any) -> Covariates:
-        labels = self._labels
+        labels, scale = self._labels, scale_name(self.family)
         exposure = labels.exposure_column if exposure is None else exposure
         if labels.has_exposure != (exposure is not None):
             raise ValueError(
-                f"The model was built with{'' if labels.has_exposure else 'out'} exposure=."
+                f"The model was built with{'' if labels.has_exposure else 'out'} {scale}=."
             )
         frame = None
         matrices: Mapping[str, Any]
@@ -144,7 +149,7 @@ class Design:
             matrices = data if isinstance(data, Mapping) else {labels.modelled[0]: data}
             if set(matrices) != set(labels.modelled):
                 raise ValueError(f"Give a design matrix for each of: {', '.join(labels.modelled)}.")
-        return assemble(self._structure, matrices, per_row("exposure", exposure, data, frame))
+        return assemble(self._structure, matrices, per_row(scale, exposure, data, frame))
 
 
 def coefficient_vector(structure: Structure, given: Mapping[str, Any]) -> Any:
@@ -162,7 +167,7 @@ def coefficient_vector(structure: Structure, given: Mapping[str, Any]) -> Any:
 
 
 def design(
-    family: Family,
+    family: Family | Constructor,
     formula: Formula | None,
     data: Any,
     params: Mapping[str, float],
@@ -172,6 +177,7 @@ def design(
     link: Link = None,
     bins: Bins | None = None,
     fixed: Mapping[str, float] | None = None,
+    trials: Any = None,
 ) -> Design:
     """A regression model with the coefficients `params`, for `efficiency` and `simulate`.
 
@@ -187,6 +193,7 @@ def design(
     [2.4 1.5]
     """
     warn_if_float32()
+    family, exposure, fixed = with_trials(family, trials, exposure, fixed)
     spec = read_specification(family, formula, data, frequency, exposure, link, bins, fixed)
     values = coefficient_vector(spec.structure, params)
     if missing := [name for name in spec.structure.domains if name not in params]:

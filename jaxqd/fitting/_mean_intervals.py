@@ -48,8 +48,9 @@ def mean_intervals(
     )
     cov = np.nan_to_num(found.cov[np.ix_(structure.places, structure.places)])
     stderr = np.where(is_void, np.nan, np.sqrt((gradients @ cov * gradients).sum(axis=1)))
-    support = Domain(laws.family.start, laws.family._stop)
-    low, high = (
-        np.where(stderr == 0, mean, x) for x in wald_intervals(support, mean, stderr, level)
-    )
+    support, unit = Domain(laws.family.start, laws.family._stop), 1.0
+    if laws.family._has_trials:
+        support, unit = Domain(0, 1), theta[-1]
+    ends = wald_intervals(support, mean / unit, stderr / unit, level)
+    low, high = (np.where(stderr == 0, mean, unit * x) for x in ends)
     return {"mean": mean, "stderr": stderr, "low": low, "high": high}

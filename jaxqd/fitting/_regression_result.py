@@ -23,7 +23,7 @@ from jaxqd.inference._distance_test import class_distances
 from jaxqd.inference._gof import Cells, FitTest, Method, explained
 from jaxqd.inference._intervals import check_level
 from jaxqd.inference._pooled import NAMES
-from jaxqd.inference._test_result import TestResult, chi_square_test
+from jaxqd.inference._test_result import MIN_EXPECTED, TestResult, chi_square_test
 from jaxqd.model._distribution import Distribution
 
 if TYPE_CHECKING:
@@ -48,20 +48,29 @@ class Regression(Result):
     _clusters: Any
 
     @overload
-    def predict(self, data: Any = None, *, exposure: Any = None) -> Distribution: ...
+    def predict(
+        self, data: Any = None, *, exposure: Any = None, trials: Any = None
+    ) -> Distribution: ...
 
     @overload
     def predict(
-        self, data: Any = None, *, exposure: Any = None, level: float
+        self, data: Any = None, *, exposure: Any = None, trials: Any = None, level: float
     ) -> "pd.DataFrame": ...
 
-    def predict(self, data: Any = None, *, exposure: Any = None, level: float | None = None) -> Any:
+    def predict(
+        self,
+        data: Any = None,
+        *,
+        exposure: Any = None,
+        trials: Any = None,
+        level: float | None = None,
+    ) -> Any:
         """The fitted distribution of each row of `data`, or of the data. See `Design.predict`.
 
         With a `level` such as 0.95, it is instead a DataFrame of each row's `mean`, its `stderr`,
         and a confidence interval for it from `low` to `high`, which stays inside the support.
         """
-        rows = self.design._rows_of(data, exposure)
+        rows = self.design._rows_of(data, exposure, trials)
         if level is None:
             return self.design._at(rows)
         import pandas as pd
@@ -135,6 +144,10 @@ class Regression(Result):
     def gof(self, cells: Cells = "expected", *, method: Method = "distance") -> TestResult:
         """The sum over classes of the statistic in `Fit.gof`. It needs well-filled classes."""
         test = self._checked(cells, method)
+        if self.family._has_trials and self._is_single and not self._may_fill_cells:
+            # Otherwise every class would be laid out on the cells of the most trials.
+            name = NAMES.get(method, "D²")
+            return explained(chi_square_test(name, np.nan, 0), _TOO_FEW, 3)
         if method == "distance":
             return explained(self._test(test), _TOO_FEW, 3)
         self._require_single(f"The {method} test of a regression")
@@ -150,13 +163,22 @@ class Regression(Result):
     def _is_robust(self) -> bool:
         return self._has_sandwich
 
+    @property
+    def _may_fill_cells(self) -> bool:
+        """Whether some class is large enough for a test of fit, which needs two cells."""
+        return bool(np.max(self.design._sizes) >= 2 * MIN_EXPECTED)
+
     def _checked(self, cells: Cells, method: str) -> FitTest:
         return FitTest.checked(method, cells, self.family, self._sample.counts)
 
     def _rows(self) -> np.ndarray:
         """The rows that each class gives to the distance."""
         sample = jax.tree.map(np.asarray, self._sample)
-        ranges = lay_out(self.family, self.estimator, self._width, sample).ranges
+        cells, ranges, *_ = lay_out(self.family, self.estimator, self._width, sample)
+        if self.family._has_trials:
+            ranges = ranges._replace(
+                used=ranges.used & (cells[None] <= sample.covariates.exposure[:, None])
+            )
         skipped = self.estimator._for_distance_test._skipped_cells(self.family)
         return ranges.rows(skipped)[: self.design._labels.count]
 
@@ -171,7 +193,11 @@ class Regression(Result):
         return np.asarray(self.design._covariates.exposure)[self.design._labels.membership.value]
 
     def _typical(self) -> Distribution:
-        return self.design._of_class(int(np.argmax(np.asarray(self.design._sizes))))
+        sizes = np.asarray(self.design._sizes)
+        if self.family._has_trials:
+            # The most trials tell families apart best.
+            sizes = (sizes > 0) * np.asarray(self.design._covariates.exposure)
+        return self.design._of_class(int(np.argmax(sizes)))
 
     def _remedy(self) -> str:
         structure = self._structure

@@ -165,7 +165,9 @@ class Kernel:
             is_run = ~(cells.reshape(count, -1) > chart.theta[-1][owners]).all(axis=1)
             is_run[0] = True
             if not is_run.all():
-                return _spread(self._rows(chart, owners[is_run], cells[is_run], fresh[is_run]), is_run)
+                return _spread(
+                    self._rows(chart, owners[is_run], cells[is_run], fresh[is_run]), is_run
+                )
         order = max(chart.order, self.highest * (chart.order > 0 or count <= self.shared_until))
         points = np.array(chart[: chart.order + 1]).transpose(2, 0, 1)
         places, state, filled = _places(size, chart.moves, chart.order), None, 0
