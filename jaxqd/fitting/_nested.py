@@ -331,7 +331,13 @@ def _columns_nested(full: Regression, null: Regression) -> bool:
     Rows are matched by position, so the data must be in the same order.
     """
     blocks = [fit._row_blocks() for fit in (full, null)]
-    if full._structure.links[0] != null._structure.links[0]:
+    firsts = [(fit.family.name.split("(")[0], fit._structure.links[0]) for fit in (full, null)]
+    if firsts == [("beta_binomial", "log"), ("binomial", "logit")] and not (
+        full._structure.fixed - {"trials"}
+    ):
+        # The log odds are log a − log b, so the columns of a must also absorb a constant.
+        blocks[1]["p"] = np.pad(blocks[1]["p"], ((0, 0), (0, 1)), constant_values=1)
+    elif full._structure.links[0] != null._structure.links[0]:
         return np.ptp(next(iter(blocks[1].values())), axis=0).max() == 0
     for index, (name, own) in enumerate(blocks[1].items()):
         other = blocks[0].get(
