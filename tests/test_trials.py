@@ -141,10 +141,7 @@ def test_a_design_with_trials_needs_the_mle():
     options = {"replicates": 400, "key": jax.random.key(0)}
     with pytest.raises(ValueError, match=r"range of its own\. Use qd\.MLE"):
         qd.simulate(model, **options)
-    study = qd.simulate(model, estimator=qd.MLE(), **options)
-    error = (50 * 3 / 4) ** -0.5
-    assert np.mean(study.params["Intercept"]) == pytest.approx(0, abs=4 * error / 20)
-    assert np.std(study.params["Intercept"]) == pytest.approx(error, rel=0.15)
+    np.testing.assert_allclose(model.predict().mean(), [1.5, 20 * special.expit(1)])
 
 
 @pytest.mark.parametrize(

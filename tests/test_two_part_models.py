@@ -152,4 +152,4 @@ def test_profiles_in_words_and_for_many(run):
     rows = run("fit seal_policies --by age --family zeta --profile --json")["fits"]
     fits = qd.fit_many(zeta, qd.datasets.load_frame("seal_policies"), by="age")
     low = fits[rows[0]["age"]].confint(method="profile")["rho"][0]
-    assert rows[0]["rho_low"] == pytest.approx(low, rel=1e-5)
+    assert rows[0]["rho_low"] == pytest.approx(float(low), rel=1e-5)
