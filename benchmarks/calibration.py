@@ -1,20 +1,31 @@
 """Is every catalogue family calibrated with default settings and automatic starts?
 
-Run `python benchmarks/calibration.py [family ...]`. It prints the rows of docs/calibration.md.
-With `--n 50000` it runs the default estimator alone, at that size. A simple family takes about a
-minute on one core, and a mixed Poisson one up to twenty.
+Run `python benchmarks/calibration.py [family ...]`. It replaces their rows in docs/calibration.csv,
+and prints the table of docs/calibration.md. `--runs` chooses among the runs below, and `--scale`
+multiplies their replicates. The whole takes about an hour on two cores.
 """
 
 import argparse
+import time
+from pathlib import Path
 
 import jax
+import pandas as pd
 from jax.scipy.special import gammaln
 
 import jaxqd as qd
 from jaxqd import families as F
 
-REPLICATES, SIZES = 10_000, (2000, 200)
+CSV = Path(__file__).resolve().parent.parent / "docs" / "calibration.csv"
 PAPER = qd.QDE(upper="first_gap", boundary_rows=False, jacobian="observed")
+# The sample size, the estimator and the replicates. Small samples get profile intervals too.
+RUNS = {
+    "small": (200, qd.QDE(), 2000),
+    "small-mle": (200, qd.MLE(), 2000),
+    "large": (2000, qd.QDE(), 10_000),
+    "paper": (2000, PAPER, 1000),
+}
+AIM = 93, 98
 TRUTHS = [
     (F.poisson, 3.5),
     (F.negative_binomial, 4, 3),
@@ -50,6 +61,7 @@ TRUTHS = [
     (F.delaporte, 1.2, 3, 2),
     (F.neyman_type_a, 2, 1.5),
     (F.hofmann, 2, 1.5, 0.7),
+    (F.poisson_tweedie, 4, 3, 0.3),
     (F.sichel, -0.7, 1, 5),
     (F.poisson_beta, 2, 3, 12),
     (F.poisson_pareto, 3, 8),
@@ -64,44 +76,73 @@ TRUTHS = [
 ]
 
 
-def span(values, digits):
-    """The range over a family's parameters."""
-    low, high = (
-        f"{x:.{digits}f}" if abs(x) <= 100 else ">100" for x in (values.min(), values.max())
-    )
-    return "–" if values.isna().all() else low if low == high else f"{low}–{high}"
+def measured(distribution, run, scale):
+    """A row for each parameter, in percent but for the RMSE over the Cramér-Rao bound."""
+    family, (n, estimator, replicates) = distribution.family, RUNS[run]
+    estimator, replicates = estimator if family.order else qd.MLE(), round(replicates * scale)
+    key, profile = jax.random.key(n), n <= 200
+    found = qd.simulate(distribution, n, replicates, key, estimator=estimator, profile=profile)
+    summary = found.summary()
+    columns = {
+        "family": family.name,
+        "run": run,
+        "n": n,
+        "estimator": "paper" if estimator == PAPER else repr(estimator),
+        "replicates": replicates,
+        "parameter": summary.index,
+        "true": summary.true,
+        "converged": (100 * (1 - summary.failure_rate)).round(1),
+        "wald": (100 * summary.coverage).round(1),
+        "profile": (100 * summary.profile_coverage).round(2) if profile else None,
+        "size": (100 * summary.rejection).round(1),
+        "rmse": (summary.efficiency**-0.5).map("{:.3g}".format).astype(float),
+    }
+    return pd.DataFrame(columns)
 
 
-def figures(distribution, n, estimator, replicates=REPLICATES):
-    summary = qd.simulate(
-        distribution, n, replicates, jax.random.key(n), estimator=estimator
-    ).summary()
-    return [
-        span(100 * (1 - summary.failure_rate), 1),
-        span(100 * summary.coverage, 1),
-        span(100 * summary.rejection, 1),
-        span(summary.efficiency**-0.5, 2),
-    ]
+def record(rows):
+    order = {family.name: j for j, (family, *_) in enumerate(TRUTHS)} | {
+        run: j for j, run in enumerate(RUNS)
+    }
+    if CSV.exists():
+        kept = pd.read_csv(CSV)
+        is_same = (kept.family == rows.family.iloc[0]) & (kept.run == rows.run.iloc[0])
+        rows = pd.concat([kept[~is_same], rows])
+    rows = rows.sort_values(["family", "run"], key=lambda column: column.map(order))
+    rows.to_csv(CSV, index=False)
 
 
-def main(names, only_size):
+def span(values):
+    """The lowest, the median and the highest."""
+    return " / ".join(f"{x:.1f}" for x in values.quantile([0, 0.5, 1])) if values.any() else ""
+
+
+def report():
+    rows = pd.read_csv(CSV)
+    for run, own in rows.groupby("run", sort=False):
+        spans = [span(own[name]) for name in ("converged", "wald", "profile", "size")]
+        print(f"| {run} | {own.family.nunique()} | {' | '.join(spans)} | {own.rmse.median():.2f} |")
+    misses = rows[rows.profile.notna() & ~rows.profile.between(*AIM)]
+    print(f"\nProfile coverage outside {AIM}:\n{misses.to_string(index=False)}")
+
+
+def main(names, runs, scale):
     for family, *values in TRUTHS:
         if names and family.name.split("(")[0] not in names:
             continue
         distribution = family(**dict(zip(family.params, values, strict=True)))
-        few = 1000 if family._has_slow_cells else REPLICATES  # Quadrature makes failing fits slow.
-        for n in [only_size] if only_size else SIZES:
-            cells = figures(distribution, n, qd.MLE() if family.order is None else qd.QDE())
-            if not only_size:
-                cells += ["–"] * 4 if family.order is None else figures(distribution, n, PAPER, few)
-            label = f"{family.name}: {', '.join(map(str, values))}"
-            print(f"| {label} | {n} | {' | '.join(cells)} |", flush=True)
+        for run in runs:
+            if family.order or run in ("small-mle", "large"):
+                start = time.perf_counter()
+                record(measured(distribution, run, scale))
+                print(f"{family.name}, {run}: {time.perf_counter() - start:.0f} s", flush=True)
         jax.clear_caches()
+    report()
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*")
-    parser.add_argument("--n", type=int)
-    options = parser.parse_args()
-    main(options.names, options.n)
+    parser.add_argument("--runs", nargs="*", choices=RUNS, default=list(RUNS))
+    parser.add_argument("--scale", type=float, default=1.0)
+    main(**vars(parser.parse_args()))

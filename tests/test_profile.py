@@ -147,7 +147,8 @@ def test_a_study_counts_the_intervals_of_its_samples(estimator):
     study = qd.simulate(truth, 60, 300, KEY, estimator=estimator, profile=True)
     sampler = Population.of(truth, 60).sampler()
     tables = np.asarray(draw_tables(520, sampler.shares, sampler.sizes, KEY, 0))[:300, 0]
-    fits = qd.fit_many(truth.family, dict(enumerate(map(support.table, tables))), estimator)
+    data = [qd.Counts.from_table(sampler.cells, row, open_last=row[-1] > 0) for row in tables]
+    fits = qd.fit_many(truth.family, dict(enumerate(data)), estimator)
     assert set(fits.status) == {"converged", "boundary"}
     for name, (low, high) in profile(fits, 0.9).items():
         covered = (low <= truth.params[name]) & (truth.params[name] <= high)
