@@ -90,3 +90,9 @@ def test_tails_are_consistent(log_mean, log_size, level):
     before, at = np.asarray(distribution.cdf([k - 1, k]))
     assert before < level <= at + 1e-12
     assert_allclose([at - before, 1 - at], [distribution.pmf(k), distribution.sf(k)], atol=1e-12)
+
+
+def test_a_large_batch_is_asked_in_blocks():
+    means, k = np.linspace(0.5, 9, 10_001), np.arange(10_001) % 7
+    found = families.poisson(lam=means).logpmf(k)
+    assert_allclose(found, stats.poisson.logpmf(k, means), rtol=1e-12)

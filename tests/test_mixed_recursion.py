@@ -196,3 +196,16 @@ def test_traced_probabilities_take_the_quadrature_where_needed():
     assert_allclose(found, expected.value, rtol=1e-13)
     slopes = jax.jit(jax.vmap(jax.jacrev(logpmf)))(theta) * theta[:, None]
     assert_allclose(slopes.transpose(2, 0, 1), expected.first, rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:The fit of")
+def test_searches_along_a_ridge_end():
+    family = qd.families.poisson_beta
+    # Towards the Poisson limit, what is left beyond the edge is a curved valley.
+    under = qd.fit(family, dict(enumerate([24, 58, 5, 4, 2])), qd.MLE())
+    poisson = qd.fit(qd.families.poisson, under.data, qd.MLE())
+    assert (under.status, under._estimate.iterations < 64) == ("boundary", True)
+    assert_allclose(under.loglik, poisson.loglik, atol=1e-6)
+    # On its well filled cells, this table draws b to 0 and is still felt there.
+    table = dict(enumerate([12, 8, 5, 6, 12, 7, 2, 8, 7, 2, 4, 1, 2, 0, 3, 1, 1, 2, 1]))
+    assert 0 < qd.fit(family, table, qd.MLE()).gof().pvalue < 1

@@ -69,7 +69,7 @@ def test_an_interval_is_one_sided_at_a_boundary():
     assert (fit.status, high) == ("boundary", np.inf)
     fall = stats.poisson.logpmf(x, x.mean()).sum() - nb_logpmf(x, x.mean(), low).sum()
     assert_allclose(2 * fall, CUT, rtol=1e-6)
-    assert qd.plot.profile(fit, parameter="size").get_title("left").endswith(f"above {low:.4g}")
+    assert qd.plot.profile(fit, parameter="size").get_title("left").endswith(f"above {low:.5g}")
     # An estimate inside the domain may have such an interval too.
     inflated = qd.fit(qd.zero_inflated(poisson), KICKS, qd.MLE())
     assert inflated.converged
@@ -203,3 +203,16 @@ def test_bad_requests():
         fit.confint(method="profile", bootstrap=10, key=KEY)
     with pytest.raises(ValueError, match="needs one concrete fit"):
         jax.tree.map(lambda leaf: np.stack([leaf] * 2), fit).confint(method="profile")
+
+
+def test_robust_errors_scale_the_deviance():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"x": rng.normal(size=4000)})
+    frame["y"] = rng.negative_binomial(1, 1 / (1 + np.exp(1 + 0.3 * frame.x)))
+    result = qd.regress(poisson, "y ~ x", frame, estimator=qd.MLE(), cov="robust")
+    assert_allclose(np.diff(profile(result)["x"]), np.diff(result.confint()["x"]), rtol=1e-3)
+    # On a boundary, the other parameters keep their intervals.
+    frame["y"] = rng.binomial(4, 0.5, 4000)
+    result = qd.regress(negative_binomial, "y ~ x", frame, estimator=qd.MLE(), cov="robust")
+    assert_array_equal(profile(result)["size"], [0, np.inf])
+    assert_allclose(np.diff(profile(result)["x"]), np.diff(result.confint()["x"]), rtol=1e-3)

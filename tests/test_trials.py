@@ -135,13 +135,23 @@ def test_nested_models_and_separation():
         qd.regress(binomial, "y ~ x", data.assign(y=data.n * (data.x > 0)), trials="n")
 
 
-def test_a_design_with_trials_needs_the_mle():
+def test_a_design_with_trials_takes_no_other_qde():
     rows = {"x": [0, 1], "n": [3, 20], "w": [50, 50]}
     model = qd.design(binomial, "~ x", rows, {"Intercept": 0, "x": 1}, frequency="w", trials="n")
     options = {"replicates": 400, "key": jax.random.key(0)}
     with pytest.raises(ValueError, match=r"range of its own\. Use qd\.MLE"):
-        qd.simulate(model, **options)
+        qd.simulate(model, estimator=qd.QDE(upper=9), **options)
     np.testing.assert_allclose(model.predict().mean(), [1.5, 20 * special.expit(1)])
+
+
+@pytest.mark.slow
+def test_a_study_of_a_design_with_trials():
+    rows = {"x": [0, 1], "n": [3, 20], "w": [50, 50]}
+    model = qd.design(binomial, "~ x", rows, {"Intercept": 0, "x": 1}, frequency="w", trials="n")
+    study = qd.simulate(model, replicates=400, key=jax.random.key(0))
+    # The intercept is the log odds of 150 fair trials.
+    np.testing.assert_allclose(study.params["Intercept"].std(), 2 / np.sqrt(150), rtol=0.12)
+    assert "by MLE()" in repr(study)
 
 
 @pytest.mark.parametrize(

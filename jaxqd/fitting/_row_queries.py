@@ -12,7 +12,7 @@ from jaxqd.fitting._classes import group_rows
 from jaxqd.model._distribution import Distribution
 from jaxqd.model._queries import MOMENTS
 
-# Few enough for tables to answer. A compiled law takes some 100 kB for each distribution.
+# Few enough for tables to answer, so that no law is compiled.
 _BLOCK = 2**11
 # Within so many cells, summing from the start is far quicker than following the tail to its end.
 _NEAR = 256

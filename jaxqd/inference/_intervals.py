@@ -32,8 +32,10 @@ def wald_intervals(domain: Domain, values: Any, stderr: Any, level: Any) -> tupl
 
 def interval_in_words(name: str, domain: Domain, low: float, high: float) -> str:
     """An end at the edge of the domain says nothing."""
-    if low <= domain.lo:
-        return f"any {name}" if high >= domain.hi else f"{name} below {high:.4g}"
-    return (
-        f"{name} above {low:.4g}" if high >= domain.hi else f"{name} from {low:.4g} to {high:.4g}"
-    )
+    if low != low or high != high:
+        return f"{name} has none"
+    if low > domain.lo:
+        words = f"from {low:.5g} to {high:.5g}" if high < domain.hi else f"above {low:.5g}"
+    else:
+        words = f"below {high:.5g}" if high < domain.hi else f"anywhere in {domain}"
+    return f"{name} {words}"

@@ -111,6 +111,8 @@ class Profiler:
             slopes = structure.natural(found.coefficients)[1]
             usual = dot(basis @ spread, basis) / problem.n
             inflation = (found.stderr[structure.places] / slopes) ** 2 / usual
+            # Without a sandwich error, nothing is rejected.
+            inflation = xp.where(inflation > 0, inflation, np.inf)
         return Surface(problem, point, basis, model.value, spread, inflation)
 
     def intervals(self, surface: Surface, found: Estimate, level: Any) -> tuple[Any, Any, Any]:
@@ -149,7 +151,7 @@ class Profiler:
         xp, row = namespace(surface, direction, limit), direction @ surface.basis
         pushed, unit = surface.spread @ row, _unit(surface, direction)
         variance = dot(pushed, row) / unit**2
-        error = xp.sqrt(variance * dot(surface.inflation, direction) / surface.problem.n)
+        error = xp.sqrt(variance * _picked(surface.inflation, direction) / surface.problem.n)
         is_regular = (error > 0) & (error < 1)
         slope = choose(is_regular, side * pushed / (variance * unit), 0 * surface.point)
         stride = choose(is_regular, xp.minimum(target, 3.0) * error, 1.0)
@@ -231,7 +233,7 @@ class Profiler:
             point, deviance = choose(
                 (again[1] < deviance - 1e-6) | (deviance != deviance), again, (point, deviance)
             )
-        return point, deviance / dot(surface.inflation, direction)
+        return point, deviance / _picked(surface.inflation, direction)
 
 
 def _with_next_stride(walk: _Walk, mark: _Mark, target: Any, limit: Any) -> _Walk:
@@ -250,6 +252,11 @@ def _with_next_stride(walk: _Walk, mark: _Mark, target: Any, limit: Any) -> _Wal
     return walk._replace(
         stride=xp.minimum(stride, limit - inside), outside=outside, doubted=doubted
     )
+
+
+def _picked(vector: Any, direction: Any) -> Any:
+    """Its other entries may be anything."""
+    return namespace(vector, direction).where(direction > 0, vector, 0.0).sum()
 
 
 def _unit(surface: Surface, direction: Any) -> Any:
@@ -299,8 +306,7 @@ def deviances_at(
     wanted = namespace(wanted).where(abs(wanted) == np.inf, wanted.clip(-_FAR, _FAR), wanted)
 
     def one(_: None, direction: Any) -> tuple[None, tuple[Any]]:
-        own = namespace(direction, wanted).where(direction > 0, wanted, 0.0).sum()
-        return None, (profiler.deviance(surface, direction, own),)
+        return None, (profiler.deviance(surface, direction, _picked(wanted, direction)),)
 
     (deviances,) = scan(one, None, xp.asarray(np.eye(len(wanted))))[1]
     shown: list[Any] = [np.nan] * len(structure.shown)

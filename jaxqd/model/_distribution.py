@@ -38,6 +38,8 @@ if TYPE_CHECKING:
 
 # A larger batch of parameters repays a program of its own.
 _TABULATED_BATCH, _BATCH_AT_ONCE = 2**13, 128
+# A traced sum takes some 100 kB for each distribution.
+_TRACED_AT_ONCE = 2**10
 
 
 @jax.tree_util.register_dataclass
@@ -255,7 +257,12 @@ def _ask_elementwise(query: Query, distribution: Distribution, points: ArrayLike
         return _ask_many(query, Distribution(distribution.family, values), point[None])[0]
 
     arrays = jnp.broadcast_arrays(points, *distribution._values)
-    answers = jax.vmap(ask_one)(*(array.ravel() for array in arrays))
+    flat, size = [array.ravel() for array in arrays], arrays[0].size
+    if size <= _TABULATED_BATCH:
+        answers = jax.vmap(ask_one)(*flat)
+    else:
+        padded = [jnp.pad(x, (0, -size % _TRACED_AT_ONCE), mode="edge") for x in flat]
+        answers = jax.lax.map(lambda x: ask_one(*x), padded, batch_size=_TRACED_AT_ONCE)[:size]
     return answers.reshape(arrays[0].shape + answers.shape[1:])
 
 

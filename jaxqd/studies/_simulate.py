@@ -17,6 +17,7 @@ from jaxqd.estimation._estimators import DEFAULT_ESTIMATOR, Estimator, named_cel
 from jaxqd.estimation._labels import as_labelled
 from jaxqd.fitting._checks import specify
 from jaxqd.fitting._design import Design
+from jaxqd.fitting._trials import on_known_range
 from jaxqd.inference._information import Truth
 from jaxqd.model._distribution import Distribution, check_single
 from jaxqd.model._expansions import traced_log_weights
@@ -71,6 +72,8 @@ def simulate(
         raise TypeError("simulate needs replicates= and key=, such as jax.random.key(0).")
     if is_traced(distribution):
         raise ValueError("simulate needs concrete parameters, since they set the table's width.")
+    if isinstance(distribution, Design):
+        estimator = on_known_range(distribution.family, estimator)
     with jax.core.eval_context():
         plan = _plan_regression if isinstance(distribution, Design) else _plan_fit
         population, procedure, operands, setting = plan(distribution, n, family, estimator, fixed)
