@@ -216,3 +216,47 @@ def test_robust_errors_scale_the_deviance():
     result = qd.regress(negative_binomial, "y ~ x", frame, estimator=qd.MLE(), cov="robust")
     assert_array_equal(profile(result)["size"], [0, np.inf])
     assert_allclose(np.diff(profile(result)["x"]), np.diff(result.confint()["x"]), rtol=1e-3)
+
+
+def poisson_loss(y, means):
+    return -stats.poisson.logpmf(y, np.maximum(means, 0)).sum()
+
+
+def test_an_identity_link_slides_along_its_wall():
+    x, y = np.arange(1.0, 9), np.array([0, 2, 1, 2, 2, 4, 3, 3])
+    result = qd.regress(poisson, "y ~ x", {"x": x, "y": y}, link="identity", estimator=qd.MLE())
+    ends = profile(result)
+    # The first mean, a + b, cannot be negative.
+    losses = [best(lambda m, b=b: poisson_loss(y, m + b * (x - 1)), -30, 3) for b in ends["x"]]
+    losses += [
+        best(lambda m, a=a: poisson_loss(y, m + (m - a) * (x - 1)), np.log(max(a, 1e-13)), 3)
+        for a in ends["Intercept"]
+    ]
+    assert_allclose(2 * (np.array(losses) + result.loglik), CUT, rtol=1e-5)
+
+
+def test_an_identity_link_finds_the_best_point_of_its_wall():
+    frame = {"y": [2, 3, 1, 4, 0, 0, 0, 0], "g": [0] * 4 + [1] * 4}
+    result = qd.regress(poisson, "y ~ g", frame, link="identity", estimator=qd.MLE())
+    assert result.status == "boundary"
+    assert_allclose(support.estimates(result), [2.5, -2.5], rtol=1e-5)
+    alone = profile(qd.fit(poisson, frame["y"][:4], qd.MLE()))["lam"]
+    assert_allclose(profile(result)["Intercept"], alone, rtol=1e-5)
+
+
+def test_a_profile_slides_along_a_constraint():
+    family = qd.family(
+        params={"mean": qd.positive, "size": qd.positive},
+        constraint=lambda mean, size: mean * size < 1,
+    )(lambda i, mean, size: mean / (size + mean) * (size + i - 1) / i)
+    fit = qd.fit(family, MAY, qd.MLE())
+    size = profile(fit)["size"][1]
+    loss = best(lambda m: -MAY.frequencies @ nb_logpmf(MAY.values, m, size), -6, -np.log(size))
+    assert_allclose(2 * (loss + fit.loglik), CUT, rtol=1e-5)
+
+
+def test_rounding_does_not_close_the_interval_of_separated_data():
+    frame = {"y": [0, 0, 0, 5, 5, 5], "x": [1, 2, 3, 3.1, 5, 6], "n": [5] * 6}
+    ends = profile(qd.regress(qd.families.binomial, "y ~ x", frame, trials="n"))
+    assert (ends["x"][1], ends["Intercept"][0]) == (np.inf, -np.inf)
+    assert 0 < ends["x"][0] < 50

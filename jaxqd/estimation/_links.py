@@ -45,3 +45,10 @@ def default_link(domain: Domain) -> str:
 
 def link_maps(link: str, domain: Domain) -> tuple[Callable[[Any], Any], Callable[[Any], Any]]:
     return (domain.unconstrain, domain.expand) if link == DOMAIN_LINK else LINKS[link]
+
+
+def can_cross(link: str, edge: float) -> bool:
+    """Whether a finite predictor can take a parameter to this edge of its domain."""
+    if link in ("logit", "probit", "cloglog"):
+        return 0 < edge < 1
+    return {DOMAIN_LINK: False, "log": edge > 0, "inverse": edge != 0}.get(link, True)

@@ -56,19 +56,17 @@ class Objective:
         return LocalModel(model.value, model.gradient @ matrix, curvature)
 
     def solve(self, start: Any, problem: Problem, **options: bool) -> Solution:
-        """Under a constraint it follows a fading barrier, if need be to a wall's best point."""
-        steps = self.structure.max_iterations
+        """Within walls it follows a fading barrier, if need be to a wall's best point."""
+        steps, xp = self.structure.max_iterations, namespace(start, problem)
         if self.structure.family._constraint is None:
-            return solve(self.local_model, start, problem, steps, **options)
-        fixed, xp = still(problem), namespace(start, problem)
+            found = solve(self.local_model, start, problem, steps, **options)
+            # A link seldom meets an edge, and a program is not to be doubled for that.
+            if xp is not np or not self.structure.has_walls or found.status != _status.BOUNDARY:
+                return found
 
         def approach(point: Any, weight: Any) -> tuple[Any, tuple[Any, Any]]:
-            own = fixed._replace(barrier=weight / problem.class_count)
-            found = solve(self.local_model, point, own, steps, point_only=True)
-            # The last step of a search is not tried, and may cross the wall.
-            barrier = summed(Objective._barrier, self, own.unpinned(found.point), own)
-            is_inside = xp.isfinite(barrier.value)
-            return choose(is_inside, found.point, point), (found.status, found.iterations)
+            found = self.centred(point, problem, weight)
+            return found.point, (found.status, found.iterations)
 
         start, (stages, counts) = scan(approach, xp.asarray(still(start)), xp.asarray(_BARRIERS))
         found = solve(self.local_model, start, problem, steps, **options)
@@ -78,6 +76,14 @@ class Objective:
         longest = namespace(found, counts).maximum(found.iterations, counts.max())
         return found._replace(status=status, iterations=longest)
 
+    def centred(self, start: Any, problem: Problem, weight: Any) -> Solution:
+        """The optimum under a barrier, which keeps it off the walls."""
+        own = still(problem)._replace(barrier=weight / problem.class_count)
+        found = solve(self.local_model, start, own, self.structure.max_iterations, point_only=True)
+        # The last step of a search is not tried, and may cross the wall.
+        barrier = summed(Objective._barrier, self, own.unpinned(found.point), own).value
+        return found._replace(point=choose(abs(barrier) < np.inf, found.point, start))
+
     def turns_negative(self, point: Any, problem: Problem) -> Any:
         """Whether each class's φ does so after the cell `extra`, before the weights have faded."""
         chart = problem.chart(self.structure, point)
@@ -85,9 +91,16 @@ class Objective:
 
     def _barrier(self, point: Any, problem: Problem) -> Jet:
         """log(1 + 1/margin), which unlike −log(margin) does not draw a parameter to infinity."""
-        constraint: Any = self.structure.family._constraint
-        margins = constraint.on(problem.chart(self.structure, point, 2))[0,]
-        m, xp = margins.value, namespace(margins)
+        chart, constraint = (
+            problem.chart(self.structure, point, 2),
+            self.structure.family._constraint,
+        )
+        parts = [] if constraint is None else [constraint.on(chart)[0,]]
+        for j, edge, side in self.structure.open_edges:
+            parts.append((chart.parameter(j).shifted(-edge) * side)[None, :, 0])
+        xp = namespace(parts)
+        margins = parts[0].map(lambda *rows: xp.concatenate(rows, axis=-2), *parts[1:])
+        m = margins.value
         terms = margins.chain(xp.log1p(1 / m), 1 / (1 + m) - 1 / m, 1 / m**2 - 1 / (1 + m) ** 2)
         return terms.map(lambda part: problem.barrier * problem.n * part.sum(axis=-2))
 

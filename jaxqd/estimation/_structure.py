@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxqd._arrays import scan, still
 from jaxqd._runtime import namespace
-from jaxqd.estimation._links import DOMAIN_LINK, link_maps
+from jaxqd.estimation._links import DOMAIN_LINK, can_cross, link_maps
 from jaxqd.estimation._step import MAX_ITERATIONS
 from jaxqd.model._domains import Domain, real
 from jaxqd.model._family import Family
@@ -98,6 +98,20 @@ class Structure:
             params = enumerate(self.family.params, len(places))
             return {name: places.get(name, j) for j, name in params}
         return dict(sorted(places.items(), key=lambda item: self.is_constant[item[1]]))
+
+    @cached_property
+    def open_edges(self) -> list[tuple[int, float, int]]:
+        """Those that a link can cross: the parameter, the edge, and the side that is inside."""
+        return [
+            (j, edge, side)
+            for link, (j, domain) in zip(self.links, self.free.items(), strict=True)
+            for edge, side in ((domain.lo, 1), (domain.hi, -1))
+            if np.isfinite(edge) and can_cross(link, edge)
+        ]
+
+    @property
+    def has_walls(self) -> bool:
+        return self.family._constraint is not None or bool(self.open_edges)
 
     @cached_property
     def places(self) -> np.ndarray:

@@ -228,5 +228,5 @@ def _information(family: Family, theta: np.ndarray, first: float) -> np.ndarray:
     structure, cells = Structure.plain(family), first + np.arange(float(_CELLS))
     logs = log_weights(family, Chart(theta[:, None]), cells).value
     used = (logs > np.fmax.reduce(logs, axis=None) + UNFELT) & (cells <= family._stop)
-    problem = on_ranges(Problem(None, cells, None, theta), Ranges.of(1.0, used, np.ones(1)))
+    problem = on_ranges(Problem(None, cells, None, theta), Ranges.of(1.0 * used, used, np.ones(1)))
     return Conditional(structure).local_model(structure.link(theta), problem).curvature

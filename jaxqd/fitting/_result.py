@@ -171,7 +171,7 @@ class Result(ABC):
         if lowest < -_BETTER:
             message = (
                 f"The profile of {self.family.name} met a better fit than the estimate, by "
-                f"{-lowest:.3g} in deviance, so its intervals are too wide. Fit again with other "
+                f"{-lowest:.3g} in deviance, so its intervals are unreliable. Fit again with other "
                 f"starting values in {spelled('init=')}."
             )
             warnings.warn(message, RuntimeWarning, stacklevel=4)

@@ -20,11 +20,13 @@ from jaxqd.estimation._sample import Sample, lay_out
 from jaxqd.estimation._small_matrices import inverse
 from jaxqd.estimation._structure import Structure
 
-_INNER_STEPS, _OUTER_STEPS = 60, 80
+_INNER_STEPS, _OUTER_STEPS = 60, 120
 _LONGEST_STRIDE = 4.0
 # An interval that has gone so far past both the estimate and the origin has reached the edge.
 _FAR = 30.0
 _TOLERANCE = 1e-7
+# The weight of the barrier that keeps a walk off the walls.
+_CLEARANCE = 0.03
 
 
 class Surface(NamedTuple):
@@ -53,12 +55,14 @@ class _Walk(NamedTuple):
     """`inside` is the farthest mark known to be so, and `outside` the nearest distance that is not.
 
     `point` is the optimum at `inside`, `slope` how it was moving, and `rise` how the root was.
-    `doubted` is where a jump was last tried again. `end` is −1 until the walk is over.
+    `is_blocked` says that nothing valid was found at `outside`, and `doubted` is where a jump was
+    last tried again. `end` is −1 until the walk is over.
     """
 
     inside: _Mark
     last: _Mark
     outside: Any
+    is_blocked: Any
     doubted: Any
     point: Any
     slope: Any
@@ -157,8 +161,11 @@ class Profiler:
         stride = choose(is_regular, xp.minimum(target, 3.0) * error, 1.0)
         zero = 0 * surface.point.sum()
         origin, first = _Mark(zero, zero), xp.minimum(stride, limit)
+        point = surface.point
+        if self.objective.structure.has_walls:
+            point = self._pinned(surface, direction, zero, point)[0]
         start = _Walk(
-            *(origin, origin, zero + np.inf, zero, surface.point, slope, zero),
+            *(origin, origin, zero + np.inf, zero > 0, zero, point, slope, zero),
             *(first, zero, np.zeros(()), zero - 1),
         )
         constants = surface, direction, side, target, limit
@@ -183,7 +190,7 @@ class Profiler:
         after = choose(
             is_inside,
             walk._replace(inside=mark, point=point, slope=slope, rise=rise),
-            walk._replace(outside=distance, slope=walk.slope * is_valid),
+            walk._replace(outside=distance, is_blocked=~is_valid),
         )
         after = _with_next_stride(after, mark, target, limit)
 
@@ -194,8 +201,13 @@ class Profiler:
         is_level &= abs(rise) < 1e-3 * (target - mark.root)
         is_endless = (is_level | (beyond > _FAR)) & (after.outside == np.inf) & (target < np.inf)
         is_found = abs(mark.root - target) < _TOLERANCE + 1e-15 * surface.problem.n
-        is_stuck = ~(after.stride > 1e-9 * (after.inside.distance + 1e-6))
-        end = choose(is_stuck, after.inside.distance + 0 * distance, -1.0)
+        is_stuck = ~(after.stride > 1e-8 * (after.inside.distance + 1e-6))
+        # Where a link keeps every parameter valid, only rounding can block the way.
+        structure = self.objective.structure
+        is_rounding = after.is_blocked & (not (structure.is_plain or structure.has_walls))
+        end = choose(
+            is_stuck, choose(is_rounding, np.inf, after.inside.distance) + 0 * distance, -1.0
+        )
         return after._replace(
             last=choose(is_valid, mark, walk.last),
             lowest=choose(deviance < walk.lowest, deviance, walk.lowest),
@@ -204,7 +216,7 @@ class Profiler:
         )
 
     def _pinned(self, surface: Surface, direction: Any, shift: Any, start: Any) -> tuple[Any, Any]:
-        """The optimum with a coefficient moved by `shift`, and its deviance."""
+        """With a coefficient moved by `shift`: a point to go on from, and the deviance."""
         structure, row = self.objective.structure, direction @ surface.basis
         value = dot(row, surface.point) + shift * _unit(surface, direction)
         problem = surface.problem._replace(pin=Pin.of(row, value))
@@ -233,6 +245,9 @@ class Profiler:
             point, deviance = choose(
                 (again[1] < deviance - 1e-6) | (deviance != deviance), again, (point, deviance)
             )
+        if structure.has_walls:
+            # From a point near a wall, the next start might lie beyond it.
+            point = problem.unpinned(objective.centred(start, problem, _CLEARANCE).point)
         return point, deviance / _picked(surface.inflation, direction)
 
 
@@ -246,6 +261,7 @@ def _with_next_stride(walk: _Walk, mark: _Mark, target: Any, limit: Any) -> _Wal
     stride = choose(is_usable, secant, xp.minimum(gap / 2, longest))
     # A jump may be only a poor start for the others, so its far side is tried again from near by.
     is_jump = (gap < 1e-3 * inside) & (root < target - 0.05) & (inside > 1.01 * walk.doubted)
+    is_jump |= walk.is_blocked & (mark.root < target) & (gap < longest)
     stride, outside, doubted = choose(
         is_jump, (gap, gap + np.inf, inside), (stride, walk.outside, walk.doubted)
     )
