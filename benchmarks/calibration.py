@@ -26,6 +26,10 @@ RUNS = {
     "paper": (2000, PAPER, 1000),
 }
 AIM = 93, 98
+# A fit takes milliseconds, so these get an eighth of the replicates.
+SLOW = ("generalized_waring", "neyman", "hofmann", "sichel", "poisson_tweedie", "poisson_pareto")
+SLOW += ("poisson_inverse_gamma", "poisson_truncated_normal", "poisson_transformed", "poisson_burr")
+SLOW += ("poisson_loglogistic", "poisson_weibull")
 TRUTHS = [
     (F.poisson, 3.5),
     (F.negative_binomial, 4, 3),
@@ -62,6 +66,7 @@ TRUTHS = [
     (F.neyman_type_a, 2, 1.5),
     (F.hofmann, 2, 1.5, 0.7),
     (F.poisson_tweedie, 4, 3, 0.3),
+    (F.sundt(2), 0.3, 1, 0.05, 0.4),
     (F.sichel, -0.7, 1, 5),
     (F.poisson_beta, 2, 3, 12),
     (F.poisson_pareto, 3, 8),
@@ -79,7 +84,8 @@ TRUTHS = [
 def measured(distribution, run, scale):
     """A row for each parameter, in percent but for the RMSE over the Cramér-Rao bound."""
     family, (n, estimator, replicates) = distribution.family, RUNS[run]
-    estimator, replicates = estimator if family.order else qd.MLE(), round(replicates * scale)
+    estimator = estimator if family.order else qd.MLE()
+    replicates = round(replicates * scale / (8 if family.name.startswith(SLOW) else 1))
     key, profile = jax.random.key(n), n <= 200
     found = qd.simulate(distribution, n, replicates, key, estimator=estimator, profile=profile)
     summary = found.summary()

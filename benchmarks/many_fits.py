@@ -1,6 +1,6 @@
 """`fit_many` of the Poisson-beta by the MLE, beside a SciPy loop, and how its cost grows.
 
-Run `python benchmarks/many_fits.py`. It takes about ten minutes on two cores, most of them
+Run `python benchmarks/many_fits.py`. It takes about five minutes on two cores, most of them
 SciPy's. With `--quick`, SciPy fits every tenth table.
 """
 
@@ -53,7 +53,7 @@ def own_process(count):
 
 def main():
     runs = {}
-    for count in (TABLES, 10 * TABLES, 100 * TABLES)[: 3 if "--huge" in sys.argv else 2]:
+    for count in (TABLES, 10 * TABLES):
         runs[count] = json.loads(subprocess.check_output([sys.executable, __file__, str(count)]))
         fresh, warm, peak, label, _ = runs[count]
         print(f"{label}\n  fresh {fresh:.1f} s, warm {warm:.1f} s, peak {peak:.0f} MiB", flush=True)
@@ -78,10 +78,6 @@ def main():
         f"Our log-likelihood is higher by over 1e-4 for {np.sum(gain > 1e-4):,} of {gain.size:,}, "
         f"and lower by over 1e-6 for {np.sum(~(gain > -1e-6))}, by at most {-gain.min():.1g}"
     )
-    if "-v" in sys.argv:
-        print(
-            np.flatnonzero(gain < -1e-6) * every, gain[gain < -1e-6], np.exp(points)[gain < -1e-6]
-        )
 
 
 if __name__ == "__main__":

@@ -44,7 +44,7 @@ def maximise(likelihood: Likelihood, top: Any, problem: Problem) -> Solution:
     def loss(point: Any) -> Any:
         return xp.nan_to_num(likelihood.loss(point, fixed) / fixed.n, nan=np.inf)
 
-    solution = likelihood.solve(top, problem, exact=True)
+    solution = likelihood.solve(top, problem, exact=True, patient=True)
 
     # Begun at the top, the solver cannot tell a ridge from an edge. The lost coordinates can: one
     # is not identified if it is far from any edge, or can come back from one at no cost.

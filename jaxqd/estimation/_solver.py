@@ -26,7 +26,7 @@ def solve(
     max_iterations: int,
     **options: bool,
 ) -> Solution:
-    """Find where the gradient of `local_model(point, data)` vanishes.
+    """Find where the gradient of `local_model(point, data)` vanishes. `data` has the size `n`.
 
     The point is differentiable in `data`, in either mode, by the implicit function theorem.
     `local_model` must not close over traced values. The options are those of `Safeguard`.
@@ -34,7 +34,7 @@ def solve(
     if not is_traced(start, data):
 
         def stepper(data: Any) -> Safeguard:
-            return Safeguard(lambda point: local_model(point, data), **options)
+            return Safeguard(lambda point: local_model(point, data), n=data.n, **options)
 
         def goes_on(carry: Any) -> Any:
             return (carry[1].error > 0) & (carry[1].iter_num < max_iterations)
@@ -48,7 +48,9 @@ def solve(
     @jax.custom_jvp
     def run(start: Array, data: Any) -> Solution:
         plan = {"maxiter": max_iterations, "tol": 0.5, "implicit_diff": False, "unroll": False}
-        solver = _gauss_newton()(lambda point: local_model(point, data), **plan, **options)
+        solver = _gauss_newton()(
+            lambda point: local_model(point, data), n=data.n, **plan, **options
+        )
         return solver.solution(*solver.run(start))
 
     @run.defjvp

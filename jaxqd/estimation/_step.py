@@ -29,6 +29,8 @@ _POINT_TOLERANCE = (1e-11, 3e-6)
 _NEGLIGIBLE_SLOPE = 1e-8
 # Along some ridges the data never stop feeling a parameter that runs to 0. A long search holds it.
 _GONE, _LONG_SEARCH = -80.0, 64
+# Of the whole log-likelihood, in that many steps.
+_NEGLIGIBLE_GAIN = 1e-3
 
 
 class LocalModel(NamedTuple):
@@ -70,7 +72,10 @@ class Solution(NamedTuple):
 
 
 class _State(NamedTuple):
-    """`error` is 1 while running and 0 once done, for jaxopt's loop."""
+    """`error` is 1 while running and 0 once done, for jaxopt's loop.
+
+    `milestone` is the value when progress was last reviewed.
+    """
 
     iter_num: Any
     error: Any
@@ -83,6 +88,7 @@ class _State(NamedTuple):
     bent: Any
     was_regular: Any
     hit_wall: Any
+    milestone: Any
 
 
 @dataclass(eq=False)
@@ -90,12 +96,16 @@ class Safeguard:
     """`residual_fun(point)` returns a `LocalModel`. Each update evaluates it once.
 
     `exact` says that the curvature is the Hessian, which needs no secant correction. With
-    `point_only`, it may stop a step sooner, and the curvature is good to five digits.
+    `point_only`, it may stop a step sooner, and the curvature is good to five digits. It then also
+    gives up a long search that gains next to nothing for all its `n` observations. A `patient`
+    search follows a flat valley to its end.
     """
 
     residual_fun: Callable[[Any], LocalModel]
     exact: bool = False
     point_only: bool = False
+    patient: bool = False
+    n: Any = 1.0
 
     @cached_property
     def epsilon(self) -> Any:
@@ -107,7 +117,18 @@ class Safeguard:
         model = LocalModel(0 * one, np.zeros(size), np.zeros((size, size)))
         count, status, held = np.int64(0), np.int64(_status.ITERATION_LIMIT), np.zeros(size, bool)
         return _State(
-            count, one, status, model, model.curvature, held, model.gradient, one, no, no, no
+            count,
+            one,
+            status,
+            model,
+            model.curvature,
+            held,
+            model.gradient,
+            one,
+            no,
+            no,
+            no,
+            np.inf * one,
         )
 
     def update(self, params: Any, state: _State) -> tuple[Any, _State]:
@@ -146,7 +167,11 @@ class Safeguard:
             settled |= (decrement < _POINT_TOLERANCE[0]) & (length < _POINT_TOLERANCE[1])
         # Beyond an edge, what is left may be a curved valley that it would take ages to follow.
         is_flat = -dot(model.gradient, state.step) < _NEGLIGIBLE_SLOPE * tried
-        settled |= held.any() & state.bent & ~accept & is_flat
+        settled |= held.any() & state.bent & ~accept & is_flat & (not self.patient)
+        is_due = state.iter_num % _LONG_SEARCH == _LONG_SEARCH - 1
+        milestone, is_idle = choose(is_due, model.value, state.milestone), np.False_
+        if self.point_only and trial.value is not None:
+            is_idle = is_due & (self.n * (state.milestone - model.value) < _NEGLIGIBLE_GAIN)
         stalled, failed = radius < 1e-11, first & ~finite
         was_regular = state.was_regular | (accept & ~weak)
         hit_wall = ~finite | (state.hit_wall & (radius < 1e-3))
@@ -156,13 +181,12 @@ class Safeguard:
             (solved & ~weak, _status.CONVERGED),
             (solved & was_regular, _status.BOUNDARY),
             (solved, _status.NOT_IDENTIFIED),
-            (hit_wall, _status.BOUNDARY),
+            (hit_wall | is_idle, _status.BOUNDARY),
             otherwise=_status.ITERATION_LIMIT,
         )
-        count, error = state.iter_num + 1, 1.0 - (settled | stalled | failed)
-        return point, _State(
-            count, error, status, model, plain, held, step, radius, bend, was_regular, hit_wall
-        )
+        count, error = state.iter_num + 1, 1.0 - (settled | stalled | failed | is_idle)
+        memory = bend, was_regular, hit_wall, milestone
+        return point, _State(count, error, status, model, plain, held, step, radius, *memory)
 
     def solution(self, point: Any, state: _State) -> Solution:
         # The last step is known to be tiny, and costs nothing to take.

@@ -41,7 +41,7 @@ def safe_log(value: Any) -> Any:
 
 @jax.custom_jvp
 def vector_log(value: Array) -> Array:
-    """`safe_log` by the series of atanh, to two units in the last place.
+    """`safe_log` by the series of atanh, to three units in the last place.
 
     On a CPU, XLA calls the C library for each logarithm, which takes four times as long.
     """

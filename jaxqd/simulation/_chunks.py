@@ -18,7 +18,7 @@ from jaxqd.simulation._replicate import Procedure
 # Tables times cells in one chunk: small enough for a CPU's cache, or enough to fill an accelerator.
 _CPU_ENTRIES, _ACCELERATOR_ENTRIES = 2**15, 2**23
 # NumPy needs longer arrays, to spend little of its time in Python.
-_DIRECT_ENTRIES, _DIRECT_LANES = 2**17, 2**12
+_DIRECT_ENTRIES, _DIRECT_LANES = 2**18, 2**12
 # Small jobs all get chunks of this size, and so share their compiled code.
 _FEW = 512
 _STAGGER = 8
