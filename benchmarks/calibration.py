@@ -2,7 +2,7 @@
 
 Run `python benchmarks/calibration.py [family ...]`. It replaces their rows in docs/calibration.csv,
 and prints the table of docs/calibration.md. `--runs` chooses among the runs below, and `--scale`
-multiplies their replicates. The whole takes about an hour on two cores.
+multiplies their replicates. The whole takes about half an hour on two cores.
 """
 
 import argparse
@@ -22,8 +22,8 @@ PAPER = qd.QDE(upper="first_gap", boundary_rows=False, jacobian="observed")
 RUNS = {
     "small": (200, qd.QDE(), 2000),
     "small-mle": (200, qd.MLE(), 2000),
-    "large": (2000, qd.QDE(), 10_000),
-    "paper": (2000, PAPER, 1000),
+    "large": (2000, qd.QDE(), 4000),
+    "paper": (2000, PAPER, 800),
 }
 AIM = 93, 98
 # A fit takes milliseconds, so these get an eighth of the replicates.

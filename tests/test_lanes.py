@@ -172,3 +172,13 @@ def test_a_batch_finds_a_wrong_closed_form():
     wrong = qd.family(params={"lam": qd.positive}, logpmf=logpmf)(lambda i, lam: lam / i)
     with pytest.raises(ValueError, match="logpmf disagrees"):
         qd.fit_many(wrong, observations(9))
+
+
+def test_tables_of_one_range_share_their_cells():
+    """φ is then asked at the same cells for all, and must keep its axis of lags."""
+    rng, truth = np.random.default_rng(0), families.polya_aeppli(theta=2.0, p=0.4)
+    tables = rng.poisson(3000 * np.asarray(truth.pmf(np.arange(9))), (5, 9))
+    estimator = qd.QDE(boundary_rows=False)
+    fits = qd.fit_many(truth.family, dict(enumerate(map(support.table, tables))), estimator)
+    single = qd.fit(truth.family, support.table(tables[3]), estimator)
+    assert_allclose(support.estimates(fits[3]), support.estimates(single), rtol=1e-8)

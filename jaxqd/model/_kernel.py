@@ -108,7 +108,7 @@ class Kernel:
         rows = np.pad(cells, (0, -cells.size % ROW), mode="edge").reshape(-1, ROW)
         owners, block = np.divmod(np.arange(chart.theta.shape[1] * len(rows)), len(rows))
         values = self._rows(chart, owners[:, None], rows[block], block == 0)[0]
-        values = values.reshape(len(values), chart.theta.shape[1], -1)
+        values = values.reshape(*values.shape[:-2], chart.theta.shape[1], -1)
         return unstacked(values[..., : cells.size], chart)
 
     def at(self, chart: Chart, cells: np.ndarray) -> Jet:
