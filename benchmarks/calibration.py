@@ -29,7 +29,7 @@ AIM = 93, 98
 # A fit takes milliseconds, so these get an eighth of the replicates.
 SLOW = ("generalized_waring", "neyman", "hofmann", "sichel", "poisson_tweedie", "poisson_pareto")
 SLOW += ("poisson_inverse_gamma", "poisson_truncated_normal", "poisson_transformed", "poisson_burr")
-SLOW += ("poisson_loglogistic", "poisson_weibull")
+SLOW += ("poisson_loglogistic", "poisson_weibull", "sundt")
 TRUTHS = [
     (F.poisson, 3.5),
     (F.negative_binomial, 4, 3),
