@@ -76,7 +76,7 @@ def main():
     gain = np.array(ours[::every]) - np.asarray(theirs)
     print(
         f"Our log-likelihood is higher by over 1e-4 for {np.sum(gain > 1e-4):,} of {gain.size:,}, "
-        f"and lower by over 1e-6 for {np.sum(~(gain > -1e-6))}, by at most {-gain.min():.1g}"
+        f"and lower by over 1e-6 for {np.sum(~(gain > -1e-6))}, by at most {max(-gain.min(), 0):.1g}"
     )
 
 

@@ -120,7 +120,7 @@ class Fits:
     def confint(
         self, level: float = 0.95, *, method: IntervalMethod = "wald"
     ) -> dict[str, tuple[Array, Array]]:
-        """The intervals of `Fit.confint`. Profiles take about ten times as long as the fits."""
+        """The intervals of `Fit.confint`. Profiles take several times as long as the fits."""
         numbers = self._numbers(level, method)
         return on_device_by_name({name: parts[2:] for name, parts in numbers.items()})
 
