@@ -74,9 +74,10 @@ def main():
     a, b, scale = np.exp(points).T[..., None]
     theirs = qd.families.poisson_beta(a=a, b=b, scale=scale).logpmf(rows).sum(axis=1)
     gain = np.array(ours[::every]) - np.asarray(theirs)
+    shortfall = max(-gain.min(), 0)
     print(
         f"Our log-likelihood is higher by over 1e-4 for {np.sum(gain > 1e-4):,} of {gain.size:,}, "
-        f"and lower by over 1e-6 for {np.sum(~(gain > -1e-6))}, by at most {max(-gain.min(), 0):.1g}"
+        f"and lower by over 1e-6 for {np.sum(~(gain > -1e-6))}, by at most {shortfall:.1g}"
     )
 
 
