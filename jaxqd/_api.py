@@ -19,6 +19,7 @@ from jaxqd.fitting._nested import (
     overdispersion_test,
     wald_test,
 )
+from jaxqd.fitting._objective import objective
 from jaxqd.fitting._regress import regress
 from jaxqd.fitting._regression_result import Regression
 from jaxqd.inference._test_result import TestResult
@@ -66,6 +67,7 @@ __all__ = [
     "likelihood_ratio_test",
     "load_study",
     "mixture",
+    "objective",
     "overdispersion_test",
     "plot",
     "positive",

@@ -52,14 +52,27 @@ class Distance:
                 S = self._jacobian(terms, terms.shares)
             white = sigma.whiten(jnp.concatenate([u[None], -S]))
             return LocalModel(None, dot(white[1:], white[0]), gram(white[1:]))
-        found = self._jet(lambda phi: self._weighted(terms, phi), terms)
+        found = self._jet(lambda phi: self.whitened(terms, phi), terms)
         return LocalModel(
             found.value @ found.value / 2, dot(found.first, found.value), gram(found.first)
         )
 
     def value(self, terms: Terms) -> Array:
         """uᵀ Σ*⁻¹ u of (3.2), for efficient weights."""
-        return jnp.sum(self._weighted(terms, self._phi(terms)) ** 2)
+        return jnp.sum(self.whitened(terms) ** 2)
+
+    def whitened(self, terms: Terms, phi: Array | None = None) -> Array:
+        """Residuals whose squares sum to uᵀUu."""
+        phi = self._phi(terms) if phi is None else phi
+        u, weights = self._residuals(terms, phi, terms.shares), self.options.weights
+        if not self.options._is_efficient:
+            return self._fixed_root(terms, u)
+        shares = terms.model if weights == "iterated" else terms.shares
+        if terms.staged is not None:
+            phi, shares = self._phi(terms, terms.staged[:2]), terms.staged[2]
+        elif weights == "empirical":
+            phi = phi.at[0].set(self._ratios(terms, terms.shares))
+        return self._covariance(terms, phi, shares).whiten(u[None])[0]
 
     def linearise(self, terms: Terms) -> tuple[Array, Array, Covariance]:
         """u, Sᵀ and Σ*, the last two at the model pmf."""
@@ -144,18 +157,6 @@ class Distance:
     def _ratios(self, terms: Terms, shares: Array) -> Array:
         active = self._rows(terms)
         return jnp.where(active, shares, 1.0) / jnp.where(active, lagged(shares, 1), 1.0)
-
-    def _weighted(self, terms: Terms, phi: Array) -> Array:
-        """Residuals whose squares sum to uᵀUu."""
-        u, weights = self._residuals(terms, phi, terms.shares), self.options.weights
-        if not self.options._is_efficient:
-            return self._fixed_root(terms, u)
-        shares = terms.model if weights == "iterated" else terms.shares
-        if terms.staged is not None:
-            phi, shares = self._phi(terms, terms.staged[:2]), terms.staged[2]
-        elif weights == "empirical":
-            phi = phi.at[0].set(self._ratios(terms, terms.shares))
-        return self._covariance(terms, phi, shares).whiten(u[None])[0]
 
     def _fixed_root(self, terms: Terms, vector: Array) -> Array:
         """Cᵀv, where C Cᵀ = U. It is NaN if a matrix U does not match the number of rows."""

@@ -53,48 +53,56 @@ class Estimate(NamedTuple):
     iterations: Any
 
 
+class Posed(NamedTuple):
+    """What a solver is given. `ends` are the first and last cell that it uses."""
+
+    objective: Likelihood | Conditional
+    start: Any
+    problem: Problem
+    ends: tuple[Any, Any]
+
+
 @direct(static=3)
 def estimate(
     structure: Structure, estimator: Estimator, width: int, sample: Sample, init: Any
 ) -> Estimate:
     """`init` has starting values on the natural scale, in the solver's order, or else NaN."""
-    family, chosen = structure.family, structure.coefficients(still(init))
-    if not isinstance(estimator, MLE):
-        window = lay_out(family, estimator, width, sample)
-        starts, frame = _starts(structure, estimator, width, still(sample), still(window), chosen)
-        objective, problem = distance_problem(structure, estimator, window, sample, frame)
-        # Among several tops, the range alone would prefer one with nearly all its mass outside.
-        start = _chosen_start(*Likelihood.of(structure, sample, frame), starts, chosen)
+    objective, start, problem, ends = pose(structure, estimator, width, sample, init)
+    if isinstance(objective, Conditional):
         solution, problem = minimise(objective, *_nearer(structure, start, problem))
-        if isinstance(objective, Quadratic):
-            covariance = distance_covariance(objective, solution.point, problem, solution.held)
-        else:
-            covariance = inverse(solution.curvature, solution.held) / problem.n
-        solution = _if_distribution(objective, solution, problem, window.upper)
-        return conclude(structure, sample, init, problem, solution, covariance, window[2:])
+    elif structure.family._components or structure.family._restarts:
+        solution, problem = maximise(objective, start, problem)
+    else:
+        solution = objective.solve(start, problem, exact=True)
+    return finish(Posed(objective, start, problem, ends), sample, init, solution)
 
-    starts, frame = _starts(structure, estimator, width, still(sample), None, chosen)
+
+def pose(
+    structure: Structure, estimator: Estimator, width: int, sample: Sample, init: Any
+) -> Posed:
+    chosen = structure.coefficients(still(init))
+    window = None
+    if not isinstance(estimator, MLE):
+        window = lay_out(structure.family, estimator, width, sample)
+    starts, frame = _starts(structure, estimator, width, still(sample), still(window), chosen)
     likelihood, problem = Likelihood.of(structure, sample, frame)
-    solution, covariance = maximum(likelihood, starts, problem, chosen)
+    # Among several tops, the range alone would prefer one with nearly all its mass outside.
+    start = _chosen_start(likelihood, problem, starts, chosen)
+    if window is not None and not isinstance(estimator, MLE):
+        distance, problem = distance_problem(structure, estimator, window, sample, frame)
+        return Posed(distance, start, problem, (window.lower, window.upper))
     xp, data = namespace(sample), sample.pooled
     seen = data._frequencies > 0
     lasts = xp.where(data._tops < np.inf, data._tops, data._values)
     ends = xp.where(seen, data._values, np.inf).min(), xp.where(seen, lasts, 0.0).max()
-    solution = _if_distribution(likelihood, solution, problem, ends[1])
-    return conclude(structure, sample, init, problem, solution, covariance, ends)
+    return Posed(likelihood, start, problem, ends)
 
 
-def maximum(
-    likelihood: Likelihood, starts: Any, problem: Problem, chosen: Any = np.nan
-) -> tuple[Solution, Any]:
-    """The MLE from one start or several, and its covariance."""
-    if len(starts) == 1:
-        solution = likelihood.solve(starts[0], problem, exact=True)
-        return solution, inverse(solution.curvature, solution.held) / problem.n
-    solution = maximise(likelihood, _chosen_start(likelihood, problem, starts, chosen), problem)
-    # On a ridge, errors conditional on one point of it would mislead.
-    n = choose(solution.status == _status.NOT_IDENTIFIED, np.nan, problem.n)
-    return solution, inverse(solution.curvature, solution.held) / n
+def finish(posed: Posed, sample: Sample, init: Any, solution: Solution) -> Estimate:
+    objective, _, problem, ends = posed
+    covariance = covariance_at(objective, solution, problem)
+    solution = _if_distribution(objective, solution, problem, ends[1])
+    return conclude(objective.structure, sample, init, problem, solution, covariance, ends)
 
 
 def _if_distribution(objective: Any, solution: Solution, problem: Problem, last: Any) -> Solution:
@@ -136,13 +144,21 @@ def _nearer(structure: Structure, start: Any, problem: Problem) -> tuple[Any, Pr
 def minimise(
     objective: Conditional, start: Any, problem: Problem, point_only: bool = False
 ) -> tuple[Solution, Problem]:
-    """Every other QDE starts from a first stage, and gets that point in its problem.
+    """The solution, and the problem as its first stage left it."""
+    if not isinstance(objective, Quadratic):
+        return objective.solve(start, problem, point_only=point_only), problem
+    first, start, problem = first_stage(objective, start, problem, point_only)
+    return after_first_stage(objective, first, objective.solve(start, problem)), problem
+
+
+def first_stage(
+    objective: Quadratic, start: Any, problem: Problem, point_only: bool = False
+) -> tuple[Solution, Any, Problem]:
+    """Every other QDE starts from one, and gets its point in the problem.
 
     That is the default QDE, or for two-step weights the one with identity weights (section 3.3).
     """
     structure, xp = objective.structure, namespace(start, problem)
-    if not isinstance(objective, Quadratic):
-        return objective.solve(start, problem, point_only=point_only), problem
     is_two_step, earlier = objective.estimator.weights == "two_step", Conditional(structure)
     if is_two_step:
         earlier = Quadratic(structure, replace(objective.estimator, weights="identity"))
@@ -155,18 +171,28 @@ def minimise(
         # Fixed weights have no natural scale, so they are given a usual one.
         size = xp.trace(objective.local_model(restart, problem).curvature)
         problem = problem._replace(n=still(problem.n * size + 1e-300))
-    solution = objective.solve(restart, problem)
-    if is_two_step:
+    return first, restart, problem
+
+
+def after_first_stage(objective: Quadratic, first: Solution, solution: Solution) -> Solution:
+    xp = namespace(first, solution)
+    if objective.estimator.weights == "two_step":
         # Without its first step there is no such estimate.
         failed = (first.status == _status.NOT_FINITE) | (first.status == _status.ITERATION_LIMIT)
         solution = solution._replace(status=xp.where(failed, first.status, solution.status))
-    return solution._replace(iterations=xp.maximum(first.iterations, solution.iterations)), problem
+    return solution._replace(iterations=xp.maximum(first.iterations, solution.iterations))
 
 
 def restart_from(structure: Structure, point: Any, status: Any) -> Any:
     """A fit that ran to an edge hands on a point at which the data can still be felt."""
     xp = namespace(point, status)
     return xp.where((status != _status.CONVERGED) & structure.is_constant, point.clip(-8, 8), point)
+
+
+def covariance_at(objective: Objective, solution: Solution, problem: Problem) -> Any:
+    if isinstance(objective, Quadratic):
+        return distance_covariance(objective, solution.point, problem, solution.held)
+    return inverse(solution.curvature, solution.held) / problem.n
 
 
 def distance_covariance(objective: Conditional, point: Any, problem: Problem, held: Any) -> Any:

@@ -116,6 +116,7 @@ class Objective:
         return models._replace(gradient=models.gradient + invalid)
 
 
+@jax.tree_util.register_static
 @dataclass(frozen=True)
 class Likelihood(Objective):
     """`classes` has each class's frequencies, and the first and last value of each entry.
@@ -196,6 +197,7 @@ class Likelihood(Objective):
         return self.losses(chart, problem).value + 0 * chart.theta.sum(axis=0)
 
 
+@jax.tree_util.register_static
 @dataclass(frozen=True)
 class Conditional(Objective):
     """The default QDE, whose banded algebra has a closed form. `classes` is a `Ranges`.
@@ -249,6 +251,7 @@ class Conditional(Objective):
         )
 
 
+@jax.tree_util.register_static
 @dataclass(frozen=True)
 class Quadratic(Conditional):
     """Any other QDE. `extra` is the first-stage point."""

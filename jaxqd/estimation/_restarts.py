@@ -37,8 +37,11 @@ def highest_top(objective: Likelihood | Conditional, starts: Any, problem: Probl
     return xp.take(points, xp.argmin(losses), axis=0)
 
 
-def maximise(likelihood: Likelihood, top: Any, problem: Problem) -> Solution:
-    """Finish the best of several climbs by Newton steps."""
+def maximise(likelihood: Likelihood, top: Any, problem: Problem) -> tuple[Solution, Problem]:
+    """Finish the best of several climbs by Newton steps.
+
+    On a ridge the problem's size becomes NaN, as errors conditional on one point would mislead.
+    """
     fixed, xp = still(problem), namespace(top, problem)
 
     def loss(point: Any) -> Any:
@@ -56,4 +59,6 @@ def maximise(likelihood: Likelihood, top: Any, problem: Problem) -> Solution:
     # A search may also creep along a ridge until it runs out of steps.
     on_edge = xp.where(status == _status.ITERATION_LIMIT, status, _status.BOUNDARY)
     found = xp.where((lost & idle).any(), _status.NOT_IDENTIFIED, on_edge)
-    return solution._replace(status=choose(ended, status, found))
+    status = choose(ended, status, found)
+    n = choose(status == _status.NOT_IDENTIFIED, np.nan, problem.n)
+    return solution._replace(status=status), problem._replace(n=n)

@@ -7,6 +7,8 @@ are definite or nearly so, which makes row exchanges unnecessary.
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from jaxqd._arrays import choose, dot, scan
 from jaxqd._runtime import namespace
 
@@ -53,3 +55,17 @@ def sandwich(bread: Any, meat: Any, held: Any = None) -> Any:
     """bread⁻¹ meat bread⁻¹, where None stands for meat = bread."""
     outer = inverse(bread, held)
     return outer if meat is None else outer @ meat @ outer
+
+
+def inverse_root(products: Any) -> Any:
+    """T with Tᵀ `products` T = I, by Gram-Schmidt. A dependent column is left near zero."""
+    xp, index = namespace(products), np.arange(len(products))
+    lengths = xp.where(xp.diagonal(products) > 0, xp.diagonal(products), 1.0)
+
+    def step(basis: Any, j: Any) -> tuple[Any, tuple[()]]:
+        overlaps = basis[:, j] @ products @ basis
+        length = xp.maximum(overlaps[j], 1e-14 * lengths[j])
+        basis = basis - xp.outer(basis[:, j], xp.where(index > j, overlaps / length, 0.0))
+        return basis * xp.where(index == j, length**-0.5, 1.0)[None], ()
+
+    return scan(step, xp.eye(len(products)), xp.arange(len(products)))[0]

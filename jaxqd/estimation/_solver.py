@@ -11,9 +11,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxqd._arrays import iterate
+from jaxqd._arrays import iterate, scan
 from jaxqd._runtime import is_traced, standard_promotion
 from jaxqd.estimation._small_matrices import inverse
 from jaxqd.estimation._step import LocalModel, Safeguard, Solution
@@ -45,13 +46,46 @@ def solve(
             *iterate(goes_on, lambda x, own: stepper(own).update(*x), carry, data)
         )
 
-    @jax.custom_jvp
     def run(start: Array, data: Any) -> Solution:
-        plan = {"maxiter": max_iterations, "tol": 0.5, "implicit_diff": False, "unroll": False}
         solver = _gauss_newton()(
-            lambda point: local_model(point, data), n=data.n, **plan, **options
+            lambda point: local_model(point, data), n=data.n, maxiter=max_iterations, **options
         )
-        return solver.solution(*solver.run(start))
+        return solver.solution(*run_loop(solver, start))
+
+    return _implicitly(run, local_model, start, data)
+
+
+def judge(
+    local_model: Callable[[Any, Any], LocalModel], path: Any, data: Any, n: Any, exact: bool
+) -> Solution:
+    """What the step makes of the last point of a `path`, for a sample of size `n`.
+
+    The earlier points tell an edge from a ridge. It is differentiable as `solve` is.
+    """
+
+    def run(inputs: tuple[Any, Any], data: Any) -> Solution:
+        step = Safeguard(lambda x: local_model(x, data), exact=exact, lenient=True, n=inputs[1])
+
+        def look(was_regular: Any, point: Any) -> tuple[Any, Solution]:
+            state = step.init_state(point)._replace(was_regular=was_regular)
+            point, state = step.update(point, state)
+            return state.was_regular, step.solution(point, state)
+
+        return Solution(*(parts[-1] for parts in scan(look, np.False_, inputs[0])[1]))
+
+    if is_traced(path, data):
+        return _implicitly(run, local_model, (path, n), data)
+    return run((path, n), data)
+
+
+def _implicitly(
+    search: Callable[[Any, Any], Solution],
+    local_model: Callable[[Any, Any], LocalModel],
+    start: Any,
+    data: Any,
+) -> Solution:
+    """`search(start, data)`, with the derivatives that follow from a vanishing gradient."""
+    run = jax.custom_jvp(search)
 
     @run.defjvp
     @standard_promotion
@@ -70,21 +104,29 @@ def solve(
     return run(*jax.tree.map(jnp.asarray, (lax.stop_gradient(start), data)))
 
 
+def run_loop(solver: Any, start: Array) -> tuple[Array, Any]:
+    """A jaxopt solver's `run`, less its unrolled first update, which doubles the compile time."""
+    state = jax.tree.map(jnp.asarray, solver.init_state(start))
+    step = _jaxopt().OptStep(start, state)
+    return _jaxopt().loop.while_loop(
+        solver._cond_fun, solver._body_fun, (step, ((), {})), solver.maxiter, jit=True
+    )[0]
+
+
 @cache
-def _gauss_newton() -> Any:
+def _jaxopt() -> Any:
     with warnings.catch_warnings(), jax.core.eval_context():
         warnings.filterwarnings("ignore", "JAXopt is no longer maintained", DeprecationWarning)
         import jaxopt
         import jaxopt.loop
+    return jaxopt
 
+
+@cache
+def _gauss_newton() -> Any:
     @dataclass(eq=False)
-    class SafeguardedGaussNewton(Safeguard, jaxopt.GaussNewton):
-        def _run(self, init_params: Array) -> Any:
-            """jaxopt's loop without its unrolled first update, which doubles the compile time."""
-            state = jax.tree.map(jnp.asarray, self.init_state(init_params))
-            carry: Any = (init_params, state), ((), {})
-            return jaxopt.loop.while_loop(
-                self._cond_fun, self._body_fun, carry, self.maxiter, jit=True
-            )[0]
+    class SafeguardedGaussNewton(Safeguard, _jaxopt().GaussNewton):  # type: ignore[misc]
+        def update(self, params: Array, state: Any) -> Any:
+            return _jaxopt().OptStep(*super().update(params, state))
 
     return SafeguardedGaussNewton

@@ -25,6 +25,8 @@ _LONGEST_STEP = 4.0
 _TOLERANCE, _FLOAT32_TOLERANCE = (1e-16, 1e-3), (1e-9, 1e-3)
 # The curvature is from before that step, so this looser pair does for the point alone.
 _POINT_TOLERANCE = (1e-11, 3e-6)
+# Another solver has converged within a hundredth of a standard error of the whole sample.
+_STOCK_TOLERANCE = (1e-4, 1e-2)
 # A gain for each observation and unit of distance that is not worth a long search.
 _NEGLIGIBLE_SLOPE = 1e-8
 # Along some ridges the data never stop feeling a parameter that runs to 0. A long search holds it.
@@ -98,13 +100,14 @@ class Safeguard:
     `exact` says that the curvature is the Hessian, which needs no secant correction. With
     `point_only`, it may stop a step sooner, and the curvature is good to five digits. It then also
     gives up a long search that gains next to nothing for all its `n` observations. A `patient`
-    search follows a flat valley to its end.
+    search follows a flat valley to its end. A `lenient` one judges where another solver stopped.
     """
 
     residual_fun: Callable[[Any], LocalModel]
     exact: bool = False
     point_only: bool = False
     patient: bool = False
+    lenient: bool = False
     n: Any = 1.0
 
     @cached_property
@@ -165,6 +168,8 @@ class Safeguard:
         settled = (decrement < small) & (length < short)
         if self.point_only:
             settled |= (decrement < _POINT_TOLERANCE[0]) & (length < _POINT_TOLERANCE[1])
+        if self.lenient:
+            settled |= (self.n * decrement < _STOCK_TOLERANCE[0]) & (length < _STOCK_TOLERANCE[1])
         # Beyond an edge, what is left may be a curved valley that it would take ages to follow.
         is_flat = -dot(model.gradient, state.step) < _NEGLIGIBLE_SLOPE * tried
         settled |= held.any() & state.bent & ~accept & is_flat & (not self.patient)

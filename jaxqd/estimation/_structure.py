@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxqd._arrays import scan, still
+from jaxqd._arrays import still
 from jaxqd._runtime import namespace
 from jaxqd.estimation._links import DOMAIN_LINK, can_cross, link_maps
+from jaxqd.estimation._small_matrices import inverse_root
 from jaxqd.estimation._step import MAX_ITERATIONS
 from jaxqd.model._domains import Domain, real
 from jaxqd.model._family import Family
@@ -194,20 +195,6 @@ class Structure:
             # Products square the condition number. A second pass wins those digits back.
             for _ in range(2):
                 columns = matrix[:, span] @ block
-                block @= _inverse_root(columns.T @ (weights[:, None] * columns) / weights.sum())
+                block @= inverse_root(columns.T @ (weights[:, None] * columns) / weights.sum())
             rows.append(xp.pad(block, ((0, 0), (span.start, len(self.owners) - span.stop))))
         return still(xp.concatenate(rows))
-
-
-def _inverse_root(gram: Any) -> Any:
-    """Gram-Schmidt on the products of the columns. A dependent column is left near zero."""
-    xp, index = namespace(gram), np.arange(len(gram))
-    lengths = xp.where(xp.diagonal(gram) > 0, xp.diagonal(gram), 1.0)
-
-    def step(basis: Any, j: Any) -> tuple[Any, tuple[()]]:
-        overlaps = basis[:, j] @ gram @ basis
-        length = xp.maximum(overlaps[j], 1e-14 * lengths[j])
-        basis = basis - xp.outer(basis[:, j], xp.where(index > j, overlaps / length, 0.0))
-        return basis * xp.where(index == j, length**-0.5, 1.0)[None], ()
-
-    return scan(step, xp.eye(len(gram)), xp.arange(len(gram)))[0]

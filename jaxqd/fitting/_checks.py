@@ -9,9 +9,12 @@ from jax.typing import ArrayLike
 from jaxqd._runtime import is_traced, namespace
 from jaxqd.data._classes import class_label
 from jaxqd.data._counts import Counts
-from jaxqd.estimation._estimators import Estimator
+from jaxqd.estimation._estimators import QDE, Estimator
 from jaxqd.estimation._structure import Structure
+from jaxqd.fitting._messages import NO_START
+from jaxqd.model._distribution import Distribution
 from jaxqd.model._family import Family, check_is_family
+from jaxqd.model._faults import find_fault
 
 
 def specify(
@@ -60,3 +63,23 @@ def check_support(family: Family, data: Counts) -> None:
             f"The value {class_label(values[row], lasts[row])} is outside the support of "
             f"{family.name}, which is {family.start} {end}."
         )
+
+
+def check_range(
+    structure: Structure, estimator: Estimator, data: Counts, lower: float, upper: float
+) -> None:
+    """Explain a range that cannot carry a QDE."""
+    if isinstance(estimator, QDE):
+        lower, upper = int(lower), int(upper)
+        estimator._check_rows(structure.family, len(structure.free), lower, upper)
+        if not data.frequencies[(data.values >= lower) & (data.values <= upper)].any():
+            raise ValueError(f"The range {lower} to {upper} is empty: it has no observations.")
+
+
+def check_start(structure: Structure, known: Any, start: Any) -> None:
+    """The likeliest cause of a start that is not finite is a φ that is no distribution."""
+    trial = np.array(known)
+    with np.errstate(all="ignore"):
+        trial[list(structure.free)] = structure.natural(np.asarray(start))[0]
+    if message := find_fault(Distribution(structure.family, tuple(trial)))[1]:
+        raise ValueError(f"{NO_START} For example, {message}")

@@ -1,6 +1,7 @@
 """`fit` and `gof`: the checks around one table."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,9 @@ from jaxqd.data._counts import Counts, as_counts
 from jaxqd.estimation._estimate import estimate
 from jaxqd.estimation._estimators import DEFAULT_ESTIMATOR, QDE, Estimator
 from jaxqd.estimation._sample import Sample, table_width
+from jaxqd.estimation._stock import Stock, as_stock, estimate_by
 from jaxqd.estimation._structure import Structure
-from jaxqd.fitting._checks import check_support, specify
+from jaxqd.fitting._checks import check_range, check_start, check_support, specify
 from jaxqd.fitting._fit_result import Fit
 from jaxqd.inference._gof import Cells, FitTest, Method, explained, run_test
 from jaxqd.inference._test_result import TestResult
@@ -26,6 +28,8 @@ def fit(
     estimator: Estimator = DEFAULT_ESTIMATOR,
     init: Mapping[str, ArrayLike] | None = None,
     fixed: Mapping[str, ArrayLike] | None = None,
+    *,
+    solver: Any = None,
 ) -> Fit:
     """Estimate a family's parameters from count data.
 
@@ -38,6 +42,9 @@ def fit(
             `Counter` from value to frequency, or the result of `value_counts()`.
         init: Starting values for some or all parameters. None are needed.
         fixed: Values for parameters that are not to be estimated.
+        solver: In place of the default, an optax optimiser such as `optax.lbfgs()`, or for a QDE
+            a least-squares solver of jaxopt: the class, an instance with your settings, or a
+            function from the residuals to one. The status comes from our check of its last point.
 
     >>> import jaxqd as qd
     >>> result = qd.fit(qd.families.poisson, qd.datasets.load("horse_kicks"))
@@ -46,32 +53,28 @@ def fit(
     """
     warn_if_float32()
     structure, known = specify(family, estimator, init, fixed)
-    result = fit_table(structure, estimator, known, as_counts(data))
+    stock = None if solver is None else as_stock(solver, estimator)
+    result = fit_table(structure, estimator, known, as_counts(data), stock)
     if not is_traced(result._estimate):
         result._report()
     return result
 
 
-def fit_table(structure: Structure, estimator: Estimator, known: Any, data: Counts) -> Fit:
+def fit_table(
+    structure: Structure, estimator: Estimator, known: Any, data: Counts, stock: Stock | None = None
+) -> Fit:
     """It raises `ValueError` for data that the model cannot take, and does not warn."""
     sample = Sample(data, known)
     check_support(structure.family, data)
     width = table_width(structure.family, estimator, sample)
-    found = estimate(structure, estimator, width, sample, known[np.array(list(structure.free))])
-    result = Fit(structure, estimator, width, sample, found)
+    run: Any = estimate if stock is None else partial(estimate_by, stock)
+    found = run(structure, estimator, width, sample, known[np.array(list(structure.free))])
+    result = Fit(structure, estimator, width, sample, found, stock is not None)
     if not is_traced(found):
-        if isinstance(estimator, QDE):
-            _check_range(result, estimator, int(found.lower), int(found.upper))
-        result._check_start()
+        check_range(structure, estimator, data, found.lower, found.upper)
+        if result.status == "not_finite":
+            check_start(structure, known, found.coefficients)
     return result
-
-
-def _check_range(result: Fit, estimator: QDE, lower: int, upper: int) -> None:
-    """Explain a range that cannot carry the fit."""
-    estimator._check_rows(result.family, len(result._structure.free), lower, upper)
-    values = result.data.values
-    if not result.data.frequencies[(values >= lower) & (values <= upper)].any():
-        raise ValueError(f"The range {lower} to {upper} is empty: it has no observations.")
 
 
 def gof(

@@ -1,6 +1,6 @@
 """The result of `fit`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -12,14 +12,14 @@ from jaxqd._runtime import is_traced, on_device
 from jaxqd.data._counts import Counts
 from jaxqd.estimation._estimators import QDE
 from jaxqd.fitting._frequencies import CountRows
-from jaxqd.fitting._messages import NO_START
+from jaxqd.fitting._messages import stock_ending
 from jaxqd.fitting._result import Result, on_device_by_name
 from jaxqd.inference._equations import Equations, equations
 from jaxqd.inference._gof import Cells, FitTest, Method, explained
 from jaxqd.inference._intervals import IntervalMethod, check_level
 from jaxqd.inference._test_result import TOO_FEW_CELLS, TestResult
 from jaxqd.model._distribution import Distribution
-from jaxqd.model._faults import find_fault, warn_of_nan
+from jaxqd.model._faults import warn_of_nan
 from jaxqd.simulation._bootstrap import Bootstrap
 
 if TYPE_CHECKING:
@@ -32,6 +32,8 @@ _MAX_ROWS = 2**22
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Result):
     """A fitted family. It is a pytree, so `jit` and `vmap` can return it."""
+
+    _by_stock_solver: bool = field(default=False, metadata={"static": True})
 
     @property
     def data(self) -> Counts:
@@ -143,14 +145,10 @@ class Fit(Result):
     def _wall(self) -> str:
         return f"beyond {self._label} its probabilities are not valid."
 
-    def _check_start(self) -> None:
-        if self.status == "not_finite":
-            # The likeliest cause is a φ that is no distribution anywhere the search looked.
-            trial, structure = np.array(self._sample.known), self._structure
-            with np.errstate(all="ignore"):
-                trial[list(structure.free)] = structure.natural(self._estimate.coefficients)[0]
-            if message := find_fault(Distribution(self.family, tuple(trial)))[1]:
-                raise ValueError(f"{NO_START} For example, {message}")
+    def _ending(self) -> str:
+        steps = int(self._estimate.iterations)
+        own = self._by_stock_solver and stock_ending(self.family.name, str(self.status), steps)
+        return own or super()._ending()
 
     def _summary_parts(self) -> tuple[list[str], Rows, list[str]]:
         rows = [["", "estimate", "stderr", "95% low", "95% high"]]

@@ -55,6 +55,18 @@ def explain(
     )
 
 
+def stock_ending(name: str, status: str, steps: int) -> str:
+    """For the failures that may be those of the user's solver, and otherwise nothing."""
+    stopped = f"the solver stopped after {steps:,} iteration{'s' * (steps != 1)}"
+    remedy = "Try other settings of it, starting values with init=, or the default solver."
+    return {
+        "iteration_limit": f"The fit of {name} did not converge: {stopped}, at a point that is "
+        f"not an optimum. {remedy}",
+        "not_finite": f"The fit of {name} is not finite: {stopped}, at a point where the "
+        f"objective or its derivatives are undefined. {remedy}",
+    }.get(status, "")
+
+
 def outside_range(lower: float, upper: float, log_chance: float) -> str:
     cells = f"the observed range {lower:.0f} to {upper:.0f}"
     if np.isnan(log_chance):

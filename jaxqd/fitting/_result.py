@@ -114,15 +114,17 @@ class Result(ABC):
     def message(self) -> str:
         """The status in words, with advice."""
         self._require_single("message")
-        ending = explain(
+        has_remedy = self.status == "boundary" and not (self._known_wall or self._mle_escapes)
+        return self._ending() + (self._remedy() if has_remedy else "") + self._range_advice
+
+    def _ending(self) -> str:
+        return explain(
             self.family.name,
             str(self.status),
             edges_reached(self._structure, self._estimate.edges),
             self._limit,
             lambda: self._known_wall or self._wall(),
         )
-        has_remedy = self.status == "boundary" and not (self._known_wall or self._mle_escapes)
-        return ending + (self._remedy() if has_remedy else "") + self._range_advice
 
     @property
     def loglik(self) -> Array:

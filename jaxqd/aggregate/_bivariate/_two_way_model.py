@@ -12,10 +12,10 @@ from jax import Array, lax
 from jaxqd._arrays import choose
 from jaxqd._runtime import compiled, direct, namespace, on_host
 from jaxqd.aggregate._numerics._convolution import shifts
-from jaxqd.estimation._estimate import Estimate, conclude, maximum
+from jaxqd.estimation._estimate import Estimate, conclude, covariance_at
 from jaxqd.estimation._objectives import Likelihood
 from jaxqd.estimation._problem import Problem
-from jaxqd.estimation._restarts import scattered
+from jaxqd.estimation._restarts import highest_top, maximise, scattered
 from jaxqd.estimation._sample import Sample
 from jaxqd.estimation._structure import Structure
 from jaxqd.inference._profile import Profiler, Surface
@@ -148,7 +148,9 @@ def estimate(structure: Structure, sample: Sample, conditional: Any) -> tuple[Es
     problem, xp = _problem(sample, conditional), namespace(sample)
     chosen = structure.link(sample.known)[None]
     starts = xp.where(xp.isnan(chosen), _starts(structure, problem.cells), chosen)
-    solution, covariance = maximum(_PairLikelihood(structure), starts, problem)
+    likelihood = _PairLikelihood(structure)
+    solution, problem = maximise(likelihood, highest_top(likelihood, starts, problem), problem)
+    covariance = covariance_at(likelihood, solution, problem)
     ends = xp.zeros(2), xp.asarray(problem.cells.shape) - 1.0
     found = conclude(structure, sample, None, problem, solution, covariance, ends)
     return found, solution.held.sum()

@@ -1,0 +1,152 @@
+"""Searches by the stock solvers of jaxopt and optax, which our own step then judges."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqd._arrays import choose, still
+from jaxqd._runtime import compiled, direct, namespace, on_host
+from jaxqd.estimation._estimate import (
+    Estimate,
+    Posed,
+    after_first_stage,
+    finish,
+    first_stage,
+    pose,
+)
+from jaxqd.estimation._estimators import MLE, Estimator
+from jaxqd.estimation._least_squares import loss, residuals
+from jaxqd.estimation._objectives import Quadratic
+from jaxqd.estimation._problem import Problem
+from jaxqd.estimation._sample import Sample
+from jaxqd.estimation._solver import judge, run_loop
+from jaxqd.estimation._step import MAX_ITERATIONS, Solution
+from jaxqd.estimation._structure import Structure
+
+# For a jaxopt class, whose own defaults stop after 30 steps.
+_JAXOPT_DEFAULTS = ("maxiter", MAX_ITERATIONS), ("tol", 1e-8)
+# An optax search ends after so many steps in all, or in a row without a lower loss.
+_OPTAX_STEPS, _PATIENCE = 20_000, 500
+# It also ends at this gradient per observation, which is small enough to show a boundary.
+_FLAT = 1e-11
+
+
+@dataclass(frozen=True)
+class Jaxopt:
+    """`make(residuals, **options)` is the solver."""
+
+    make: Callable[..., Any]
+    options: tuple[tuple[str, Any], ...] = ()
+
+    def search(self, objective: Any, start: Array, problem: Problem) -> tuple[Array, Array]:
+        solver = self.make(lambda point: residuals(objective, point, problem), **dict(self.options))
+        point, state = run_loop(solver, start)
+        return point, state.iter_num
+
+
+@dataclass(frozen=True)
+class Optax:
+    optimiser: Any
+
+    def search(self, objective: Any, start: Array, problem: Problem) -> tuple[Array, Array]:
+        """The point with the least loss. That is per observation, as learning rates assume."""
+        import optax
+
+        optimiser, scale = optax.with_extra_args_support(self.optimiser), problem.n
+        if isinstance(objective, Quadratic) and not objective.estimator._is_efficient:
+            scale *= problem.classes.n[0]
+
+        def mean_loss(point: Array) -> Array:
+            return loss(objective, point, problem) / scale
+
+        def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            point, state, best, least, count, idle, _ = carry
+            here = getattr(point, "fast", point)
+            value, gradient = jax.value_and_grad(mean_loss)(here)
+            is_flat = jnp.abs(gradient).max() < _FLAT
+            is_best = (value < least) | (is_flat & (value < least + _FLAT))
+            best, least, idle = choose(is_best, (here, value, 0), (best, least, idle + 1))
+            extras = {"value": value, "grad": gradient, "value_fn": mean_loss}
+            updates, state = optimiser.update(gradient, state, point, **extras)
+            goes_on = ~is_flat & jnp.isfinite(value) & (idle < _PATIENCE) & (count < _OPTAX_STEPS)
+            point = optax.apply_updates(point, updates)
+            return point, state, best, least, count + goes_on, idle, goes_on
+
+        point, state = start, optimiser.init(start)
+        if isinstance(state, optax.LookaheadState):
+            point = optax.LookaheadParams.init_synced(start)
+        carry = lax.while_loop(lambda x: x[-1], step, (point, state, start, jnp.inf, 0, 0, True))
+        return carry[2], carry[4]
+
+
+Stock = Jaxopt | Optax
+
+
+def as_stock(solver: Any, estimator: Estimator) -> Stock:
+    """Neither library is imported to tell which this is from."""
+    if isinstance(solver, tuple) and hasattr(solver, "init") and hasattr(solver, "update"):
+        return Optax(solver)
+    if "residual_fun" in getattr(solver, "__dataclass_fields__", ()):
+        if isinstance(solver, type):
+            stock = Jaxopt(solver, _JAXOPT_DEFAULTS)
+        else:
+            names = {field.name for field in fields(solver)} - {"residual_fun", "has_aux"}
+            stock = Jaxopt(type(solver), tuple((x, getattr(solver, x)) for x in sorted(names)))
+    elif _makes_least_squares(solver):
+        stock = Jaxopt(solver)
+    else:
+        raise TypeError(
+            "solver must be a least-squares solver of jaxopt, such as jaxopt.GaussNewton, or an "
+            f"optimiser made by optax, such as optax.adam(0.05), not {solver!r}. For any other, "
+            "minimise qd.objective(...).loss."
+        )
+    if isinstance(estimator, MLE):
+        raise ValueError(NO_RESIDUALS + " Use an optax optimiser, such as optax.lbfgs().")
+    return stock
+
+
+NO_RESIDUALS = "The MLE has a loss, but no residuals for a least-squares solver."
+
+
+def _makes_least_squares(solver: Any) -> bool:
+    try:
+        return hasattr(solver(lambda point: point), "residual_fun")
+    except TypeError:
+        return False
+
+
+@direct(static=3)
+def staged(
+    structure: Structure, estimator: Estimator, width: int, sample: Sample, init: Any
+) -> tuple[Posed, Solution | None]:
+    """What is left for a stock solver once any first stage is done, and that stage."""
+    posed = pose(structure, estimator, width, sample, init)
+    if not isinstance(posed.objective, Quadratic):
+        return posed, None
+    first, start, problem = first_stage(*posed[:3])
+    return posed._replace(start=start, problem=problem), first
+
+
+@direct(static=4)
+def estimate_by(
+    solver: Stock, structure: Structure, estimator: Estimator, width: int, sample: Sample, init: Any
+) -> Estimate:
+    posed, first = staged(structure, estimator, width, sample, init)
+    objective, start, problem, _ = posed
+    point, steps = on_host(_search(solver, objective, *still((start, problem))))
+    xp, exact = namespace(point), isinstance(estimator, MLE)
+    path = xp.array([start, point])
+    solution = judge(objective.local_model, path, problem, sample.counts.n, exact)
+    if first is not None:
+        solution = after_first_stage(objective, first, solution)
+    point = choose(xp.isfinite(solution.point).all(), solution.point, start)
+    return finish(posed, sample, init, solution._replace(point=point, iterations=steps))
+
+
+@compiled(static=2)
+def _search(solver: Stock, objective: Any, start: Array, problem: Problem) -> tuple[Array, Array]:
+    return solver.search(objective, start, problem)
