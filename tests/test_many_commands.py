@@ -103,6 +103,24 @@ def test_a_bad_row_stops_nothing(run):
     assert_allclose(frame.lam["open"], alone.params["lam"])
 
 
+@pytest.mark.parametrize("option", ["--rows", "--by g"])
+@pytest.mark.parametrize("label", ["1.5-3.5", "1,5-3", "2,5+", "<2,5", "1,200-1,300"])
+def test_a_class_with_a_fractional_end_is_not_rounded(run, option, label):
+    rows = [["g", "x", "y"], ["a", 9, label]]
+    write(rows if option == "--rows" else [["g", "count"], ["a", label]])
+    mark = "." if "." in label else ","
+    out = run(f"fit in.csv {option} {POISSON} --decimal {mark} --json")[1]
+    assert "is fractional" in json.loads(out)["fits"][0]["message"]
+
+
+def test_a_class_with_a_thousands_separator(run):
+    Path("in.csv").write_text("g;count\na;990\na;1.000-1.020\n")
+    (record,) = json.loads(run(f"fit in.csv --by g {POISSON} --json")[1])["fits"]
+    lam = record["lam"]
+    chance = stats.poisson.cdf(1020, lam) - stats.poisson.cdf(999, lam)
+    assert record["loglik"] == pytest.approx(stats.poisson.logpmf(990, lam) + np.log(chance))
+
+
 def test_a_long_workbook_by_two_columns(run):
     book = openpyxl.Workbook()
     rows = [[0.5, "x", 1, 3], [0.5, "x", 5, 1], [0.5, "x", None, 1], [2, None, 3, 1], [2, None, 9]]

@@ -112,9 +112,15 @@ def is_count(cell: str) -> bool:
 
 
 def class_label(first: float, last: float) -> str:
+    """It never rounds, so a fractional end is still refused when the label is read again."""
     if last == math.inf:
-        return f"{first:.0f}+"
-    return f"{first:.0f}" if first == last else f"{first:.0f}-{last:.0f}"
+        return f"{first:.16g}+"
+    return f"{first:.16g}" if first == last else f"{first:.16g}-{last:.16g}"
+
+
+def portable_label(text: str, first: float, last: float) -> str:
+    """A file's label, such as 1.000+, written again if it depends on that file's decimal mark."""
+    return class_label(first, last) if first <= last and {".", ","} & set(text) else text
 
 
 def check_table(firsts: np.ndarray, lasts: np.ndarray) -> None:

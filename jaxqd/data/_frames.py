@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxqd.data._checks import LARGEST_VALUE
-from jaxqd.data._classes import class_bounds, class_label, is_count
+from jaxqd.data._classes import class_bounds, is_count, portable_label
 from jaxqd.data._dates import is_date
 from jaxqd.data._layout import Decimal, Layout, opened
 from jaxqd.data._numbers import is_number
@@ -95,16 +95,12 @@ def _are_few_classes(layout: Layout, column: int) -> bool:
 
 
 def _classes(layout: Layout, column: int) -> np.ndarray:
-    """Checked labels. Those that depend on the file's decimal mark are written without it."""
     codes, texts = layout.body.columns[column]
     missing = layout.missing(column)
     with layout.naming_lines(column):
         bounds = class_bounds(np.where(missing, "0", texts), layout.mark_of_counts(column))
-    labels = [
-        class_label(first, last) if {".", ","} & set(text) else text
-        for text, first, last in zip(texts, *bounds, strict=True)
-    ]
-    return np.where(missing, None, np.array(labels, object))[codes]  # type: ignore[call-overload]
+    labels = np.array(list(map(portable_label, texts, *bounds)), object)
+    return np.where(missing, None, labels)[codes]  # type: ignore[call-overload]
 
 
 def _warn_of_twins(column: str, labels: np.ndarray) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxqd.data._classes import class_label, is_count
+from jaxqd.data._classes import is_count, portable_label
 from jaxqd.data._header import split_header
 from jaxqd.data._layout import Layout, naming_file
 from jaxqd.data._many._inputs import as_tables
@@ -40,7 +40,7 @@ def read_long(
         keys = list(dict.fromkeys(position(layout, name) for name in by))
         values, weights = _roles_beside(layout, keys, column, frequency)
         cells = pd.Series(_cells(layout, values))
-        tallies = None if weights is None else pd.Series(_cells(layout, weights, are_counts=False))
+        tallies = None if weights is None else pd.Series(_cells(layout, weights))
         if tallies is not None and missing == "drop":
             cells = cells.mask(tallies.isna())
         labels = [pd.Series(_labels(layout, j), name=_name(layout, j)) for j in keys]
@@ -126,7 +126,7 @@ def _warn_of_labels(layout: Layout, column: int) -> None:
         warnings.warn(f"In {layout.name(column)}: {doubt}", RuntimeWarning, stacklevel=1)
 
 
-def _cells(layout: Layout, column: int, are_counts: bool = True) -> np.ndarray:
+def _cells(layout: Layout, column: int) -> np.ndarray:
     """Numbers, and NaN where they are missing. Other text is left for its own data set to judge."""
     codes, texts = layout.body.columns[column]
     layout.require_calculated(column)
@@ -134,6 +134,5 @@ def _cells(layout: Layout, column: int, are_counts: bool = True) -> np.ndarray:
     others = np.flatnonzero((firsts != lasts) & ~layout.missing(column))
     cells = firsts.astype(object if others.size else float)
     for code in others:
-        is_class = are_counts and firsts[code] < lasts[code] and {".", ","} & set(texts[code])
-        cells[code] = class_label(firsts[code], lasts[code]) if is_class else texts[code]
+        cells[code] = portable_label(texts[code], firsts[code], lasts[code])
     return cells[codes]
