@@ -136,6 +136,15 @@ def test_a_long_workbook_by_two_columns(run):
     assert json.loads(run(line + " --missing drop")[1])["fits"][1]["lam"] == pytest.approx(3)
 
 
+def test_a_workbooks_fractions_are_shown_as_written(run):
+    book = openpyxl.Workbook()
+    for row in [["y", "dose"], [1, 0.5], [2, "none"], [1.5, "none"], [3, "high"]]:
+        book.active.append(row)
+    book.save("in.xlsx")
+    assert qd.read_frame("in.xlsx").dose.tolist() == ["0.5", "none", "none", "high"]
+    assert run(f"fit in.xlsx --column y {POISSON}")[2].endswith("(integer): '1.5'.\n")
+
+
 def test_doubtful_labels_are_pointed_out(run):
     Path("in.csv").write_text("g,y\nКиев,1\nКиев,2\nTotal,3\n", encoding="cp1251")
     err = run(f"fit in.csv --by g {POISSON}")[2]

@@ -81,7 +81,7 @@ class _MixedColumnError(ValueError):
 
 def _labels(layout: Layout, column: int) -> np.ndarray:
     codes, texts = layout.body.columns[column]
-    return np.where(layout.missing(column), None, texts)[codes]  # type: ignore[call-overload]
+    return np.where(layout.missing(column), None, layout.body.written(texts))[codes]  # type: ignore[call-overload]
 
 
 def _has_classes(layout: Layout, column: int) -> bool:

@@ -45,7 +45,7 @@ class Layout:
         codes, texts = self.body.columns[column]
         if wrong.any():
             row = np.argmax(wrong[codes])
-            problem = problem.replace("{cell}", repr(texts[codes[row]][:60]))
+            problem = problem.replace("{cell}", repr(self.body.written(texts)[codes[row]][:60]))
             raise ValueError(f"line {self.body.lines[row]}: {problem}")
 
     def missing(self, column: int) -> np.ndarray:

@@ -15,7 +15,7 @@ import numpy as np
 from jaxqd.data._delimiters import SAMPLE_LINES, SPACES, choose_delimiter, with_tabs
 from jaxqd.data._limits import MAX_BYTES, check_bytes, check_cells
 from jaxqd.data._numbers import is_number
-from jaxqd.data._workbook import read_workbook
+from jaxqd.data._workbook import as_written, read_workbook
 
 _BLANKS = " \t\r\n\xa0\u2009\u202f\u200b\u3000\ufeff"
 _QUOTED = r'"(?:[^"]++|"")*+"'
@@ -41,7 +41,10 @@ class Column(NamedTuple):
 
 @dataclass(frozen=True)
 class Sheet:
-    """The rows and columns that are not empty. `lines` numbers the rows as the file does."""
+    """The rows and columns that are not empty. `lines` numbers the rows as the file does.
+
+    A workbook has no `delimiter`.
+    """
 
     columns: list[Column]
     lines: np.ndarray
@@ -53,6 +56,10 @@ class Sheet:
 
     def row(self, index: int) -> list[str]:
         return [column.texts[column.codes[index]] for column in self.columns]
+
+    def written(self, texts: Any) -> np.ndarray:
+        """Cells as the user wrote them, for labels and messages."""
+        return np.asarray(list(map(as_written, texts)) if self.delimiter is None else texts, object)
 
     def take(self, rows: Any) -> "Sheet":
         return replace(self, columns=[c.take(rows) for c in self.columns], lines=self.lines[rows])

@@ -18,6 +18,7 @@ UNCALCULATED = "=formula"
 ADVICE = (
     "The workbook lacks its result. Open it, recalculate and save it, so that it is calculated."
 )
+_FRACTION = re.compile(r"^(-?\d+\.\d+)e0$")
 
 
 def read_workbook(raw: bytes, sheet: str | None) -> Any:
@@ -99,6 +100,11 @@ def _as_text(cell: Any) -> str:
         text = repr(int(cell) if cell.is_integer() else cell)
         return f"{text}e0" if "." in text and "e" not in text else text
     return "" if cell is None else str(cell)
+
+
+def as_written(text: str) -> str:
+    """Without the exponent that `_as_text` gave it."""
+    return _FRACTION.sub(r"\1", text) if text.endswith("e0") else text
 
 
 def _is_stale(workbook: bytes) -> bool:

@@ -1,7 +1,6 @@
 """Many data sets from a file. Labels stay text, whatever they look like."""
 
 import os
-import re
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -18,9 +17,6 @@ from jaxqd.data._many._tables import Tables
 from jaxqd.data._roles import Choice, choose_columns, position
 from jaxqd.data._sheet import read_sheet
 from jaxqd.data._totals import names_summary
-
-# A workbook's fractions are read with an exponent, which the user never wrote.
-_FRACTION = re.compile(r"^(-?\d+\.\d+)e0$")
 
 
 def read_long(
@@ -105,10 +101,8 @@ def _name(layout: Layout, column: int) -> str:
 def _labels(layout: Layout, column: int) -> np.ndarray:
     layout.require_calculated(column)
     codes, texts = layout.body.columns[column]
-    if layout.body.delimiter is None:
-        texts = np.array([_FRACTION.sub(r"\1", text) for text in texts], object)
     _warn_of_labels(layout, column)
-    return texts[codes]
+    return layout.body.written(texts)[codes]
 
 
 def _warn_of_labels(layout: Layout, column: int) -> None:
