@@ -187,6 +187,7 @@ def test_compare_each_data_set(run, monkeypatch):
         ("g,y\na,1\n", "--by h", "no column 'h'"),
         ("g,y\na,1\n", "--by g --column g", "cannot also hold"),
         ("g,y,z\na,1,7\na,1,2\n", "--by g", "not clear which column"),
+        ("a,1,7,3\na,1,2,0\nb,2,2,1\n", "--by 1", "From column 2, column 3, column 4,"),
         ("g,y\na,1\n", "--by g --output in.csv", "overwrite the data"),
         ("g,y\na,1\n", "--output out.csv", "is for --by or --rows"),
         ("g,y\na,1\n", "--by g --no-header", "are for --rows"),

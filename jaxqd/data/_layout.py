@@ -29,10 +29,19 @@ class Layout:
     body: Sheet
     numeric: list[int]
     decimal: str | None
+    # Where each column is in the file, if some were left out.
+    places: list[int] | None = None
 
     def name(self, column: int) -> str:
         named = self.names is not None and self.names[column]
-        return repr(named) if named else f"column {column + 1}"
+        place = self.places[column] if self.places else column
+        return repr(named) if named else f"column {place + 1}"
+
+    def only(self, columns: list[int]) -> "Layout":
+        names = self.names and [self.names[j] for j in columns]
+        body = replace(self.body, columns=[self.body.columns[j] for j in columns])
+        numeric = [columns.index(j) for j in self.numeric if j in columns]
+        return Layout(names, body, numeric, self.decimal, columns)
 
     def find(self, name: str) -> list[int]:
         """The columns with this name, in any letter case if none has it exactly."""
@@ -140,10 +149,11 @@ def opened(
     sheet: str | None = None,
     decimal: Decimal = None,
     encoding: str | None = None,
+    keep_dashes: bool = False,
 ) -> Iterator[Layout]:
     check_choice("decimal", decimal, (None, ".", ","))
     with naming_file(path):
-        yield Layout(*split_header(read_sheet(path, sheet, encoding)), decimal)
+        yield Layout(*split_header(read_sheet(path, sheet, encoding, keep_dashes)), decimal)
 
 
 @contextmanager

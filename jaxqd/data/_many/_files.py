@@ -2,14 +2,12 @@
 
 import os
 import warnings
-from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxqd.data._classes import is_count, portable_label
-from jaxqd.data._header import split_header
-from jaxqd.data._layout import Layout, naming_file
+from jaxqd.data._layout import Layout, naming_file, opened
 from jaxqd.data._many._inputs import as_tables
 from jaxqd.data._many._long import grouped
 from jaxqd.data._many._matrix_layout import matrix_layout
@@ -18,6 +16,9 @@ from jaxqd.data._roles import Choice, choose_columns, position
 from jaxqd.data._sheet import read_sheet
 from jaxqd.data._totals import names_summary
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 
 def read_long(
     path: str | os.PathLike[str],
@@ -25,21 +26,19 @@ def read_long(
     column: Choice,
     frequency: Choice,
     missing: str,
-    decimal: str | None = None,
     **options: Any,
 ) -> tuple[Tables, int]:
     """The tables, and the number of incomplete rows that they leave out."""
     import pandas as pd
 
-    with naming_file(path):
-        layout = Layout(*split_header(read_sheet(path, keep_dashes=True, **options)), decimal)
+    with opened(path, keep_dashes=True, **options) as layout:
         keys = list(dict.fromkeys(position(layout, name) for name in by))
         values, weights = _roles_beside(layout, keys, column, frequency)
         cells = pd.Series(_cells(layout, values))
         tallies = None if weights is None else pd.Series(_cells(layout, weights))
         if tallies is not None and missing == "drop":
             cells = cells.mask(tallies.isna())
-        labels = [pd.Series(_labels(layout, j), name=_name(layout, j)) for j in keys]
+        labels = [_labels(layout, j) for j in keys]
         return grouped(labels, cells, tallies), int(cells.isna().sum())
 
 
@@ -60,7 +59,7 @@ def read_rows(
             _refuse_text(layout, j)
         frame = pd.DataFrame({j: _cells(layout, j) for j in layout.numeric})
         if layout.numeric[0]:
-            return as_tables(frame.set_axis(pd.Index(_labels(layout, 0), name=_name(layout, 0))))
+            return as_tables(frame.set_axis(pd.Index(_labels(layout, 0))))
         return as_tables(frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name="row")))
 
 
@@ -79,30 +78,28 @@ def _roles_beside(
 ) -> tuple[int, int | None]:
     """The columns of counts and of frequencies, chosen as if those of labels were not there."""
     kept = [j for j in range(len(layout.body.columns)) if j not in keys]
-    given = [choice and position(layout, choice) + 1 for choice in (column, frequency)]
-    if not kept or any(number and int(number) - 1 in keys for number in given):
-        raise ValueError("a column of labels cannot also hold the counts or their frequencies.")
-    rest = replace(
-        layout,
-        names=layout.names and [layout.names[j] for j in kept],
-        body=replace(layout.body, columns=[layout.body.columns[j] for j in kept]),
-        numeric=[kept.index(j) for j in layout.numeric if j in kept],
-    )
-    values, weights = choose_columns(rest, *(n and kept.index(int(n) - 1) + 1 for n in given))
+    clash = ValueError("a column of labels cannot also hold the counts or their frequencies.")
+    if not kept:
+        raise clash
+
+    def among_kept(choice: Choice) -> Choice:
+        if choice and position(layout, choice) in keys:
+            raise clash
+        return choice and kept.index(position(layout, choice)) + 1
+
+    values, weights = choose_columns(layout.only(kept), among_kept(column), among_kept(frequency))
     return kept[values], None if weights is None else kept[weights]
 
 
-def _name(layout: Layout, column: int) -> str:
-    return (layout.names and layout.names[column]) or (
-        "label" if not column else f"label_{column + 1}"
-    )
+def _labels(layout: Layout, column: int) -> "pd.Series":
+    import pandas as pd
 
-
-def _labels(layout: Layout, column: int) -> np.ndarray:
     layout.require_calculated(column)
     codes, texts = layout.body.columns[column]
     _warn_of_labels(layout, column)
-    return layout.body.written(texts)[codes]
+    unnamed = f"label_{column + 1}" if column else "label"
+    name = (layout.names and layout.names[column]) or unnamed
+    return pd.Series(layout.body.written(texts)[codes], name=name)
 
 
 def _warn_of_labels(layout: Layout, column: int) -> None:
