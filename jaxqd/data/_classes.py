@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxqd.data import _dates
 from jaxqd.data._checks import EntryError, as_vector, check_values
-from jaxqd.data._numbers import readings
+from jaxqd.data._numbers import readings, unwrapped
 
 _AT_LEAST = "(?:or|and) (?:more|above|over|greater|higher|up)"
 _AT_MOST = "(?:or|and) (?:fewer|less|below|under|lower)"
@@ -36,7 +36,6 @@ _FORMS = [
 ]
 _END = r"\s*([+-]?(?:inf|\d+(?:\.\d*)?(?:e[+-]?\d+)?))\s*"
 _INTERVAL = re.compile(rf"([\[(]){_END},{_END}([\])])", re.IGNORECASE)
-_AS_TEXT = re.compile(r"""="(.*)"|'(.*)""")
 _YEARS = re.compile(r"(19|20)\d\d\D+((19|20)\d\d|\d\d)")
 _UNREAD = (math.nan, math.nan)
 _EXAMPLES = "Counts must be numbers, or classes such as <=2, 3-4 and 10+."
@@ -157,9 +156,7 @@ def _checked(label: Any, position: int, mark: str | None) -> tuple[float, float]
 
 
 def _bare(text: str) -> str:
-    """Without the marks that keep a spreadsheet from making a date of it."""
-    text = " ".join(text.split())
-    return (found[1] or found[2] or "") if (found := _AS_TEXT.fullmatch(text)) else text
+    return unwrapped(" ".join(text.split()))
 
 
 def _ends(text: str) -> tuple[dict[str, str], int]:
@@ -176,4 +173,5 @@ def _number(text: str, mark: str | None) -> float:
 
 def _within(left: float, right: float, has_left: bool, has_right: bool) -> tuple[float, float]:
     first = np.ceil(left) if has_left else np.floor(left) + 1
-    return max(float(first), 0.0) + 0.0, float(np.floor(right) if has_right else np.ceil(right) - 1)
+    last = np.floor(right) if has_right else np.ceil(right) - 1
+    return max(float(first), 0.0) + 0.0, float(last)  # Adding 0 turns -0 into 0.

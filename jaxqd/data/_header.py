@@ -8,7 +8,7 @@ import numpy as np
 from jaxqd.data._classes import is_count
 from jaxqd.data._numbers import is_number
 from jaxqd.data._sheet import Sheet
-from jaxqd.data._words import FREQUENCY, MISSING, NO_NUMBER, TALLY, VALUE, normalised
+from jaxqd.data._words import FREQUENCY, NO_NUMBER, TALLY, VALUE, is_missing, normalised
 from jaxqd.data._workbook import UNCALCULATED
 
 _SAMPLE_ROWS = 100
@@ -97,9 +97,7 @@ def _is_note(row: list[str], delimiter: str | None) -> bool:
 def _numeric_columns(rows: list[list[str]]) -> list[int]:
     """Those with numbers in most of the rows that have any, not counting missing values."""
     data = [row for row in rows if any(map(_is_value, row))]
-    columns = (
-        [c for c in cells if c.casefold() not in MISSING] for cells in zip(*data, strict=True)
-    )
+    columns = ([c for c in cells if not is_missing(c)] for cells in zip(*data, strict=True))
     return [
         j
         for j, cells in enumerate(columns)
@@ -116,7 +114,7 @@ def _header_and_start(rows: list[list[str]], numeric: list[int]) -> tuple[int | 
     def is_data(row: list[str]) -> bool:
         """Even damaged data, which must be reported and not skipped."""
         cells = [row[j] for j in numeric]
-        unknown = all(cell.casefold() in MISSING | NO_NUMBER for cell in cells)
+        unknown = all(is_missing(cell) or cell.casefold() in NO_NUMBER for cell in cells)
         broken = any(cell[:1] in "=#" and cell[1:2].isalpha() for cell in cells)
         single_word = any(cell[:1].isdigit() and " " not in cell for cell in cells)
         return any(map(_is_value, cells)) or (unknown and any(cells)) or broken or single_word

@@ -15,7 +15,7 @@ from jaxqd.data._classes import bounds_of, numbers_in
 from jaxqd.data._header import split_header
 from jaxqd.data._numbers import evident_marks, readings, usual_mark
 from jaxqd.data._sheet import Sheet, read_sheet
-from jaxqd.data._words import MISSING, normalised
+from jaxqd.data._words import is_missing, normalised
 from jaxqd.data._workbook import ADVICE, UNCALCULATED
 
 Decimal = Literal[".", ","] | None
@@ -59,7 +59,7 @@ class Layout:
 
     def missing(self, column: int) -> np.ndarray:
         """Which distinct texts stand for a missing value."""
-        return np.array([text.casefold() in MISSING for text in self.body.columns[column].texts])
+        return np.array([is_missing(text) for text in self.body.columns[column].texts])
 
     def require_calculated(self, column: int, what: str = "") -> None:
         problem = f"{what or self.name(column)} is not a number, but a formula. {ADVICE}"

@@ -14,13 +14,16 @@ _FORMS = {
 }
 
 
+def unwrapped(cell: str) -> str:
+    """Without the marks that make a spreadsheet keep it as text."""
+    return (found[1] or found[2] or "") if (found := _WRAPPED.fullmatch(cell)) else cell
+
+
 def readings(cell: str) -> dict[str, float]:
     """The value under each decimal mark with which the cell is a number."""
     if cell.isdecimal():
         return dict.fromkeys(".,", float(cell))
-    if wrapped := _WRAPPED.fullmatch(cell):
-        cell = wrapped[1] or wrapped[2] or ""
-    cell = cell.replace("−", "-")
+    cell = unwrapped(cell).replace("−", "-")
     if spaced := _SPACED.match(cell):
         cell = re.sub(r"[^-\d]", "", spaced[0]) + cell[spaced.end() :]
     return {

@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxqd.data._classes import bounds_of
 from jaxqd.data._shapes import could_be_frequencies
-from jaxqd.data._tables import Pair, frequency_columns
-from jaxqd.data._words import FREQUENCY, normalised
+from jaxqd.data._tables import Pair
+from jaxqd.data._words import FREQUENCY, frequency_columns, normalised
 
 
 def no_column(name: str, names: Iterable[str]) -> ValueError:

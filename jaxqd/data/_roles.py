@@ -17,16 +17,18 @@ from jaxqd.data._shapes import (
     is_smooth,
     is_unimodal,
 )
-from jaxqd.data._tables import Pair, frequency_columns, is_claim_rate, named
+from jaxqd.data._tables import Pair, is_claim_rate
 from jaxqd.data._words import (
     AGE,
-    MISSING,
     NUMBER_WORDS,
     SHARE,
     TALLY,
     TIME,
     VALUE,
+    frequency_columns,
+    is_missing,
     labels_rows,
+    named,
     normalised,
 )
 from jaxqd.data._workbook import UNCALCULATED
@@ -193,7 +195,7 @@ def _are_times(layout: Layout, column: int) -> bool:
     """Whether it holds true dates or times, and not classes that a spreadsheet has spoilt."""
     # The last row may be a total.
     first = layout.body.columns[column].take(slice(min(len(layout.body) - 1, 1000))).texts
-    texts = [text for text in first if text.casefold() not in MISSING]
+    texts = [text for text in first if not is_missing(text)]
     if is_count(layout.body.row(-1)[column]) or not texts or not all(map(is_time, texts)):
         return False
     return bool(TIME.search(_name(layout, column))) or not could_be_classes(texts)

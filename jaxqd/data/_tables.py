@@ -1,21 +1,11 @@
 """Whether two columns, of a file or in memory, are values and their frequencies."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from jaxqd.data._shapes import could_be_frequencies, is_numbering, is_rough, is_smooth
-from jaxqd.data._words import AGE, FREQUENCY, TALLY, VALUE, labels_rows, normalised
-
-
-def named(names: Iterable[object], words: set[str]) -> list[int]:
-    return [j for j, name in enumerate(names) if normalised(name) in words]
-
-
-def frequency_columns(names: list[str]) -> list[int]:
-    """Beside a column named frequency, one named freq is more likely a share."""
-    return named(names, {"frequency"}) or named(names, FREQUENCY)
+from jaxqd.data._words import AGE, FREQUENCY, TALLY, VALUE, labels_rows
 
 
 def is_claim_rate(names: tuple[str, str], counts: np.ndarray, rates: np.ndarray) -> bool:

@@ -1,12 +1,13 @@
 """What the names of columns, and the labels of rows, are taken to mean."""
 
 import re
+from collections.abc import Iterable
 
 FREQUENCY = {"frequency", "frequencies", "freq", "freq.", "_freq"}
 # These mean a frequency only beside a column of values.
 TALLY = {"count", "counts", "n", "f", "number", "weight", "weights", "observed", "cases"}
 VALUE = {"count", "counts", "value", "values", "k", "x", "i"}
-MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "<na>"}
+_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "<na>"}
 NO_NUMBER = {"none", "missing", "unknown", "inf", "-inf", "infinity", "∞", "-", "–", "?", "."}
 
 _ROW_LABEL = re.compile(
@@ -22,6 +23,19 @@ SHARE = re.compile(r"percent|pct|%|proportion|\bshare|\bcum(\b|_|ul)")
 
 def normalised(name: object) -> str:
     return " ".join(str(name).removeprefix("# ").casefold().split())
+
+
+def is_missing(text: str) -> bool:
+    return text.casefold() in _MISSING
+
+
+def named(names: Iterable[object], words: set[str]) -> list[int]:
+    return [j for j, name in enumerate(names) if normalised(name) in words]
+
+
+def frequency_columns(names: list[str]) -> list[int]:
+    """Beside a column named frequency, one named freq is more likely a share."""
+    return named(names, {"frequency"}) or named(names, FREQUENCY)
 
 
 def labels_rows(name: object) -> bool:

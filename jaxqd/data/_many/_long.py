@@ -12,8 +12,8 @@ from jaxqd.data._limits import check_data_sets
 from jaxqd.data._many._cells import as_numbers, is_numeric, observed
 from jaxqd.data._many._tables import Block, Tables, spans, tabulate
 from jaxqd.data._pandas import no_column
-from jaxqd.data._tables import frequency_columns, is_claim_rate, named
-from jaxqd.data._words import TALLY, labels_rows, normalised
+from jaxqd.data._tables import is_claim_rate
+from jaxqd.data._words import TALLY, frequency_columns, labels_rows, named, normalised
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -10,7 +10,7 @@ from jaxqd.data._counts import Counts
 from jaxqd.data._limits import check_row
 from jaxqd.data._many._cells import as_numbers, is_numeric, observed
 from jaxqd.data._many._tables import BLOCK_ENTRIES, Block, spans
-from jaxqd.data._tables import frequency_columns, named
+from jaxqd.data._words import frequency_columns, named
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,8 +22,7 @@ _FEW_COLUMNS = 20
 
 
 def array_blocks(matrix: np.ndarray) -> Iterator[Block]:
-    if matrix.dtype.kind in "mMcV":
-        raise ValueError(f"The observations must be real numbers, not of type {matrix.dtype}.")
+    _check_is_real(matrix.dtype)
     for rows in _row_slices(matrix.shape, BLOCK_ENTRIES):
         part = matrix[rows]
         yield _of_rows(as_numbers(part.ravel()).reshape(part.shape), part.__getitem__)
@@ -64,6 +63,12 @@ def _of_rows(numbers: np.ndarray, cells_of: Callable[[int], Any]) -> Block:
     return Block(len(numbers), owners, numbers.ravel(), None, lambda row: observed(cells_of(row)))
 
 
+def _check_is_real(dtype: np.dtype) -> None:
+    """Text and objects may hold numbers, and are judged entry by entry."""
+    if dtype.kind in "mMcV":
+        raise ValueError(f"The observations must be real numbers, not of type {dtype}.")
+
+
 def _check_is_wide(frame: "pd.DataFrame") -> None:
     if frame.shape[1] > _FEW_COLUMNS:
         return
@@ -101,8 +106,7 @@ def _stored_entries(frame: "pd.DataFrame") -> tuple[Any, bool] | None:
 
 
 def sparse_blocks(matrix: Any, leaves_out_zeros: bool = True) -> Iterator[Block]:
-    if not is_numeric(matrix.dtype):
-        raise ValueError(f"The observations must be real numbers, not of type {matrix.dtype}.")
+    _check_is_real(matrix.dtype)
     matrix = matrix.tocsr()
     for first, last in spans(matrix.indptr):
         part = matrix[first:last].copy()

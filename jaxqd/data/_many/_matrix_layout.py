@@ -10,7 +10,7 @@ from jaxqd.data._header import end_of_data
 from jaxqd.data._layout import Layout
 from jaxqd.data._sheet import Sheet
 from jaxqd.data._totals import names_summary
-from jaxqd.data._words import MISSING, labels_rows, normalised
+from jaxqd.data._words import is_missing, labels_rows, normalised
 
 _LABELS = re.compile(r"(gene|feature|word|term|product|item|site|group|label|name|symbol)s?(id)?")
 # A count has no leading zero, and is seldom this long.
@@ -52,7 +52,7 @@ def _start_of_data(sheet: Sheet, has_header: bool | None) -> int:
     """Lines of one cell above a header are its title."""
     rows = (sheet.row(index) for index in range(min(len(sheet), _TITLE_ROWS)))
     index, row = next(((j, row) for j, row in enumerate(rows) if any(row[1:])), (0, sheet.row(0)))
-    cells = [cell for cell in row[1:] if cell.casefold() not in MISSING]
+    cells = [cell for cell in row[1:] if not is_missing(cell)]
     if has_header or 2 * sum(map(is_count, cells)) < len(cells):
         return index + 1
     if len(set(cells)) < len(cells) or not cells:
@@ -77,7 +77,7 @@ def _names(header: list[str], body: Sheet) -> list[str]:
 
 
 def _has_labels(names: list[str] | None, body: Sheet) -> bool:
-    texts = [text for text in body.columns[0].texts if text.casefold() not in MISSING]
+    texts = [text for text in body.columns[0].texts if not is_missing(text)]
     words = sum(not is_count(text) or bool(_CODE.fullmatch(text)) for text in texts)
     if (names and _names_labels(names[0])) or 2 * words > len(texts):
         return True
