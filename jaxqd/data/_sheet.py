@@ -1,30 +1,15 @@
 """The cells of a text file or a workbook, as text."""
 
-import codecs
-import csv
-import io
 import os
-import re
 from dataclasses import dataclass, replace
-from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxqd.data._delimiters import SAMPLE_LINES, SPACES, choose_delimiter, with_tabs
-from jaxqd.data._limits import MAX_BYTES, check_bytes, check_cells
-from jaxqd.data._numbers import is_number
+from jaxqd.data._limits import MAX_BYTES, check_bytes
+from jaxqd.data._text import BLANKS, decode, read_text
 from jaxqd.data._workbook import as_written, read_workbook
-
-_BLANKS = " \t\r\n\xa0\u2009\u202f\u200b\u3000\ufeff"
-_QUOTED = r'"(?:[^"]++|"")*+"'
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 
 class Column(NamedTuple):
@@ -80,128 +65,13 @@ def read_sheet(
         raise ValueError("this is an old or encrypted Excel file. Save it as xlsx or CSV.")
     if sheet is not None:
         raise ValueError("a text file has no sheets to choose from.")
-    text, is_guessed = _decode(raw, encoding)
-    return replace(_tidy(*_read_text(text), keep_dashes), is_encoding_guessed=is_guessed)
-
-
-def _decode(raw: bytes, encoding: str | None) -> tuple[str, bool]:
-    """The text, and whether its encoding is a guess."""
-    marked = (name for mark, name in _MARKS.items() if raw.startswith(mark))
-    encoding = encoding or next(marked, None)
-    if encoding is None and b"\0" in raw[:64]:
-        encoding = "utf-16-le" if raw[1:64:2].count(0) > raw[:64:2].count(0) else "utf-16-be"
-        if raw[:64].count(0) < len(raw[:64]) // 3:
-            raise ValueError("this is not a text file or an xlsx workbook.")
-    try:
-        text, is_guessed = raw.decode(encoding or "utf-8"), False
-    except LookupError:
-        raise ValueError(f"there is no encoding {encoding!r}.") from None
-    except UnicodeDecodeError as error:
-        if encoding is not None:
-            raise ValueError(f"byte {error.start} is not valid in {encoding}.") from None
-        text, is_guessed = _decode_unknown(raw.removeprefix(codecs.BOM_UTF8)), True
-    if "\0" in text:
-        raise ValueError("this is not a text file or an xlsx workbook.")
-    text = text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-    return text, is_guessed
-
-
-def _decode_unknown(raw: bytes) -> str:
-    """UTF-8 with a stray byte, or else a legacy code page, which all write digits alike.
-
-    Distinct labels stay distinct, even if the code page is not this one.
-    """
-    sound = raw.decode("utf-8", errors="ignore")
-    stray = len(raw) - len(sound.encode())
-    is_utf8 = len(sound.encode()) - len(sound) > stray
-    return raw.decode("utf-8" if is_utf8 else "cp1252", errors="backslashreplace")
-
-
-def _read_text(text: str) -> tuple[Any, str]:
-    import pandas as pd
-
-    if declared := re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE):
-        text = text[declared.end() - 1 :]
-    ends = [line.end() for line in islice(re.finditer(r".*\S.*", text), SAMPLE_LINES)]
-    if not ends:
-        raise ValueError("the file is empty.")
-    sample = re.findall(r".*\S.*", _on_single_lines(text[: ends[-1]]))
-    delimiter = declared[1] if declared else choose_delimiter(sample)
-    separator = delimiter if delimiter not in ("", *SPACES) else "\t"
-    if delimiter in SPACES:
-        text, sample = with_tabs(text, delimiter), [with_tabs(line, delimiter) for line in sample]
-    width = max(line.count(separator) for line in sample) + 1
-    check_cells(text.count("\n") + 1, width)
-    if width == 1:
-        # This is how a missing value is saved in a single column.
-        text = re.sub(r'(?m)^""$', "NA", text) if '""' in text else text
-    try:
-        frame = pd.read_csv(
-            io.BytesIO(b"\n" + text.encode(errors="replace")),
-            sep=separator,
-            names=range(width + 1),
-            dtype=object,
-            na_filter=False,
-            skip_blank_lines=False,
-            skipinitialspace=True,
-        )
-    except (pd.errors.ParserError, csv.Error) as error:
-        raise ValueError(_reworded(str(error))) from None
-    if len(frame) - 1 < text.count("\n") + (not text.endswith("\n")):
-        _refuse_swallowed_rows(text, separator)
-    _name_the_unnamed(frame, sample[0], separator)
-    return frame.iloc[1:], delimiter
-
-
-def _on_single_lines(text: str) -> str:
-    """Each row on one line, before the separator is known."""
-    cell = rf"(?m)(?<![^\n,;\t| ]){_QUOTED}(?![^\n,;\t| ])"
-    return re.sub(cell, lambda found: found[0].replace("\n", " "), text)
-
-
-def _refuse_swallowed_rows(text: str, separator: str) -> None:
-    """Two stray quotation marks make one cell of all the rows between them."""
-    mark = re.escape(separator)
-    for found in re.finditer(rf"(?<![^\n{mark}]) *{_QUOTED}([^\n{mark}]*)", text):
-        if "\n" not in found[0]:
-            continue
-        start, end = text.rfind("\n", 0, found.start()) + 1, text.find("\n", found.end())
-        lines = text[start : None if end < 0 else end].split("\n")
-        first, *later = (_pattern(line, separator) for line in lines if line.strip())
-        # In prose, unlike in most files, a space follows a comma.
-        is_prose = f"{separator} " in found[0] and f"{separator} " not in lines[0]
-        like_rows = any(first) and later.count(first) > max(len(later) / 2, is_prose)
-        if found[1].strip() or like_rows:
-            line = text.count("\n", 0, start) + 1
-            raise ValueError(
-                f"line {line} opens a quotation that takes in later lines, which could be rows."
-            )
-
-
-def _pattern(line: str, separator: str) -> list[bool]:
-    return [is_number(cell.strip(' "')) for cell in line.split(separator)]
-
-
-def _name_the_unnamed(frame: Any, first_line: str, separator: str) -> None:
-    """A header such as `count,frequency,` has a third column, which may hold anything."""
-    names = [name.strip(_BLANKS + '"').casefold() for name in first_line.split(separator)]
-    if "count" in names and "frequency" in names and not names[-1]:
-        header = (frame[names.index("count")].head(SAMPLE_LINES) != "").argmax()
-        if any(frame[len(names) - 1]):
-            frame.iloc[header, len(names) - 1] = "(no name)"
-
-
-def _reworded(message: str) -> str:
-    if found := re.search(r"in line (\d+), saw (\d+)", message):
-        return f"line {int(found[1]) - 1} has {found[2]} cells, more than the lines before it."
-    if found := re.search(r"inside string starting at row (\d+)", message):
-        return f"line {found[1]} opens a quotation that is never closed."
-    return message.strip()
+    text, is_guessed = decode(raw, encoding)
+    return replace(_tidy(*read_text(text), keep_dashes), is_encoding_guessed=is_guessed)
 
 
 def _stripped(text: str) -> str:
     """A ruled line counts as empty."""
-    return "" if "---" in text and not text.strip("-+=:| ") else text.strip(_BLANKS)
+    return "" if "---" in text and not text.strip("-+=:| ") else text.strip(BLANKS)
 
 
 def _tidy(frame: Any, delimiter: str | None, keep_dashes: bool) -> Sheet:
@@ -217,7 +87,7 @@ def _tidy(frame: Any, delimiter: str | None, keep_dashes: bool) -> Sheet:
         if any(column.texts):
             filled |= (column.texts != "")[codes]
             if keep_dashes:
-                column = Column(codes, np.array([text.strip(_BLANKS) for text in texts], object))
+                column = Column(codes, np.array([text.strip(BLANKS) for text in texts], object))
             columns.append(column)
     if not columns:
         raise ValueError("the file is empty.")
