@@ -1,4 +1,4 @@
-"""From the words on a command line to families, data and values."""
+"""From the words on a command line to families, data, estimators and values."""
 
 import difflib
 import inspect
@@ -13,6 +13,7 @@ from typing import Any
 from jaxqd import datasets, families
 from jaxqd.data._counts import Counts
 from jaxqd.data._reading import counts_and_dropped
+from jaxqd.estimation._estimators import MLE, QDE, Estimator
 from jaxqd.model._family import Family
 from jaxqd.model._transforms import truncated, zero_inflated, zero_modified
 
@@ -33,7 +34,7 @@ def find_family(text: str) -> Family:
         return _TRANSFORMS[call[1].lower()](find_family(call[2]))
     if ":" in text or text.endswith(".py"):
         return _from_file(text)
-    call = _CALL.fullmatch(re.sub(r"(?<=\w)[- ](?=\w)", "_", text.strip().lower()))
+    call = _CALL.fullmatch(catalogue_spelling(text))
     if call is None or call[1] not in NAMES:
         close = difflib.get_close_matches(text.lower(), NAMES, n=1, cutoff=0.7)
         hint = f"Did you mean {close[0]}? " if close else ""
@@ -47,6 +48,15 @@ def find_family(text: str) -> Family:
     if argument is None or not argument.isdecimal():
         raise ValueError(f'{name} needs its {argument_of(name)}, as in --family "{name}(12)".')
     return entry(int(argument))
+
+
+def catalogue_spelling(text: str) -> str:
+    """`Beta-binomial` is `beta_binomial`."""
+    return re.sub(r"(?<=\w)[- ](?=\w)", "_", text.strip().lower())
+
+
+def none_takes(reason: str) -> ValueError:
+    return ValueError(f"no family of the catalogue takes these data. {reason}")
 
 
 def argument_of(name: str) -> str:
@@ -107,6 +117,14 @@ def frequency_choice(options: Namespace) -> Any:
     if options.raw and options.frequency:
         raise ValueError("--raw says that there are no frequencies, so drop it or --frequency.")
     return False if options.raw else options.frequency
+
+
+def find_estimator(options: Namespace) -> Estimator:
+    return MLE() if options.estimator == "mle" else QDE()
+
+
+def init_and_fixed(options: Namespace) -> dict[str, Any]:
+    return {"init": values_by_name(options.init), "fixed": values_by_name(options.fixed)}
 
 
 def values_by_name(words: list[str]) -> dict[str, float]:

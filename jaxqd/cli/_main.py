@@ -39,7 +39,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if owns_process := arguments is None:
             gc.set_threshold(_COLLECTION_THRESHOLD)
         from jaxqd.cli._cache import open_cache, without_cache_trouble
-        from jaxqd.cli._commands import COMMANDS
+        from jaxqd.cli._commands import run
 
         cache = open_cache() if owns_process else None
         # Whatever a user's own file prints must not end up inside the JSON.
@@ -47,7 +47,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.simplefilter("always", RuntimeWarning)
             warnings.filterwarnings("always", ".*persistent compilation cache")
             with wording(_OPTIONS):
-                output = COMMANDS[options.command](options)
+                output = run(options)
     except KeyboardInterrupt:
         return 130
     except (ValueError, TypeError, OSError) as error:

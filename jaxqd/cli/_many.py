@@ -12,7 +12,16 @@ import pandas as pd
 
 from jaxqd import datasets
 from jaxqd.cli._csv import to_csv
-from jaxqd.cli._lookup import file_options, frequency_choice, is_file
+from jaxqd.cli._lookup import (
+    file_options,
+    find_estimator,
+    find_family,
+    frequency_choice,
+    init_and_fixed,
+    is_file,
+    none_takes,
+)
+from jaxqd.cli._outputs import draw, panel, report_dropped
 from jaxqd.data._many._files import read_long, read_rows
 from jaxqd.data._many._inputs import as_tables
 from jaxqd.data._many._tables import Tables
@@ -23,7 +32,29 @@ from jaxqd.fitting._many_result import Fits
 from jaxqd.model._family import Family
 
 
-def find_tables(options: Namespace) -> tuple[Tables, int]:
+def fit_each(options: Namespace) -> Any:
+    family, (tables, dropped) = find_family(options.family), _find_tables(options)
+    fits = _fits(family, tables, find_estimator(options), **init_and_fixed(options))
+    fits._warn()
+    report_dropped(options, dropped)
+    draw(options, *(panel("estimates", fits, parameter=name) for name in fits._structure.domains))
+    record = {"family": family.name, "estimator": repr(fits.estimator), "dropped": dropped}
+    return _results(options, fits.to_frame(method="profile" if options.profile else "wald"), record)
+
+
+def compare_each(options: Namespace, members: Mapping[str, Family]) -> Any:
+    if options.plot:
+        raise ValueError("compare has no plot of many data sets. Drop --plot, or use fit.")
+    (tables, dropped), estimator = _find_tables(options), find_estimator(options)
+    frame, refused = _ranked(members, tables, estimator, bool(options.family))
+    report_dropped(options, dropped)
+    if refused:
+        print(f"jaxqd: these take none of the data sets: {', '.join(refused)}.", file=sys.stderr)
+    record = {"dropped": dropped, "estimator": repr(estimator), "refused": refused}
+    return _results(options, frame, record)
+
+
+def _find_tables(options: Namespace) -> tuple[Tables, int]:
     """The data sets, and the number of rows that were dropped."""
     if not is_file(options, "column", "frequency", "raw", "rows"):
         return as_tables(datasets.load_frame(options.data), options.by), 0
@@ -35,21 +66,21 @@ def find_tables(options: Namespace) -> tuple[Tables, int]:
     return read_rows(options.data, options.header, options.labels, **file_options(options)), 0
 
 
-def fit_each(
+def _fits(
     family: Family, tables: Tables, estimator: Estimator, init: Any = None, fixed: Any = None
 ) -> Fits:
     structure, known = specify(family, estimator, init, fixed)
     return fit_tables(structure, estimator, known, tables, None)
 
 
-def compare_each(
+def _ranked(
     members: Mapping[str, Family], tables: Tables, estimator: Estimator, are_named: bool
 ) -> tuple[pd.DataFrame, list[str]]:
     """Each data set's families, best AIC first, and those of the catalogue that took none."""
     parts, refusals = [], {}
     for name, family in members.items():
         try:
-            fits = fit_each(family, tables, estimator)
+            fits = _fits(family, tables, estimator)
         except ValueError as error:
             if are_named:
                 raise
@@ -61,8 +92,7 @@ def compare_each(
         else:
             refusals[name] = fits.message[0]
     if not parts:
-        reason = next(iter(refusals.values()))
-        raise ValueError(f"no family of the catalogue takes these data. {reason}")
+        raise none_takes(next(iter(refusals.values())))
     frame = pd.concat(parts).rename_axis("place").sort_values(["place", "aic"])
     frame["delta_aic"] = frame.aic - frame.groupby("place").aic.transform("min")
     return frame.set_axis(tables.labels[frame.index]), list(refusals)
@@ -83,7 +113,7 @@ def _scores(name: str, fits: Fits) -> pd.DataFrame:
     return pd.DataFrame(columns).join(own[["pvalue", "status", "message"]])
 
 
-def results(options: Namespace, frame: pd.DataFrame, record: dict[str, Any]) -> Any:
+def _results(options: Namespace, frame: pd.DataFrame, record: dict[str, Any]) -> Any:
     """CSV, or with `--json` the `record` and the same rows. `--output` takes the CSV."""
     labels = []
     for name in map(str, frame.index.names):

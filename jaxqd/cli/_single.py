@@ -1,0 +1,31 @@
+"""One fit or regression as text or as a record, with what `--profile` adds."""
+
+from argparse import Namespace
+from typing import Any
+
+from jaxqd.inference._intervals import interval_in_words
+
+_MEMBERS = ("params", "stderr", "status", "message", "loglik", "aic", "bic")
+
+
+def as_summary(options: Namespace, result: Any) -> str:
+    if not options.profile:
+        return result.summary()
+    domains = result._structure.domains
+    lines = [
+        f"  {interval_in_words(name, domains[name], *ends)}"
+        for name, ends in _profile(result).items()
+        if name in domains
+    ]
+    return "\n".join([result.summary(), "", "95% profile intervals:", *lines])
+
+
+def as_record(options: Namespace, result: Any) -> dict[str, Any]:
+    record = {"family": result.family.name, "estimator": repr(result.estimator), "n": result._n}
+    record |= {name: getattr(result, name) for name in _MEMBERS}
+    return record | ({"profile": _profile(result)} if options.profile else {})
+
+
+def _profile(result: Any) -> dict[str, tuple[float, float]]:
+    ends = result.confint(method="profile")
+    return {name: (float(low), float(high)) for name, (low, high) in ends.items()}
