@@ -189,6 +189,7 @@ def test_missing_rows(capsys, folder, command):
     _, out, err = run(capsys, line + " --missing drop")
     assert (strict(out)["n"], strict(out)["dropped"]) == (4, 2)
     assert err.startswith("jaxqd: dropped 2 incomplete rows.\n")
+    assert "Dropped" not in err
 
 
 def test_advice_names_options_and_the_users_words_stay(capsys, folder):

@@ -46,6 +46,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings(record=True) as caught, redirect_stdout(sys.stderr):
             warnings.simplefilter("always", RuntimeWarning)
             warnings.filterwarnings("always", ".*persistent compilation cache")
+            # The command has its own line for dropped rows.
+            warnings.filterwarnings("ignore", "Dropped .* rows for missing values")
             with wording(_OPTIONS):
                 output = run(options)
     except KeyboardInterrupt:
