@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
@@ -31,6 +33,10 @@ def whole_ticks(*axes: Any) -> None:
 
     for axis in axes:
         axis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+
+
+def needs_log_scale(places: Any) -> bool:
+    return bool(np.max(places) > 30 * np.min(places) > 0)
 
 
 def check_result(result: Any, plot: str, *kinds: type) -> None:

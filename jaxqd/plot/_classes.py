@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxqd.fitting._fit_result import Fit
+from jaxqd.fitting._frequencies import CountRows
 from jaxqd.fitting._regression_result import Regression
 from jaxqd.plot._axes import whole_ticks
 
@@ -21,7 +22,7 @@ class Classes(NamedTuple):
     width: int
     observed: np.ndarray
     expected: np.ndarray
-    is_open: bool
+    pools_above: bool
     pools_below: bool
     # Those of counts that were seen as classes, which are drawn evenly spaced.
     names: list[str] | None = None
@@ -41,7 +42,7 @@ class Classes(NamedTuple):
         notes = [f"classes of {self.width:,}"] * (self.width > 1)
         if self.pools_below:
             notes.append("each end holds its tail")
-        elif self.is_open:
+        elif self.pools_above:
             notes.append(f"the last is {self.firsts[-1]:,.0f} or more")
         return f"count ({'; '.join(notes)})" if notes else "count"
 
@@ -62,7 +63,7 @@ def classes_of(result: Fit | Regression, firsts: np.ndarray | None = None) -> Cl
         stop = values[-1] if is_open or isinstance(result, Regression) else result.family._stop
         firsts = _firsts(values[shown], frequencies[shown], result.family.start, stop)
         firsts = firsts[firsts <= stop]
-    own_class = np.maximum(np.searchsorted(firsts, values, side="right") - 1, 0)
+    own_class = CountRows(firsts).place(values)
     expected: np.ndarray
     if isinstance(result, Fit):
         above = np.append(1.0, result.distribution.sf(firsts[1:] - 1))

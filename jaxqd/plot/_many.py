@@ -5,7 +5,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxqd.fitting._many_result import Fits
-from jaxqd.plot._axes import DARK, axes_for, check_result, free_parameter, literal, whole_ticks
+from jaxqd.plot._axes import (
+    DARK,
+    axes_for,
+    check_result,
+    free_parameter,
+    literal,
+    needs_log_scale,
+    whole_ticks,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -69,7 +77,7 @@ def _set_scale(
     ax: "Axes", values: np.ndarray, low: np.ndarray, high: np.ndarray, is_positive: bool
 ) -> tuple[float, float]:
     """Every estimate is in view, but a very long interval runs off the side."""
-    is_log = is_positive and values.max() > 30 * values.min() > 0
+    is_log = is_positive and needs_log_scale(values)
     with np.errstate(all="ignore"):
         points, lows, highs = np.log([values, low, high]) if is_log else (values, low, high)
     reach = np.ptp(points) / 2 + 2 * np.median(np.nan_to_num(highs - lows, posinf=0.0))

@@ -8,7 +8,7 @@ from jaxqd._arrays import special
 from jaxqd._runtime import on_host
 from jaxqd.fitting._result import Result
 from jaxqd.inference._intervals import check_level, interval_in_words
-from jaxqd.plot._axes import DARK, GREY, axes_for, free_parameter, literal
+from jaxqd.plot._axes import DARK, GREY, axes_for, free_parameter, literal, needs_log_scale
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -56,7 +56,7 @@ def profile(
         )
         ax.plot(values, own**2, "--", color=DARK, lw=1, label="Wald")
         ax.legend(frameon=False, loc="upper center")
-    is_log = domain.lo == 0 and values[-1] > 30 * values[0]
+    is_log = domain.lo == 0 and needs_log_scale(values)
     ax.set(xscale="log" if is_log else "linear", xlim=values[[0, -1]], ylim=(-0.05 * cut, 2 * cut))
     words = interval_in_words(name, domain, *ends)
     ax.set_title(literal(f"{100 * level:g}% interval: {words}"), fontsize="medium", loc="left")

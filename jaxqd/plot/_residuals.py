@@ -10,7 +10,7 @@ from jaxqd.fitting._missing import as_rows, refuse_gaps, take
 from jaxqd.fitting._regression_result import Regression
 from jaxqd.fitting._residuals import Kind
 from jaxqd.fitting._row_queries import moments
-from jaxqd.plot._axes import DARK, GREY, axes_for, check_result, literal
+from jaxqd.plot._axes import DARK, GREY, axes_for, check_result, literal, needs_log_scale
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -83,7 +83,7 @@ def residuals(
     ax.plot(centres, trends, "o-" if levels is None else "D", color="C1", markersize=3.5)
     if levels is not None:
         ax.set_xticks(range(len(levels)), map(literal, levels), rotation=90 * (len(levels) > 8))
-    elif against is None and places.max() > 30 * places.min() > 0:
+    elif against is None and needs_log_scale(places):
         ax.set_xscale("log")
     return ax
 

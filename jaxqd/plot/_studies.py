@@ -4,10 +4,18 @@ from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import special
 
+from jaxqd._arrays import special
 from jaxqd.inference._intervals import check_level
-from jaxqd.plot._axes import DARK, GREY, axes_for, check_result, free_parameter, literal
+from jaxqd.plot._axes import (
+    DARK,
+    GREY,
+    axes_for,
+    check_result,
+    free_parameter,
+    literal,
+    needs_log_scale,
+)
 from jaxqd.studies._study import Study, StudyGrid
 
 if TYPE_CHECKING:
@@ -74,7 +82,7 @@ def pvalues(study: Study, ax: "Axes | None" = None) -> "Axes":
     tested = tested[~np.isnan(tested)]
     if not tested.size:
         raise ValueError("There are no p-values to plot: no replicate had enough cells for a test.")
-    sizes, band = np.linspace(0, 1, 501), special.kolmogi(0.05) / np.sqrt(tested.size)
+    sizes, band = np.linspace(0, 1, 501), special().kolmogi(0.05) / np.sqrt(tested.size)
     ax = axes_for(ax, "nominal size", "share of samples rejected")
     ax.fill_between(sizes, sizes - band, sizes + band, color=GREY, linewidth=0, label="calibrated")
     rejected = np.searchsorted(tested, sizes, side="right") / tested.size
@@ -110,7 +118,7 @@ def power(grid: StudyGrid, ax: "Axes | None" = None, *, level: float = 0.95) -> 
         ax.errorbar(along, rates, margins, marker="o", markersize=4, label=literal(label))
         if not numeric:
             ax.tick_params("x", labelrotation=20)
-        elif places[-1] > 30 * places[0] > 0:
+        elif needs_log_scale(places):
             ax.set_xscale("log")
     ax.axhline(1 - level, color=DARK, linestyle=":", linewidth=1, label="nominal size")
     ax.set_ylim(0, 1.03)
