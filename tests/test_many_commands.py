@@ -103,6 +103,24 @@ def test_a_bad_row_stops_nothing(run):
     assert_allclose(frame.lam["open"], alone.params["lam"])
 
 
+@pytest.mark.parametrize("option", ["--rows", "--by g"])
+@pytest.mark.parametrize("label", ["1.5-3.5", "1,5-3", "2,5+", "<2,5", "1,200-1,300"])
+def test_a_class_with_a_fractional_end_is_not_rounded(run, option, label):
+    rows = [["g", "x", "y"], ["a", 9, label]]
+    write(rows if option == "--rows" else [["g", "count"], ["a", label]])
+    mark = "." if "." in label else ","
+    out = run(f"fit in.csv {option} {POISSON} --decimal {mark} --json")[1]
+    assert "is fractional" in json.loads(out)["fits"][0]["message"]
+
+
+def test_a_class_with_a_thousands_separator(run):
+    Path("in.csv").write_text("g;count\na;990\na;1.000-1.020\n")
+    (record,) = json.loads(run(f"fit in.csv --by g {POISSON} --json")[1])["fits"]
+    lam = record["lam"]
+    chance = stats.poisson.cdf(1020, lam) - stats.poisson.cdf(999, lam)
+    assert record["loglik"] == pytest.approx(stats.poisson.logpmf(990, lam) + np.log(chance))
+
+
 def test_a_long_workbook_by_two_columns(run):
     book = openpyxl.Workbook()
     rows = [[0.5, "x", 1, 3], [0.5, "x", 5, 1], [0.5, "x", None, 1], [2, None, 3, 1], [2, None, 9]]
@@ -116,6 +134,15 @@ def test_a_long_workbook_by_two_columns(run):
     assert "frequency at position 1 is missing" in second["message"]
     assert all(part in err for part in ("dropped 1 incomplete row.", "empty, first on line 5"))
     assert json.loads(run(line + " --missing drop")[1])["fits"][1]["lam"] == pytest.approx(3)
+
+
+def test_a_workbooks_fractions_are_shown_as_written(run):
+    book = openpyxl.Workbook()
+    for row in [["y", "dose"], [1, 0.5], [2, "none"], [1.5, "none"], [3, "high"]]:
+        book.active.append(row)
+    book.save("in.xlsx")
+    assert qd.read_frame("in.xlsx").dose.tolist() == ["0.5", "none", "none", "high"]
+    assert run(f"fit in.xlsx --column y {POISSON}")[2].endswith("(integer): '1.5'.\n")
 
 
 def test_doubtful_labels_are_pointed_out(run):
@@ -160,6 +187,7 @@ def test_compare_each_data_set(run, monkeypatch):
         ("g,y\na,1\n", "--by h", "no column 'h'"),
         ("g,y\na,1\n", "--by g --column g", "cannot also hold"),
         ("g,y,z\na,1,7\na,1,2\n", "--by g", "not clear which column"),
+        ("a,1,7,3\na,1,2,0\nb,2,2,1\n", "--by 1", "From column 2, column 3, column 4,"),
         ("g,y\na,1\n", "--by g --output in.csv", "overwrite the data"),
         ("g,y\na,1\n", "--output out.csv", "is for --by or --rows"),
         ("g,y\na,1\n", "--by g --no-header", "are for --rows"),

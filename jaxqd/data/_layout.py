@@ -15,7 +15,7 @@ from jaxqd.data._classes import bounds_of, numbers_in
 from jaxqd.data._header import split_header
 from jaxqd.data._numbers import evident_marks, readings, usual_mark
 from jaxqd.data._sheet import Sheet, read_sheet
-from jaxqd.data._words import MISSING, normalised
+from jaxqd.data._words import is_missing, normalised
 from jaxqd.data._workbook import ADVICE, UNCALCULATED
 
 Decimal = Literal[".", ","] | None
@@ -29,10 +29,19 @@ class Layout:
     body: Sheet
     numeric: list[int]
     decimal: str | None
+    # Where each column is in the file, if some were left out.
+    places: list[int] | None = None
 
     def name(self, column: int) -> str:
         named = self.names is not None and self.names[column]
-        return repr(named) if named else f"column {column + 1}"
+        place = self.places[column] if self.places else column
+        return repr(named) if named else f"column {place + 1}"
+
+    def only(self, columns: list[int]) -> "Layout":
+        names = self.names and [self.names[j] for j in columns]
+        body = replace(self.body, columns=[self.body.columns[j] for j in columns])
+        numeric = [columns.index(j) for j in self.numeric if j in columns]
+        return Layout(names, body, numeric, self.decimal, columns)
 
     def find(self, name: str) -> list[int]:
         """The columns with this name, in any letter case if none has it exactly."""
@@ -45,12 +54,12 @@ class Layout:
         codes, texts = self.body.columns[column]
         if wrong.any():
             row = np.argmax(wrong[codes])
-            problem = problem.replace("{cell}", repr(texts[codes[row]][:60]))
+            problem = problem.replace("{cell}", repr(self.body.written(texts)[codes[row]][:60]))
             raise ValueError(f"line {self.body.lines[row]}: {problem}")
 
     def missing(self, column: int) -> np.ndarray:
         """Which distinct texts stand for a missing value."""
-        return np.array([text.casefold() in MISSING for text in self.body.columns[column].texts])
+        return np.array([is_missing(text) for text in self.body.columns[column].texts])
 
     def require_calculated(self, column: int, what: str = "") -> None:
         problem = f"{what or self.name(column)} is not a number, but a formula. {ADVICE}"
@@ -140,10 +149,11 @@ def opened(
     sheet: str | None = None,
     decimal: Decimal = None,
     encoding: str | None = None,
+    keep_dashes: bool = False,
 ) -> Iterator[Layout]:
     check_choice("decimal", decimal, (None, ".", ","))
     with naming_file(path):
-        yield Layout(*split_header(read_sheet(path, sheet, encoding)), decimal)
+        yield Layout(*split_header(read_sheet(path, sheet, encoding, keep_dashes)), decimal)
 
 
 @contextmanager
