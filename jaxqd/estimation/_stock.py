@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxqd._arrays import choose, still
 from jaxqd._runtime import compiled, direct, namespace, on_host
+from jaxqd.estimation import _status
 from jaxqd.estimation._estimate import (
     Estimate,
     Posed,
@@ -143,7 +144,7 @@ def estimate_by(
     solution = judge(objective.local_model, path, problem, sample.counts.n, exact)
     if first is not None:
         solution = after_first_stage(objective, first, solution)
-    point = choose(xp.isfinite(solution.point).all(), solution.point, start)
+    point = choose(solution.status == _status.NOT_FINITE, start, solution.point)
     return finish(posed, sample, init, solution._replace(point=point, iterations=steps))
 
 
