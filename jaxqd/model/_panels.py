@@ -16,12 +16,12 @@ from jax import Array, lax
 
 from jaxqd.model._logspace import LOG_ZERO, log_sum
 
-NODES = 32
+_NODES = 32
 _LONGEST_RULE = 30  # Beyond 2^30 cells the rule no longer changes in float64.
 _MAX_PANELS = 4096
 # The rule's error is about the square of the last expansion coefficients.
 _ROUGHNESS = 1e-7
-_NEGLIGIBLE = math.log(1e-18)
+_LOG_NEGLIGIBLE = math.log(1e-18)
 
 LogFunction = Callable[[Array], Array]
 Summary = TypeVar("Summary")
@@ -39,10 +39,10 @@ class Panel(NamedTuple):
 @cache
 def _rules() -> np.ndarray:
     """By log₂ length: nodes in (0, 1), weights, and the two highest orthonormal polynomials."""
-    degree = np.arange(1.0, NODES)
+    degree = np.arange(1.0, _NODES)
     rules = []
     for octave in range(_LONGEST_RULE + 1):
-        length = max(2.0**octave, NODES)
+        length = max(2.0**octave, _NODES)
         links = degree / 2 * np.sqrt((1 - (degree / length) ** 2) / (4 * degree**2 - 1))
         nodes, vectors = np.linalg.eigh(np.diag(links, 1) + np.diag(links, -1))
         rules.append([nodes + 0.5, vectors[0] ** 2, *(vectors[-2:] / vectors[0])])
@@ -52,11 +52,11 @@ def _rules() -> np.ndarray:
 def panel(
     log_function: LogFunction, first: Array, length: Array, direction: Array | float = 1.0
 ) -> tuple[Panel, Array]:
-    """One panel and its roughness. `length` is a power of two, or anything up to `NODES`."""
+    """One panel and its roughness. `length` is a power of two, or anything up to `_NODES`."""
     octave = jnp.minimum(jnp.frexp(length)[1] - 1, _LONGEST_RULE)
     positions, weights, *polynomials = jnp.asarray(_rules())[octave]
-    exact = length <= NODES
-    steps = jnp.arange(NODES, dtype=float)
+    exact = length <= _NODES
+    steps = jnp.arange(_NODES, dtype=float)
     offsets = jnp.where(exact, jnp.clip(steps, 0, length - 1), positions * length - 0.5)
     nodes = first + direction * jnp.maximum(offsets, 0.0)
     log_terms = log_function(nodes) + jnp.where(exact, 0.0, jnp.log(weights * length))
@@ -94,7 +94,7 @@ def walk(
         state, summary = carry
         left = count - state.covered
         room = jnp.minimum(jnp.minimum(state.longest, state.covered), left / 2)
-        length = jnp.minimum(floor_octave(jnp.maximum(room, NODES)), left)
+        length = jnp.minimum(floor_octave(jnp.maximum(room, _NODES)), left)
         piece, roughness = panel(log_function, first + direction * state.covered, length, direction)
         log_mass = log_sum(piece.log_terms)
         log_total = jnp.logaddexp(state.log_total, log_mass)
@@ -102,7 +102,7 @@ def walk(
         accept = ~(roughness * jnp.exp(log_share) > _ROUGHNESS)
 
         spread = growth * jnp.log1p(state.covered)  # So that the moments have settled too.
-        faded = jnp.isinf(count) & (log_share + spread < _NEGLIGIBLE)
+        faded = jnp.isinf(count) & (log_share + spread < _LOG_NEGLIGIBLE)
         ended = (length >= left) | faded | (jnp.isinf(count) & (log_mass < LOG_ZERO / 2))
         kept = piece._replace(log_terms=jnp.where(accept, piece.log_terms, LOG_ZERO))
         following = _Walk(
@@ -115,7 +115,7 @@ def walk(
         return following, visit(summary, kept)
 
     zero = jnp.zeros(())
-    state = _Walk(zero, zero + NODES, zero + LOG_ZERO, zero, count <= 0)
+    state = _Walk(zero, zero + _NODES, zero + LOG_ZERO, zero, count <= 0)
     state, summary = lax.while_loop(
         lambda carry: ~carry[0].done & (carry[0].panels < _MAX_PANELS), next_panel, (state, summary)
     )

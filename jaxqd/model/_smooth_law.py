@@ -29,7 +29,7 @@ from jaxqd.model._tail_fit import (
     power_tail,
 )
 
-_OCTAVES = 2.0 ** np.arange(5, 45)
+_DOUBLINGS = 2.0 ** np.arange(5, 45)
 _QUERIES_AT_ONCE = 1024
 _SIDES: Any = np.array([-1.0, 1.0])
 
@@ -189,12 +189,12 @@ class SmoothLaw:
 
     def _outline(self, theta: Array) -> _Outline:
         """The tail is the nearest power law that fits to rounding, or the best that nearly does."""
-        mode, octaves = self._mode(theta), jnp.asarray(_OCTAVES)
+        mode, octaves = self._mode(theta), jnp.asarray(_DOUBLINGS)
         if isinstance(self.stop, Array) or math.isfinite(self.stop):
             return _Outline(mode, jnp.asarray(self.stop, float), jnp.asarray(False), None)
         anchors = self.log_weights(theta, jnp.maximum(octaves, self.start))
         anchors = jnp.where(octaves >= jnp.maximum(self.start, mode), anchors, LOG_ZERO)
-        windows = anchors[np.arange(_OCTAVES.size - ANCHORS + 1)[:, None] + np.arange(ANCHORS)]
+        windows = anchors[np.arange(_DOUBLINGS.size - ANCHORS + 1)[:, None] + np.arange(ANCHORS)]
         exponents, errors = power_fit(lax.stop_gradient(windows))
         best = jnp.argmin(jnp.maximum(errors, 1e-13))
         # A very late exponential cut-off shows only at the farthest anchor.

@@ -22,7 +22,7 @@ from jaxqd.model._tail_fit import UNKNOWN, Far
 UNSTEADY = 4e-12
 _SHORTEST_LEAD, _LONGEST_LEAD = 64, 2**15
 # Two passes from different far cells must be this close.
-_CONVERGED = 1e-11
+_AGREEMENT = 1e-11
 # How closely a level must agree. Where what it drops could be no distribution, any larger
 # disagreement is the initial values' own error.
 _TO_ROUNDING, _TO_INITIAL = 1e-13, 1e-7
@@ -89,7 +89,7 @@ class Steadied:
             block = as_block(*outputs)
             error = lax.stop_gradient(jnp.nanmax(block.errors))
             gap = jnp.abs(levels[-1, ..., 0] - levels[-1, ..., 1]).sum()
-            has_converged = gap < 1e-3 * _CONVERGED * jnp.abs(levels[-1, ..., 0]).sum()
+            has_converged = gap < 1e-3 * _AGREEMENT * jnp.abs(levels[-1, ..., 0]).sum()
             goes_on = (error > state.tolerated) & ~has_converged & (lead < longest)
             # An error that could not be helped is left alone until it has grown.
             tolerated = jnp.where(error > state.tolerated, 10 * error, state.tolerated)
@@ -162,7 +162,7 @@ class Steadied:
         if not recurrence.is_minimal:
             slack = 100 * jnp.abs(plain(phi) @ jnp.stack(state.errors)) + 10 * jnp.abs(doubts)
             slack += size * jnp.where(could_be, _TO_ROUNDING, _TO_INITIAL)
-            usable &= jnp.abs(doubts) <= _CONVERGED * jnp.abs(weights)
+            usable &= jnp.abs(doubts) <= _AGREEMENT * jnp.abs(weights)
             usable &= jnp.abs(weights - terms.sum()) <= slack
         chosen, used = jnp.max(usable * (depths - 1)), usable.any()
         own = jnp.where(used, levels[chosen, :, 0], jnp.append(phi, added))

@@ -38,14 +38,14 @@ def _panel(times: Any) -> Any:
 
 EDGES = _edge(np.arange(_PANELS + 1.0))
 _WIDTHS = np.diff(EDGES)
-POSITIONS, _WEIGHTS = legendre.leggauss(NODES)
+POSITIONS, _GAUSS_WEIGHTS = legendre.leggauss(NODES)
 TIMES = EDGES[:-1, None] + _WIDTHS[:, None] * (POSITIONS + 1) / 2
-_LOG_RULE = TIMES + np.log(_WIDTHS[:, None] * _WEIGHTS / 2)
+_LOG_RULE = TIMES + np.log(_WIDTHS[:, None] * _GAUSS_WEIGHTS / 2)
 # Values at the nodes, times this, are Chebyshev coefficients.
 TO_SERIES = np.linalg.inv(chebyshev.chebvander(POSITIONS, NODES - 1)).T
 
 # A result whose estimated relative error is larger is not reported.
-TOLERANCE = 5e-7
+_TOLERANCE = 5e-7
 # An exponent this close to the critical one is on it: the fit cannot tell them apart.
 _CRITICAL_MARGIN = 1e-9
 # The integral next to a cell has a rule of its own, and ends when the weights have fallen this far.
@@ -66,7 +66,7 @@ def _hybrid_rule(split: float = 2.5) -> tuple[np.ndarray, np.ndarray, float]:
     return 1 + np.append(0, points), np.append(1, weights), 1 + split
 
 
-_POINTS, _POINT_WEIGHTS, _SPLIT = _hybrid_rule()
+_NEXT_CELLS, _NEXT_WEIGHTS, _SPLIT = _hybrid_rule()
 
 
 class Tail(NamedTuple):
@@ -119,7 +119,7 @@ class Tail(NamedTuple):
             return xp.where(wanted, log_mass - interpolated(masses, self._time(cells)).value, 0.0)
 
         found = first_true(margin, xp.zeros_like(log_mass) + self.origin)
-        return xp.where(_at(errors, self._time(found)) <= TOLERANCE, found, np.nan)
+        return xp.where(_at(errors, self._time(found)) <= _TOLERANCE, found, np.nan)
 
     def _time(self, cells: Any) -> Any:
         xp = namespace(cells, self.origin)
@@ -153,7 +153,7 @@ class Tail(NamedTuple):
         errors = xp.concatenate([own, xp.broadcast_to(errors[:, None], later.shape)], axis=-1)
         shares = xp.exp(still(parts.value - total.value))
         error = xp.where(shares > 0, shares * errors, 0.0).sum(axis=-1)
-        error += _rule_error((near.value - total.value)[..., len(_POINTS) :])
+        error += _rule_error((near.value - total.value)[..., len(_NEXT_CELLS) :])
         # Weights that have not faded by the last panel have no sum.
         error = xp.where(shares[..., -1] < 1e-17, error, np.inf)
         return total[0,], xp.where(is_zero(total.value[..., 0]), self.errors[:, :1], error)
@@ -169,9 +169,9 @@ class Tail(NamedTuple):
         fall = xp.maximum(_at(falls, times), 1e-20)
         half = xp.minimum(ends - first, _NEAR_FALL / fall)[..., None] / 2
         nodes = first[..., None] + half * (_NEAR_POSITIONS + 1)[None, None]
-        points = times[..., None] + xp.log1p(_POINTS[None, None] * cell)
+        points = times[..., None] + xp.log1p(_NEXT_CELLS[None, None] * cell)
         rule = nodes + log_scale + safe_log(half * _NEAR_WEIGHTS[None, None])
-        point_rule = 0 * points + np.log(_POINT_WEIGHTS)[None, None]
+        point_rule = 0 * points + np.log(_NEXT_WEIGHTS)[None, None]
         return xp.concatenate([points, nodes], -1), xp.concatenate([point_rule, rule], -1)
 
 
@@ -183,7 +183,7 @@ def _rule_error(log_shares: Any) -> Any:
 
 
 def is_accurate(log_error: Any, log_total: Any) -> Any:
-    return log_error < log_total + math.log(TOLERANCE)
+    return log_error < log_total + math.log(_TOLERANCE)
 
 
 def _at(values: Any, times: Any) -> Any:
@@ -204,5 +204,5 @@ def _reported(logs: Jet, errors: Any) -> Jet:
     """NaN where they are in doubt, unless no float could hold them anyway."""
     xp = namespace(logs.value, errors)
     vanished = logs.value + errors < UNDERFLOW
-    allowed = TOLERANCE * xp.where(vanished, -logs.value, 1.0)
+    allowed = _TOLERANCE * xp.where(vanished, -logs.value, 1.0)
     return logs.where(errors <= allowed, xp.where(vanished, LOG_ZERO, np.nan))

@@ -17,7 +17,7 @@ from jaxqd.aggregate._numerics._checks import as_step, concrete, last_cell, requ
 from jaxqd.aggregate._numerics._fourier import RESOLUTION
 from jaxqd.aggregate._numerics._grid import MAX_GRID, checked_size
 
-Rule = Literal["rounding", "upper", "lower", "mean_preserving"]
+DiscretizeMethod = Literal["rounding", "upper", "lower", "mean_preserving"]
 Curve = Callable[[Any], Any]
 
 # Cell k ends at (k + offset) steps.
@@ -37,7 +37,7 @@ def discretize(
     distribution: Any,
     step: ArrayLike,
     size: int | None = None,
-    method: Rule = "rounding",
+    method: DiscretizeMethod = "rounding",
     *,
     capped: bool = False,
 ) -> Lattice:

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 # The absolute error of a cell from a method that subtracts nothing.
-UNDERFLOW = 1e-300
+DIRECT_RESOLUTION = 1e-300
 
 
 @jax.tree_util.register_dataclass

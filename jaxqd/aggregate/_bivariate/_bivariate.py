@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxqd import families
 from jaxqd._runtime import check_choice, compiled, warn_if_float32
-from jaxqd.aggregate._amounts._lattice import UNDERFLOW, Lattice, lattice, unless_rounding
+from jaxqd.aggregate._amounts._lattice import DIRECT_RESOLUTION, Lattice, lattice, unless_rounding
 from jaxqd.aggregate._amounts._severity import Severity, as_complete_severity
 from jaxqd.aggregate._bivariate import _bivariate_recursions
 from jaxqd.aggregate._bivariate._joint_lattice import JointLattice
@@ -16,10 +16,10 @@ from jaxqd.aggregate._collective._collective import compound_of, largest_sum, re
 from jaxqd.aggregate._collective._frequency import Form, Frequency, as_frequency
 from jaxqd.aggregate._numerics import _fourier
 from jaxqd.aggregate._numerics._checks import require
-from jaxqd.aggregate._numerics._convolution import by_fft, denoised, direct
+from jaxqd.aggregate._numerics._convolution import by_fft, denoised, directly
 from jaxqd.aggregate._numerics._grid import automatic_size, check_work, checked_size
 
-MAX_PAIRS = 2**22
+_MAX_JOINT_CELLS = 2**22
 # Up to this many multiplications, "auto" takes the recursion.
 _CHEAP = 2**26
 _COUNTING = (0.0, 1.0)
@@ -107,9 +107,9 @@ def _sizes(size: Any, counts: list[Frequency], claims: list[Severity]) -> tuple[
         return automatic_size(lambda: reach([counts[0], own], claim), largest)
 
     rows, columns = map(length, _pair("size", size), counts[1:], claims)
-    if rows * columns > MAX_PAIRS:
+    if rows * columns > _MAX_JOINT_CELLS:
         raise ValueError(
-            f"A grid of {rows:,} by {columns:,} cells is past the limit of {MAX_PAIRS:,} in all. "
+            f"A grid of {rows:,} by {columns:,} cells is past the limit of {_MAX_JOINT_CELLS:,} in all. "
             "Use a coarser step, or a smaller size."
         )
     return rows, columns
@@ -117,16 +117,16 @@ def _sizes(size: Any, counts: list[Frequency], claims: list[Severity]) -> tuple[
 
 def _marginal(shared: Frequency, own: Frequency, claim: Severity, size: int) -> Lattice:
     parts = [compound_of(count, claim, size, "auto") for count in (shared, own)]
-    is_direct = all(part._resolution == UNDERFLOW for part in parts) and size <= 2**13
+    is_direct = all(part._resolution == DIRECT_RESOLUTION for part in parts) and size <= 2**13
     pmf, moments = _sum_of(is_direct, *parts)
     largest = largest_sum(shared, claim) + largest_sum(own, claim)
-    resolution = UNDERFLOW if is_direct else _fourier.RESOLUTION
+    resolution = DIRECT_RESOLUTION if is_direct else _fourier.RESOLUTION
     return lattice(pmf, claim.step, moments, largest, "convolution", resolution, moments[0])
 
 
 @compiled(static=1)
 def _sum_of(is_direct: bool, first: Lattice, second: Lattice) -> tuple[Array, Any]:
-    pmf = (direct if is_direct else by_fft)(first.probabilities, second.probabilities, first.size)
+    pmf = (directly if is_direct else by_fft)(first.probabilities, second.probabilities, first.size)
     return denoised(pmf), tuple(first._moments + second._moments)
 
 

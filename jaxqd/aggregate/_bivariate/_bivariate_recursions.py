@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxqd._runtime import compiled
 from jaxqd.aggregate._collective._closed_form import ClosedForm
-from jaxqd.aggregate._numerics._convolution import direct, multiplier, resized
+from jaxqd.aggregate._numerics._convolution import directly, multiplier, resized
 from jaxqd.aggregate._numerics._series import CEILING, unscaled
 from jaxqd.families._special import log_poisson
 
@@ -32,7 +32,7 @@ def _kernel_sums(kernel: ClosedForm, fx: Array, fy: Array, sizes: tuple[int, int
     rate, spread = kernel.rate, kernel.spread
     # The terms with no first amount are a geometric series, which is summed once.
     geometric = ClosedForm(spread, spread).recursion(fx[0] * fy, columns)
-    convolve = multiplier(direct(fy, geometric, columns), columns)
+    convolve = multiplier(directly(fy, geometric, columns), columns)
     lags = jnp.arange(1.0, max(fx.size, 2))
     claims = resized(fx[1:], lags.size)
 
@@ -58,7 +58,7 @@ def general(sizes: tuple[int, int], forms: Forms, fx: Array, fy: Array) -> Array
     none_shared = shared.rate * shared.exponent(1 - fx[0])
     log_scale = -none_shared - first.rate * first.exponent(1 - fx[0])
     top = shared.recursion(fx[0] * fy, columns, none_shared)
-    top = direct(top, second.recursion(fy, columns), columns)
+    top = directly(top, second.recursion(fy, columns), columns)
 
     @jax.checkpoint
     def next_row(carry: tuple[Array, Array], x: Array) -> tuple[tuple[Array, Array], Array]:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxqd import families
-from jaxqd.aggregate._numerics._convolution import direct
+from jaxqd.aggregate._numerics._convolution import directly
 from jaxqd.aggregate._numerics._series import recurse
 from jaxqd.families._infinite_order import HofmannOverTime
 from jaxqd.families._panjer import _panjer_positive
@@ -43,9 +43,9 @@ class ClosedForm(NamedTuple):
             return jnp.exp(-self.rate * self.exponent(u))
         return 1 - self._mean * self._fall(self.exponent(u))
 
-    def cumulant_function(self, slope: float) -> Any:
-        """log E e^(slope N), in NumPy. It is NaN where there is none."""
-        u = -np.expm1(slope)
+    def cumulant_function(self, tilt: float) -> Any:
+        """log E e^(tilt N), in NumPy. It is NaN where there is none."""
+        u = -np.expm1(tilt)
         if self.spread is not None and self.spread != 0:
             u = np.log1p(self.spread * u) / self.spread
             power = 0 if self.shape is None else (1 - self.shape) * self.spread
@@ -83,7 +83,7 @@ class ClosedForm(NamedTuple):
         slopes = jnp.arange(severity.size) * severity
         if self.spread is None:
             return slopes
-        return direct(slopes, self.kernel.recursion(severity, size), size)
+        return directly(slopes, self.kernel.recursion(severity, size), size)
 
     @property
     def kernel(self) -> "ClosedForm":
@@ -122,7 +122,7 @@ def _panjer(a: Any, b: Any) -> ClosedForm:
     return ClosedForm((a + b) / (1 - a), a / (1 - a))
 
 
-_FORMS: dict[Family, Callable[..., ClosedForm]] = {
+_CLOSED_FORMS: dict[Family, Callable[..., ClosedForm]] = {
     families.poisson: ClosedForm,
     families.negative_binomial: lambda mean, size: ClosedForm(mean, mean / size),
     families.geometric: lambda p: ClosedForm((1 - p) / p, (1 - p) / p),
@@ -147,14 +147,14 @@ def base_family(family: Family) -> Family:
 
 def is_panjer_class(family: Family) -> bool:
     """These have no closed form at a < 0, where their support is cut short."""
-    return _FORMS.get(base_family(family)) is _panjer
+    return _CLOSED_FORMS.get(base_family(family)) is _panjer
 
 
 def closed_form(distribution: Distribution) -> ClosedForm | None:
     family, base = distribution.family, base_family(distribution.family)
     values = distribution._values[: len(base.params)]
-    if base in _FORMS:
-        form = _FORMS[base](*values)
+    if base in _CLOSED_FORMS:
+        form = _CLOSED_FORMS[base](*values)
     elif isinstance(base._law, HofmannOverTime):
         form = ClosedForm(values[0] * base._law.time, values[1] * base._law.time, values[2])
     elif base.name.startswith("binomial(") and base.stop and base is families.binomial(base.stop):

@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqd._runtime import check_choice, compiled, namespace, on_host, warn_if_float32
-from jaxqd.aggregate._amounts._lattice import UNDERFLOW, Lattice, lattice
+from jaxqd.aggregate._amounts._lattice import DIRECT_RESOLUTION, Lattice, lattice
 from jaxqd.aggregate._amounts._lattice_queries import NEGLIGIBLE
 from jaxqd.aggregate._amounts._severity import Severity, as_severity, incomplete
 from jaxqd.aggregate._collective._closed_form import ClosedForm
@@ -90,7 +90,7 @@ def compound_of(count: Frequency, claim: Severity, size: int | None, method: str
         check_work(work, "The recursion", _USE_FFT)
         form = stable or count.table(claim.pmf, size, size * per_cell, _USE_FFT)
         pmf = _recursion(size, form, claim.pmf)
-        method, resolution = "recursion", UNDERFLOW
+        method, resolution = "recursion", DIRECT_RESOLUTION
     largest = largest_sum(count, claim)
     return lattice(pmf, claim.step, moments, largest, method, resolution, count_mean)
 
@@ -105,7 +105,7 @@ def reach(counts: list[Frequency], claim: Severity) -> float | None:
     if pmf is None or any(form is None for form in forms):
         return None
     return chernoff_reach(
-        lambda slope: sum(form.cumulant_function(log_mgf(pmf, slope)) for form in forms if form)
+        lambda tilt: sum(form.cumulant_function(log_mgf(pmf, tilt)) for form in forms if form)
     )
 
 

@@ -13,15 +13,15 @@ from jaxqd._runtime import bucket, compiled, direct, namespace, on_host, whole_n
 from jaxqd.aggregate._amounts._lattice import Lattice
 from jaxqd.aggregate._amounts._severity import as_complete_severity
 from jaxqd.aggregate._collective._closed_form import ClosedForm, closed_form, is_panjer_class
-from jaxqd.aggregate._collective._table import Table
+from jaxqd.aggregate._collective._tabulated import Tabulated
 from jaxqd.aggregate._numerics._checks import as_pmf, concrete, last_cell, require
-from jaxqd.aggregate._numerics._grid import LOG_NEGLECTED, SLOPES, check_work, checked_size
+from jaxqd.aggregate._numerics._grid import LOG_NEGLECTED, TILTS, check_work, checked_size
 from jaxqd.model._distribution import Distribution, check_single
 from jaxqd.model._family import Family
 from jaxqd.model._logspace import UNDERFLOW
 from jaxqd.model._queries import LOGPMF
 
-Form = ClosedForm | Table
+Form = ClosedForm | Tabulated
 
 _MAX_COUNTS = 2**22
 # From this many counts on, an automatic grid gives up on the last of a heavy tail.
@@ -33,7 +33,7 @@ _TRACED_COUNTS = (2**12, 2**14)
 class Frequency:
     """`source` is a distribution, a fixed number or a table. `largest` may be inf."""
 
-    source: Distribution | int | Table
+    source: Distribution | int | Tabulated
     closed: ClosedForm | None
     largest: float
 
@@ -42,7 +42,7 @@ class Frequency:
             return _moments(self.closed)
         if isinstance(self.source, Distribution):
             return self.source.mean(), self.source.var()
-        assert isinstance(self.source, Table)
+        assert isinstance(self.source, Tabulated)
         return self.source.moments()
 
     def whole(self) -> Form | None:
@@ -57,7 +57,7 @@ class Frequency:
             pmf = np.asarray(_probabilities(source, width))
             heavy = width >= _HEAVY_COUNTS and pmf.sum() > 1 - _HEAVY_REST
             if heavy or _has_ended(pmf):
-                return Table(pmf)
+                return Tabulated(pmf)
             if width >= _MAX_COUNTS:
                 raise ValueError(
                     f"{source!r} has mass beyond {_MAX_COUNTS:,} claims, too far for an automatic "
@@ -71,7 +71,7 @@ class Frequency:
             return self.closed
         return self.table(severity, size, points, "Use a coarser step or a smaller size.")
 
-    def table(self, severity: Array, size: int, cost: float, advice: str) -> Table:
+    def table(self, severity: Array, size: int, cost: float, advice: str) -> Tabulated:
         """Every count that matters to the first `size` cells. Each takes `cost` to use."""
         if isinstance(self.source, Distribution):
             needed = _counts_needed(severity, size)
@@ -79,13 +79,13 @@ class Frequency:
         else:
             width = int(self.largest) + 1
         check_work(width * cost, f"Summing over {width:,} claim counts", advice)
-        if isinstance(self.source, Table):
+        if isinstance(self.source, Tabulated):
             return self.source
         if isinstance(self.source, int):
-            return Table(np.eye(1, checked_size(width), self.source)[0])
+            return Tabulated(np.eye(1, checked_size(width), self.source)[0])
         pmf = _probabilities(self.source, width)
         enough = (width >= needed) | (width > self.largest) | _has_ended(pmf)
-        return Table(require(pmf, enough, f"This sum needs more than {width:,} claim counts."))
+        return Tabulated(require(pmf, enough, f"This sum needs more than {width:,} claim counts."))
 
     def _width(self, needed: Array, size: int, cost: float, advice: str) -> int:
         if self.largest < _TRACED_COUNTS[0]:
@@ -119,7 +119,7 @@ def as_frequency(frequency: Any, name: str = "frequency", recursive: bool = Fals
         if hasattr(frequency, "cdf"):
             raise TypeError(f"{name} must be from qd.families, or a vector of probabilities.")
         pmf = as_pmf(name, frequency)
-        return Frequency(Table(pmf[: last_cell(pmf) + 1]), None, int(last_cell(pmf)))
+        return Frequency(Tabulated(pmf[: last_cell(pmf) + 1]), None, int(last_cell(pmf)))
     check_single(frequency)
     frequency = on_host(frequency)
     family, form = frequency.family, closed_form(frequency)
@@ -165,8 +165,8 @@ def _counts_needed(severity: Array, size: int) -> Array:
     """So many claims all but surely pass `size`, as P(S_n < size) ≤ e^(t size) (E e^−tX)^n."""
     severity, cells = lax.stop_gradient(severity), jnp.arange(severity.size)
 
-    def bound(slope: Array) -> Array:
-        fall = jnp.abs(jnp.log1p(severity @ jnp.expm1(-slope * cells)))
-        return (LOG_NEGLECTED + slope * size) / jnp.minimum(fall, slope * cells.size)
+    def bound(tilt: Array) -> Array:
+        fall = jnp.abs(jnp.log1p(severity @ jnp.expm1(-tilt * cells)))
+        return (LOG_NEGLECTED + tilt * size) / jnp.minimum(fall, tilt * cells.size)
 
-    return jnp.nanmin(lax.map(bound, jnp.asarray(SLOPES[SLOPES <= 16][::2])))
+    return jnp.nanmin(lax.map(bound, jnp.asarray(TILTS[TILTS <= 16][::2])))

@@ -11,21 +11,21 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxqd._runtime import check_choice, compiled, is_traced, on_host, warn_if_float32, whole_number
-from jaxqd.aggregate._amounts._lattice import UNDERFLOW, Lattice, lattice, unless_rounding
+from jaxqd.aggregate._amounts._lattice import DIRECT_RESOLUTION, Lattice, lattice, unless_rounding
 from jaxqd.aggregate._individual._portfolio import Portfolio, as_portfolio, check_entries
 from jaxqd.aggregate._numerics import _fourier, _series
 from jaxqd.aggregate._numerics._checks import as_step, branch, concrete, require
 from jaxqd.aggregate._numerics._convolution import (
     by_fft,
     denoised,
-    direct,
+    directly,
     product_of_rows,
     resized,
     row_by_row,
 )
 from jaxqd.aggregate._numerics._grid import automatic_size, check_work, checked_size, chernoff_reach
 
-Method = Literal["exact", "recursion", "hipp", "de_pril", "kornya"]
+IndividualMethod = Literal["exact", "recursion", "hipp", "de_pril", "kornya"]
 
 _APPROXIMATIONS = ("hipp", "de_pril", "kornya")
 # Past this many multiplications, convolutions go through the FFT.
@@ -36,7 +36,7 @@ _AGREEMENT = 1e-11
 
 def individual(
     policies: Any,
-    method: Method = "exact",
+    method: IndividualMethod = "exact",
     order: int | None = None,
     size: int | None = None,
     *,
@@ -109,7 +109,7 @@ def _convolution(portfolio: Portfolio, size: int) -> tuple[Array, float]:
     work = length * (digits * 2 * portfolio.pmfs.size + (digits - 1) * 2 * length)
     is_direct = work <= _DIRECT_WORK
     pmf = _powers(is_direct, length, size, portfolio.pmfs, bits == 1)
-    return pmf, UNDERFLOW if is_direct else _fourier.RESOLUTION
+    return pmf, DIRECT_RESOLUTION if is_direct else _fourier.RESOLUTION
 
 
 def _clean_fft(first: Array, second: Array, length: int) -> Array:
@@ -119,7 +119,7 @@ def _clean_fft(first: Array, second: Array, length: int) -> Array:
 @compiled(static=3)
 def _powers(is_direct: bool, length: int, size: int, pmfs: Array, bits: Array) -> Array:
     """Π pmf^*number, by squaring along the binary digits of the numbers."""
-    convolve = direct if is_direct else _clean_fft
+    convolve = directly if is_direct else _clean_fft
 
     def chosen(bit: Array) -> Array:
         rows = jnp.where(bit[:, None], pmfs, jnp.eye(1, pmfs.shape[1]))
@@ -193,7 +193,7 @@ def _log_series(method: str, order: int, portfolio: Portfolio) -> Array:
     small = pmfs.at[:, 0].set(-q) if method == "hipp" else (pmfs / pmfs[:, :1]).at[:, 0].set(0.0)
 
     def next_power(power: Array, k: Array) -> tuple[Array, Array]:
-        return -row_by_row(direct, power, small, length), numbers @ power / k
+        return -row_by_row(directly, power, small, length), numbers @ power / k
 
     h = lax.scan(next_power, resized(small, length), jnp.arange(1.0, order + 1))[1].sum(axis=0)
     if method == "de_pril":
@@ -224,7 +224,7 @@ def _signed_reach(series: Array) -> float | None:
         return None
     cells = np.arange(h.size)
     return chernoff_reach(
-        lambda slope: np.max(np.fft.rfft(h * np.exp(slope * cells), 16 * h.size).real) - h.sum()
+        lambda tilt: np.max(np.fft.rfft(h * np.exp(tilt * cells), 16 * h.size).real) - h.sum()
     )
 
 

@@ -9,7 +9,7 @@ from jaxqd.aggregate._numerics._checks import as_array, as_pmf, concrete, last_c
 from jaxqd.aggregate._numerics._convolution import resized
 from jaxqd.aggregate._numerics._grid import chernoff_reach, log_mgf
 
-MAX_ENTRIES = 2**25
+_MAX_POLICY_CELLS = 2**25
 
 
 class Portfolio(NamedTuple):
@@ -38,13 +38,13 @@ class Portfolio(NamedTuple):
         pmfs = concrete(self.pmfs)
         if pmfs is None:
             return None
-        return chernoff_reach(lambda slope: self.numbers @ log_mgf(pmfs, slope))
+        return chernoff_reach(lambda tilt: self.numbers @ log_mgf(pmfs, tilt))
 
 
 def check_entries(rows: int, columns: int) -> None:
-    if rows * columns > MAX_ENTRIES:
+    if rows * columns > _MAX_POLICY_CELLS:
         raise ValueError(
-            f"{rows:,} policies of {columns:,} cells each are past the limit of {MAX_ENTRIES:,} "
+            f"{rows:,} policies of {columns:,} cells each are past the limit of {_MAX_POLICY_CELLS:,} "
             "entries. Give identical policies once, with numbers=, or use a coarser step."
         )
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxqd._runtime import namespace, power_of_two
 
 BLOCK = 64
-_SHORT, _BATCH_CELLS = 8, 2**16
+_SHORT_FACTOR, _BATCH_CELLS = 8, 2**16
 Convolution = Callable[[Array, Array, int], Array]
 
 
@@ -41,10 +41,10 @@ def spread(blocks: Array, vector: Array) -> Array:
     return (jnp.pad(own, ((0, 1), (0, 0))) + jnp.pad(carried, ((1, 0), (0, 0)))).ravel()
 
 
-def direct(first: Array, second: Array, length: int) -> Array:
+def directly(first: Array, second: Array, length: int) -> Array:
     """The first `length` cells of the convolution, by matrix products."""
     short, long = sorted((first[:length], second[:length]), key=len)
-    if short.size <= _SHORT:
+    if short.size <= _SHORT_FACTOR:
         terms = (short[j] * resized(jnp.pad(long, (j, 0)), length) for j in range(short.size))
         return sum(terms, jnp.zeros(length))
     width = min(short.size, BLOCK)
@@ -64,7 +64,7 @@ def by_fft(first: Array, second: Array, length: int) -> Array:
     """The same, padded so that nothing wraps round."""
     first, second = first[:length], second[:length]
     if min(first.size, second.size) <= 2 * BLOCK:
-        return direct(first, second, length)
+        return directly(first, second, length)
     period = power_of_two(first.size + second.size - 1)
     product = jnp.fft.irfft(jnp.fft.rfft(first, period) * jnp.fft.rfft(second, period), period)
     return resized(product, length)
@@ -79,7 +79,7 @@ def denoised(pmf: Array) -> Array:
 def row_by_row(convolve: Convolution, first: Array, second: Array, length: int) -> Array:
     """In batches, as each product takes more memory than its rows."""
     batch = max(_BATCH_CELLS // length, 1)
-    if len(first) <= batch or second.shape[1] <= _SHORT:
+    if len(first) <= batch or second.shape[1] <= _SHORT_FACTOR:
         return jax.vmap(convolve, (0, 0, None))(first, second, length)
     blocks = [jnp.pad(rows, ((0, -len(rows) % batch), (0, 0))) for rows in (first, second)]
     products = lax.map(lambda pair: convolve(pair[0], pair[1], length), blocks, batch_size=batch)

@@ -1,6 +1,6 @@
 """Probabilities from a generating function, in one dimension or two, without wrap-around.
 
-Generating functions take u = 1 − z, which keeps its digits near z = 1, where large counts
+_PgfOfU functions take u = 1 − z, which keeps its digits near z = 1, where large counts
 magnify any error.
 """
 
@@ -23,11 +23,11 @@ RESOLUTION = 1e-16
 PADDING, _DAMPING = 4, 32.0
 
 # It takes its parameters, then the u of one claim on each axis.
-Generating = Callable[..., Array]
+_PgfOfU = Callable[..., Array]
 
 
 def invert(
-    pgf: Generating,
+    pgf: _PgfOfU,
     parameters: Any,
     severities: Sequence[Array],
     sizes: tuple[int, ...],
@@ -63,7 +63,7 @@ def _complement(severity: Array, period: int, decay: Any, half: bool) -> Array:
 
 
 def _periodic(
-    pgf: Generating,
+    pgf: _PgfOfU,
     parameters: Any,
     severities: Sequence[Array],
     periods: list[int],
@@ -79,7 +79,7 @@ def _periodic(
 
 @compiled(static=2, long_running=True)
 def _plain(
-    pgf: Generating, sizes: tuple[int, ...], parameters: Any, severities: tuple, means: Any
+    pgf: _PgfOfU, sizes: tuple[int, ...], parameters: Any, severities: tuple, means: Any
 ) -> tuple[Array, Array, Array]:
     periods = [max(power_of_two(size), 2) for size in sizes]
     pmf = _periodic(pgf, parameters, severities, periods, [0.0] * len(sizes))
@@ -95,7 +95,7 @@ def _plain(
 
 @compiled(static=2, long_running=True)
 def _damped(
-    pgf: Generating, sizes: tuple[int, ...], parameters: Any, severities: tuple, dampings: Array
+    pgf: _PgfOfU, sizes: tuple[int, ...], parameters: Any, severities: tuple, dampings: Array
 ) -> Array:
     periods = [PADDING * power_of_two(size) for size in sizes]
     pmf = denoised(_periodic(pgf, parameters, severities, periods, dampings))

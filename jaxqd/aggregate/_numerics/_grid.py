@@ -15,8 +15,8 @@ MAX_WORK = 2**38
 # An automatic grid leaves out less than e^−46, or 1e-20.
 LOG_NEGLECTED = 46.0
 # A support this short is kept whole.
-_SHORT = 1024
-SLOPES = 2.0 ** np.arange(-32, 6, 0.5)
+_SHORT_SUPPORT = 1024
+TILTS = 2.0 ** np.arange(-32, 6, 0.5)
 
 
 def checked_size(size: Any) -> int:
@@ -36,9 +36,9 @@ def check_work(work: float, task: str, advice: str) -> None:
         )
 
 
-def log_mgf(pmfs: np.ndarray, slope: float) -> Any:
-    """log E e^(slope X) along the last axis. It is inf or NaN where that overflows."""
-    rises = np.expm1(np.minimum(slope * np.arange(pmfs.shape[-1]), 710.0))
+def log_mgf(pmfs: np.ndarray, tilt: float) -> Any:
+    """log E e^(tilt X) along the last axis. It is inf or NaN where that overflows."""
+    rises = np.expm1(np.minimum(tilt * np.arange(pmfs.shape[-1]), 710.0))
     return np.log1p(np.sum(np.where(pmfs > 0, pmfs * rises, 0.0), axis=-1))
 
 
@@ -47,11 +47,11 @@ def chernoff_reach(cumulant_function: Callable[[float], Any]) -> float:
 
     def bound(index: int) -> float:
         with np.errstate(all="ignore"), jax.core.eval_context():
-            value = float((cumulant_function(SLOPES[index]) + LOG_NEGLECTED) / SLOPES[index])
+            value = float((cumulant_function(TILTS[index]) + LOG_NEGLECTED) / TILTS[index])
         return value if value >= 0 else math.inf
 
     # The bound falls and then rises, so bisect on the sign of its step.
-    low, high = 0, len(SLOPES) - 1
+    low, high = 0, len(TILTS) - 1
     while low < high:
         middle = (low + high) // 2
         low, high = (middle + 1, high) if bound(middle + 1) < bound(middle) else (low, middle)
@@ -60,7 +60,7 @@ def chernoff_reach(cumulant_function: Callable[[float], Any]) -> float:
 
 def automatic_size(reach: Callable[[], float | None], largest: float) -> int:
     """`reach` gives None if the inputs are traced. `largest` is the last possible cell."""
-    if largest < _SHORT:
+    if largest < _SHORT_SUPPORT:
         return int(largest) + 1
     cells = reach()
     if cells is None:

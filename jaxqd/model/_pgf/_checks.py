@@ -19,11 +19,11 @@ _LIMIT_TOLERANCE = 1e-6
 # On each circle, radius^points is negligible.
 _CIRCLES = {0.5: 128, 0.9: 512, 0.99: 4096}
 _AXIS = 1 - 0.5 ** np.arange(1, 24, 0.25)
-_POINTS = [_NEAR_ONE, _AXIS] + [
+_PROBES = [_NEAR_ONE, _AXIS] + [
     radius * np.exp(-2j * np.pi * np.arange(count // 2 + 1) / count)
     for radius, count in _CIRCLES.items()
 ]
-_NOT_ANALYTIC = "G is not analytic in the unit disc, so it is no generating function: "
+_REFUSAL = "G is not analytic in the unit disc, so it is no generating function: "
 
 
 def _mass(values: Any) -> Any:
@@ -59,16 +59,16 @@ class Inspection:
     @np.errstate(all="ignore")
     def __call__(self, theta: np.ndarray) -> tuple[Fault, str]:
         if names := self.formula.not_analytic:
-            return Fault.NOT_FINITE, f"{_NOT_ANALYTIC}it applies {min(names)} to a function of z."
+            return Fault.NOT_FINITE, f"{_REFUSAL}it applies {min(names)} to a function of z."
         with jax.core.eval_context():
             found = self._program(
-                theta[: self.formula.size], _NEAR_ONE, np.concatenate(_POINTS[1:])
+                theta[: self.formula.size], _NEAR_ONE, np.concatenate(_PROBES[1:])
             )
         near_one, values = map(np.asarray, found)
         if not _has_unit_mass(near_one):
             mass = _mass(near_one)
             return Fault.NOT_UNIT_MASS, f"G(1) is {mass:.10g}, but probabilities must sum to 1."
-        axis, *circles = np.split(values, np.cumsum([len(x) for x in _POINTS[1:-1]]))
+        axis, *circles = np.split(values, np.cumsum([len(x) for x in _PROBES[1:-1]]))
         # Overflow on the way to a sound value says nothing about the function.
         faults = [
             _circle_fault(radius, on_circle)
@@ -91,7 +91,7 @@ def _circle_fault(radius: float, values: np.ndarray) -> tuple[Fault, str] | None
     # High powers are aliased onto lower ones, and onto negative ones.
     noise += radius**terms.size
     if np.abs(terms[-terms.size // 8 :]).max() > 10 * noise + radius ** (7 * terms.size / 8):
-        return Fault.NOT_FINITE, f"{_NOT_ANALYTIC}it has a pole, a cut or a jump in |z| ≤ {radius}."
+        return Fault.NOT_FINITE, f"{_REFUSAL}it has a pole, a cut or a jump in |z| ≤ {radius}."
     for cell in np.flatnonzero(powers < -noise)[:1]:
         size = powers[cell] / radius**cell
         return Fault.NEGATIVE, f"G has a negative coefficient, {size:.3g}, at k = {cell}."

@@ -20,21 +20,21 @@ from jaxqd.model._pgf._formula import Formula
 from jaxqd.model._pgf._radius import DEPTH, Circle, best_circle
 from jaxqd.model._pgf._wide import evaluate
 
-MOST_POINTS = 2**20
+_MOST_NODES = 2**20
 _CHUNK = 128
 # A circle with no more points than this is always summed whole.
 _FEW_POINTS = 2048
 # An arc is 20 units long. Each of two windows falls like a normal tail, of unit spread, about one
 # of these places. Their kernels die out within the distance from a cell to the sequence's start.
 _ARC, _WINDOWS = 20.0, np.array([11.5, 8.5])
-_ARC_TURNS, _WIDEST = 27.0, 64
+_ARC_TURNS, _MOST_WIDENING = 27.0, 64
 # Where the empty cells are, as shares of the way from the sequence's end round to its start.
 _EMPTY = np.linspace(0.05, 0.5, 7)
 _SAFETY = 3.0
 # The rest of the circle is probed at these periods, and on a geometric grid.
 _PERIODS = np.array([*range(2, 14), 16, 17, 19, 23, 24, 29, 31, 37, 41, 43, 47, 53])
 _GRID = np.linspace(0, 1, 40)
-_DIFFERENCE = np.array([math.comb(12, j) * (-1) ** j for j in range(13)]) / 2**12
+_STENCIL = np.array([math.comb(12, j) * (-1) ** j for j in range(13)]) / 2**12
 _ROUGHNESS = 1e-13
 
 
@@ -93,7 +93,7 @@ def _integrate(
     on_arc = (period > _FEW_POINTS) & (period > 4 * arc)
     on_arc &= _is_smooth(formula, lax.stop_gradient(theta), circle, reach, arc / period)
     count = jnp.where(on_arc, arc, period / 2 + 1)
-    is_feasible = count <= MOST_POINTS / 2 + 1
+    is_feasible = count <= _MOST_NODES / 2 + 1
 
     empty = jnp.floor(high + (period - high + low) * _EMPTY)
     # A singularity inside the circle would show just below the first cell.
@@ -139,7 +139,7 @@ def _integrate(
     errors = jnp.where(inside, errors, math.exp(-DEPTH) + _SAFETY * noise)
     errors = jnp.where(is_feasible, errors, jnp.inf)
     found = Estimates.of(jnp.where(inside, values, 0.0), errors, log_total - cells * log_radius)
-    return found, on_arc & (cut > 16 * rounding) & (widening < _WIDEST)
+    return found, on_arc & (cut > 16 * rounding) & (widening < _MOST_WIDENING)
 
 
 def _is_smooth(formula: Formula, theta: Array, circle: Circle, reach: Array, edge: Array) -> Array:
@@ -150,10 +150,10 @@ def _is_smooth(formula: Formula, theta: Array, circle: Circle, reach: Array, edg
     """
     grid = edge * jnp.exp(jnp.log(0.5 / edge) * _GRID)
     centres = jnp.concatenate([grid, jnp.maximum(1 / _PERIODS, edge)])
-    shifts = (np.arange(_DIFFERENCE.size) - _DIFFERENCE.size // 2) / (2 * reach)
+    shifts = (np.arange(_STENCIL.size) - _STENCIL.size // 2) / (2 * reach)
     turns = centres[:, None] + shifts[None]
     values = evaluate(formula, theta, circle.log_radius, 2 * np.pi * turns.ravel())
-    weights = _DIFFERENCE * lax.complex(*_wave(-circle.low * shifts))
+    weights = _STENCIL * lax.complex(*_wave(-circle.low * shifts))
     differences = (values.over(circle.log_total).reshape(turns.shape) * weights[None]).sum(axis=1)
     sizes = values.log_size.reshape(turns.shape)[: _GRID.size].max(axis=1)
     # A rise matters if it is a good part of the way back to the top.

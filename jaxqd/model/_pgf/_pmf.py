@@ -27,7 +27,7 @@ from jaxqd.model._pgf._wide import evaluate
 
 _SHORT_SERIES, _LONG_SERIES = 256, 1024
 # The absolute error that is accepted where the relative error is not small.
-_TOLERANCE = 1e-14
+_PMF_TOLERANCE = 1e-14
 # The long series takes quadratic time. It is for errors above these, relative and absolute.
 _DOUBTFUL, _FELT = math.log(1e-9), math.log(1e-21)
 # A starting point that gives a small count less than this is not worth a circle.
@@ -43,7 +43,9 @@ class Pmf:
         """Log probabilities. A program calls it many times, and need trace it only once."""
 
         def of_distinct(theta: Array, cells: Array) -> Array:
-            return self._by_circles(theta, cells, self._first(theta, cells)).reported(_TOLERANCE)
+            return self._by_circles(theta, cells, self._first(theta, cells)).reported(
+                _PMF_TOLERANCE
+            )
 
         return jax.jit(lambda theta, cells: by_distinct(partial(of_distinct, theta), cells))
 
@@ -72,7 +74,7 @@ class Pmf:
         if not chart.rough:
             doubtful = notes[1] > np.maximum(stack[0] + _DOUBTFUL, _FELT)
             improve(self._long_series, doubtful & (cells >= _SHORT_SERIES) & (cells < _LONG_SERIES))
-        stack[0] = so_far().reported(_TOLERANCE)
+        stack[0] = so_far().reported(_PMF_TOLERANCE)
         stack[1:] = np.where(is_zero(stack[0]), 0.0, stack[1:] + 0 * stack[0])
         return [stack, notes[:0]]
 

@@ -19,7 +19,7 @@ _OUTWARDS = 2.0 ** np.linspace(-41, 6, 96)
 _SMALLEST_LOG_RADIUS = -200.0
 # The circle for the cell k stays this much over k inside a singularity.
 _CLEARANCE = 3.0
-_STEPS = 15 / 16 * 0.5 ** np.arange(48)
+_HALVINGS = 15 / 16 * 0.5 ** np.arange(48)
 _ZOOMS, _ZOOM_POINTS = 8, 32
 
 
@@ -77,7 +77,7 @@ def best_circle(formula: Formula, theta: Array, cell: Array, log_limit: Array) -
 
     start: Any = _CLEARANCE / cell, log_limit - _SMALLEST_LOG_RADIUS, cell, jnp.zeros((), int)
     gap = lax.while_loop(lambda carry: carry[3] < 2 * _ZOOMS, zoom, start)[2]
-    log_radius, up, down = log_limit - gap, gap * _STEPS, 4 * _STEPS
+    log_radius, up, down = log_limit - gap, gap * _HALVINGS, 4 * _HALVINGS
     totals = log_totals(log_radius + jnp.concatenate([jnp.zeros(1), up, -down]))
     above, below = jnp.split(totals[1:] - totals[0] + DEPTH, 2)
     low = jnp.maximum(jnp.floor(jnp.max(-below / down)), 0.0)

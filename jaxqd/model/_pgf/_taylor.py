@@ -43,7 +43,7 @@ def series_estimates(formula: Formula, theta: Array, cells: Array, length: int) 
     index = jnp.where(inside, cells, 0).astype(int)
 
     def coefficients(theta: Array, blurred: bool) -> Array:
-        arithmetic = _Arithmetic(length + _SPARE, jnp.max(index) + 1 + _SPARE, blurred)
+        arithmetic = _SeriesArithmetic(length + _SPARE, jnp.max(index) + 1 + _SPARE, blurred)
         result = formula.run(arithmetic, theta, _Series(jnp.array([0.0, 1.0])))
         return _padded(_terms(result), length + _SPARE)[index]
 
@@ -55,7 +55,7 @@ def series_estimates(formula: Formula, theta: Array, cells: Array, length: int) 
     return Estimates.of(values, jnp.where(inside, errors, jnp.inf))
 
 
-class _Arithmetic:
+class _SeriesArithmetic:
     """The rule for each operation. Only `count` of the `length` coefficients are right."""
 
     def __init__(self, length: int, count: Array, blurred: bool) -> None:

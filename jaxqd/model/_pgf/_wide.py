@@ -14,7 +14,7 @@ from jax.extend.core import JaxprEqn
 
 from jaxqd.model._pgf._formula import LINEAR, NOT_ANALYTIC, Formula, Varying, apply
 
-_NEAR_ONE = 1 / 16
+_SMALL_GAP = 1 / 16
 _LARGEST_PLAIN_POWER = 4
 # Operations that cannot be singular, and those that can only where an operand is 0.
 _ENTIRE = LINEAR | NOT_ANALYTIC | {"expm1", "sin", "cos", "sinh", "cosh", "dot_general"}
@@ -39,7 +39,7 @@ class _Wide(Varying):
         return self.whole_factor if self.log is None else self.factor * jnp.exp(self.log)
 
 
-class Values(NamedTuple):
+class WideValues(NamedTuple):
     """A formula is `factor` exp(`log`). It is singular only where one of `divisors` is 0 or NaN."""
 
     factor: Array
@@ -56,7 +56,7 @@ class Values(NamedTuple):
 
 def evaluate(
     formula: Formula, theta: Array, log_radii: Array, angles: Array | None = None
-) -> Values:
+) -> WideValues:
     """At a vector of points, which are real unless they have `angles`."""
     rest, radii = jnp.expm1(log_radii), jnp.exp(log_radii)
     z, gaps = radii, rest
@@ -64,18 +64,18 @@ def evaluate(
         sine, cosine = jnp.sin(angles / 2), jnp.cos(angles / 2)
         drop, height = 2 * radii * sine**2, 2 * radii * sine * cosine
         z, gaps = lax.complex(radii - drop, height), lax.complex(rest - drop, height)
-    is_near = jnp.abs(gaps.real) + jnp.abs(gaps.imag) < _NEAR_ONE
+    is_near = jnp.abs(gaps.real) + jnp.abs(gaps.imag) < _SMALL_GAP
 
-    def at(factor: Array, offset: Array) -> Values:
-        arithmetic = _Arithmetic()
+    def at(factor: Array, offset: Array) -> WideValues:
+        arithmetic = _WideArithmetic()
         result = _wide(formula.run(arithmetic, theta, _Wide(factor, None, offset), factor.dtype))
         divisors = jnp.concatenate([jnp.ones(1), *map(jnp.ravel, arithmetic.divisors)])
-        return Values(result.whole_factor, jnp.asarray(_log_of(result)), divisors)
+        return WideValues(result.whole_factor, jnp.asarray(_log_of(result)), divisors)
 
     return jax.vmap(at)(jnp.where(is_near, gaps, z), is_near.astype(z.dtype))
 
 
-class _Arithmetic:
+class _WideArithmetic:
     def __init__(self) -> None:
         self.divisors: list[Array] = []
 
@@ -143,7 +143,7 @@ class _Arithmetic:
         # The sign is taken out, since a real logarithm has no room for it.
         sign = lax.stop_gradient(jnp.where(x.whole_factor.real < 0, -1.0, 1.0))
         unsigned = _product(_Wide(x.factor, None, x.offset), _wide(sign))
-        logs = _Arithmetic()._log(unsigned) + _log_of(x)
+        logs = _WideArithmetic()._log(unsigned) + _log_of(x)
         return _Wide(sign**exponent * jnp.ones_like(logs), exponent * logs)
 
 

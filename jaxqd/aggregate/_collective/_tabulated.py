@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array, lax
 from scipy.special import logsumexp
 
-from jaxqd.aggregate._numerics._convolution import BLOCK, direct, in_blocks
+from jaxqd.aggregate._numerics._convolution import BLOCK, directly, in_blocks
 
 # Points at which the pgf is evaluated at once.
 _CHUNK = 2048
 
 
-class Table(NamedTuple):
+class Tabulated(NamedTuple):
     probabilities: Any
 
     def pgf(self, u: Array) -> Array:
@@ -34,9 +34,9 @@ class Table(NamedTuple):
         chunks = in_blocks(1 - u.ravel(), min(_CHUNK, u.size, 2**23 // len(blocks)))
         return lax.map(evaluate, chunks).ravel()[: u.size].reshape(u.shape)
 
-    def cumulant_function(self, slope: float) -> Any:
+    def cumulant_function(self, tilt: float) -> Any:
         cells = np.flatnonzero(self.probabilities)
-        return logsumexp(np.log(self.probabilities[cells]) + slope * cells)
+        return logsumexp(np.log(self.probabilities[cells]) + tilt * cells)
 
     def moments(self) -> tuple[Any, Any]:
         cells = np.arange(self.probabilities.size)
@@ -47,6 +47,6 @@ class Table(NamedTuple):
         """Σ p_n f^*n by Horner's rule, which subtracts nothing."""
 
         def step(total: Array, probability: Array) -> tuple[Array, None]:
-            return direct(total, severity, size).at[0].add(probability), None
+            return directly(total, severity, size).at[0].add(probability), None
 
         return lax.scan(step, jnp.zeros(size), self.probabilities, reverse=True)[0]
