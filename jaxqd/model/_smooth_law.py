@@ -23,11 +23,7 @@ from jaxqd.model._moments import COUNT, Moments, Power, moments_above
 from jaxqd.model._panels import Panel, log_run_sum, panel, walk
 from jaxqd.model._pointwise import PointwiseSource
 from jaxqd.model._tail import Tail
-from jaxqd.model._tail_fit import (
-    ANCHORS,
-    power_fit,
-    power_tail,
-)
+from jaxqd.model._tail_fit import ANCHORS, power_fit, power_tail
 
 _DOUBLINGS = 2.0 ** np.arange(5, 45)
 _QUERIES_AT_ONCE = 1024

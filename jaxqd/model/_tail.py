@@ -18,21 +18,20 @@ from jaxqd.model._logspace import LOG_ZERO, UNDERFLOW, is_zero, safe_log
 from jaxqd.model._search import first_true
 
 NODES, OCTAVES = 16, 40
-_OCTAVE, _STRETCH, _PANELS = math.log(2), 1.5, 101
+OCTAVE, _STRETCH, _PANELS = math.log(2), 1.5, 101
 
 
 def _edge(panel: Any) -> Any:
     xp = namespace(panel)
     stretched = (_STRETCH ** (panel - OCTAVES) - 1) / (_STRETCH - 1)
-    return _OCTAVE * xp.where(panel < OCTAVES, panel, OCTAVES + stretched)
+    return OCTAVE * xp.where(panel < OCTAVES, panel, OCTAVES + stretched)
 
 
 def _panel(times: Any) -> Any:
     """As a float. Arithmetic compiles much sooner than a search."""
-    xp, octaves = namespace(times), times / _OCTAVE
-    later = OCTAVES + xp.log1p((_STRETCH - 1) * xp.maximum(octaves - OCTAVES, 0.0)) / math.log(
-        _STRETCH
-    )
+    xp, octaves = namespace(times), times / OCTAVE
+    stretched = xp.maximum(octaves - OCTAVES, 0.0)
+    later = OCTAVES + xp.log1p((_STRETCH - 1) * stretched) / math.log(_STRETCH)
     return xp.fmin(xp.floor(xp.where(octaves < OCTAVES, octaves, later)), _PANELS - 1.0)
 
 
@@ -51,6 +50,11 @@ _CRITICAL_MARGIN = 1e-9
 # The integral next to a cell has a rule of its own, and ends when the weights have fallen this far.
 _NEAR_POSITIONS, _NEAR_WEIGHTS = legendre.leggauss(2 * NODES)
 _NEAR_FALL = 60.0
+# The two highest Legendre polynomials of each rule, by its number of nodes.
+_HIGHEST_TERMS = {
+    x.size: legendre.legvander(x, x.size - 1)[:, -2:] * (x.size - 1)
+    for x in (POSITIONS, _NEAR_POSITIONS)
+}
 
 
 def _hybrid_rule(split: float = 2.5) -> tuple[np.ndarray, np.ndarray, float]:
@@ -177,8 +181,7 @@ class Tail(NamedTuple):
 
 def _rule_error(log_shares: Any) -> Any:
     """Of a Gauss rule with these terms: about the square of the last expansion coefficients."""
-    positions = legendre.leggauss(count := log_shares.shape[-1])[0]
-    highest = legendre.legvander(positions, count - 1)[:, -2:] * (count - 1)
+    highest = _HIGHEST_TERMS[log_shares.shape[-1]]
     return abs(namespace(log_shares).exp(still(log_shares)) @ highest).sum(axis=-1) ** 2
 
 

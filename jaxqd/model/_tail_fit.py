@@ -5,7 +5,6 @@ extrapolated: log w = c − s τ + q τ² + Σ_j c_j e^(−jτ), with τ = log(k
 octaves up to the knot. A power law has q = 0. The same fit an octave sooner gives the error.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +14,17 @@ from jaxqd._arrays import still
 from jaxqd._runtime import namespace
 from jaxqd.model._jet import Jet
 from jaxqd.model._logspace import is_zero
-from jaxqd.model._tail import EDGES, NODES, OCTAVES, POSITIONS, TIMES, TO_SERIES, Tail, interpolated
+from jaxqd.model._tail import (
+    EDGES,
+    NODES,
+    OCTAVE,
+    OCTAVES,
+    POSITIONS,
+    TIMES,
+    TO_SERIES,
+    Tail,
+    interpolated,
+)
 
 ANCHORS = 8
 # The cells of the anchors, and those at which a source is asked, as multiples of the origin.
@@ -24,7 +33,6 @@ FAR_CELLS = np.exp(TIMES[:OCTAVES]).ravel()
 # Errors of the exponent: one that is mere rounding, and the largest that each model may have.
 _EXACT, _POWER_LIMIT, _CURVED_LIMIT = 1e-11, 1e-8, 1e-6
 _POWER, _CURVED, _STRAIGHT = range(3)
-_OCTAVE = math.log(2)
 # Before this cell, weights that are not finite are no accident of rounding.
 _SOUND_CELLS = 2.0**40
 
@@ -45,14 +53,14 @@ def _fits() -> tuple[np.ndarray, np.ndarray]:
         # One refinement takes the exponent's error from 1e-12 to rounding.
         fit[terms, -len(terms) :] = inverse + (np.eye(len(terms)) - inverse @ square) @ inverse
     sooner = np.roll(fits, -1, axis=-1)
-    sooner[:, 1] -= 2 * _OCTAVE * sooner[:, 2]
+    sooner[:, 1] -= 2 * OCTAVE * sooner[:, 2]
     return fits, (fits - sooner)[:, 1:3]
 
 
 def _calculus() -> tuple[np.ndarray, ...]:
     """On an octave's nodes: d/dt, the integral from its left end, and the values at its ends."""
-    derivative = chebyshev.chebder(TO_SERIES.T, scl=2 / _OCTAVE)
-    integral = chebyshev.chebint(TO_SERIES.T, lbnd=-1, scl=_OCTAVE / 2)
+    derivative = chebyshev.chebder(TO_SERIES.T, scl=2 / OCTAVE)
+    integral = chebyshev.chebint(TO_SERIES.T, lbnd=-1, scl=OCTAVE / 2)
     return (
         chebyshev.chebval(POSITIONS, derivative),
         chebyshev.chebval(np.append(POSITIONS, 1), integral),
@@ -103,7 +111,7 @@ def fit_tail(origin: Any, anchors: Jet, far: Far) -> Tail:
         if far.levels is not None:
             # A power law that was fitted before a cap or a cut-off would not last.
             rises = xp.diff(still(far.levels.value)[:, : 20 * NODES : NODES])
-            sound &= (abs(rises - rises[:, -1:]) < 0.25 * _OCTAVE).all(axis=1)
+            sound &= (abs(rises - rises[:, -1:]) < 0.25 * OCTAVE).all(axis=1)
         return _unless(sound, tail)
 
     logs, noise = _integrated(origin, anchors, far)
@@ -117,7 +125,7 @@ def fit_tail(origin: Any, anchors: Jet, far: Far) -> Tail:
     rows = np.arange(len(known))[:, None]
     window = anchors[rows, knot[:, None] + np.arange(ANCHORS)[None]]
     terms = window.map(lambda part: _coefficients(part, xp.take(_FITS, model, axis=0)))
-    tau = xp.maximum(TIMES[None] - _OCTAVE * knot[:, None, None], 0.0)
+    tau = xp.maximum(TIMES[None] - OCTAVE * knot[:, None, None], 0.0)
     basis = _basis(tau).reshape(len(known), -1, 8)
     beyond = terms.map(lambda part: (basis @ part[..., None]).reshape(*part.shape[:-1], -1, NODES))
     at_knot = xp.pad(errors, ((0, 0), (1, 0)))[rows, knot[:, None]]
@@ -218,7 +226,7 @@ def _extrapolation(origin: Any, anchors: Any, noise: Any, good: Any) -> tuple[An
     gaps = xp.where(is_power[:, None], own[1], other[1])
 
     # It must predict the later octaves, in which nothing but rounding may go wrong.
-    tau = xp.maximum(EDGES[None, : OCTAVES + 1] - _OCTAVE * knot[:, None], 0.0)
+    tau = xp.maximum(EDGES[None, : OCTAVES + 1] - OCTAVE * knot[:, None], 0.0)
     terms = _coefficients(windows[rows, knot], xp.take(_FITS, model, axis=0))
     misses = abs((_basis(tau) * terms[:, None]).sum(axis=-1) - anchors[:, ANCHORS - 1 :])
     allowed = 1e-8 + 10 * (errors + gaps[:, :1] * tau + gaps[:, 1:] * tau**2)

@@ -15,7 +15,7 @@ from jaxqd.aggregate._amounts._lattice import Lattice
 from jaxqd.aggregate._amounts._severity import from_pmf
 from jaxqd.aggregate._numerics._checks import as_step, concrete, last_cell, require
 from jaxqd.aggregate._numerics._fourier import RESOLUTION
-from jaxqd.aggregate._numerics._grid import MAX_GRID, checked_size
+from jaxqd.aggregate._numerics._grid import MAX_GRID, NEEDS_SIZE, checked_size
 
 DiscretizeMethod = Literal["rounding", "upper", "lower", "mean_preserving"]
 Curve = Callable[[Any], Any]
@@ -150,7 +150,7 @@ def _automatic_size(sf: Curve, step: Any) -> int:
     sizes = 2 ** np.arange(1, MAX_GRID.bit_length())
     above = concrete(sf(step * (sizes - 1.0)))
     if above is None:
-        raise ValueError("Under jit or vmap the grid cannot depend on values. Give size=.")
+        raise ValueError(NEEDS_SIZE)
     if not np.any(above <= _NEGLECTED):
         raise ValueError(
             f"Even {MAX_GRID:,} cells, the limit, leave a probability of {above[-1]:.3g} beyond "

@@ -3,12 +3,11 @@
 import math
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from jaxqd._runtime import is_traced, on_host
 from jaxqd.aggregate._amounts._lattice import Lattice
 from jaxqd.aggregate._amounts._lattice_queries import NEGLIGIBLE
 from jaxqd.aggregate._numerics._checks import as_pmf, as_step, concrete, last_cell, require
+from jaxqd.aggregate._numerics._grid import mean_and_variance
 
 
 class Severity(NamedTuple):
@@ -56,6 +55,4 @@ def incomplete(claim: Severity, name: str) -> str:
 
 
 def from_pmf(pmf: Any, step: Any) -> Severity:
-    cells = np.arange(pmf.size, dtype=float)
-    mean = (pmf * cells).sum()
-    return Severity(pmf, step, 0.0, mean, (pmf * (cells - mean) ** 2).sum())
+    return Severity(pmf, step, 0.0, *mean_and_variance(pmf))

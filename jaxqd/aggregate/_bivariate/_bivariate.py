@@ -19,7 +19,7 @@ from jaxqd.aggregate._numerics._checks import require
 from jaxqd.aggregate._numerics._convolution import by_fft, denoised, directly
 from jaxqd.aggregate._numerics._grid import automatic_size, check_work, checked_size
 
-_MAX_JOINT_CELLS = 2**22
+_MAX_JOINT = 2**22
 # Up to this many multiplications, "auto" takes the recursion.
 _CHEAP = 2**26
 _COUNTING = (0.0, 1.0)
@@ -107,9 +107,9 @@ def _sizes(size: Any, counts: list[Frequency], claims: list[Severity]) -> tuple[
         return automatic_size(lambda: reach([counts[0], own], claim), largest)
 
     rows, columns = map(length, _pair("size", size), counts[1:], claims)
-    if rows * columns > _MAX_JOINT_CELLS:
+    if rows * columns > _MAX_JOINT:
         raise ValueError(
-            f"A grid of {rows:,} by {columns:,} cells is past the limit of {_MAX_JOINT_CELLS:,} in all. "
+            f"A grid of {rows:,} by {columns:,} cells is past the limit of {_MAX_JOINT:,} in all. "
             "Use a coarser step, or a smaller size."
         )
     return rows, columns

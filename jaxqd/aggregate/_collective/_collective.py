@@ -62,13 +62,14 @@ def compound(
 
 def compound_of(count: Frequency, claim: Severity, size: int | None, method: str) -> Lattice:
     count_mean, count_variance = on_host(count.moments())
+    largest = largest_sum(count, claim)
     # Missing claims could land anywhere past the severity's own grid.
     most_missing = claim.beyond * namespace(count_mean).minimum(count_mean, 1e30)
     complete = (claim.beyond == 0) | (most_missing <= NEGLIGIBLE)
     if size is None and concrete(complete) is not None and not complete:
         size = claim.pmf.size
     elif size is None:
-        size = automatic_size(lambda: reach([count], claim), largest_sum(count, claim))
+        size = automatic_size(lambda: reach([count], claim), largest)
     if size > claim.pmf.size:
         advice = " Or keep the sum to as many cells."
         pmf = require(claim.pmf, complete, lambda: incomplete(claim, "severity") + advice)
@@ -91,7 +92,6 @@ def compound_of(count: Frequency, claim: Severity, size: int | None, method: str
         form = stable or count.table(claim.pmf, size, size * per_cell, _USE_FFT)
         pmf = _recursion(size, form, claim.pmf)
         method, resolution = "recursion", DIRECT_RESOLUTION
-    largest = largest_sum(count, claim)
     return lattice(pmf, claim.step, moments, largest, method, resolution, count_mean)
 
 

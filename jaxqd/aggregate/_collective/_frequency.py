@@ -15,7 +15,13 @@ from jaxqd.aggregate._amounts._severity import as_complete_severity
 from jaxqd.aggregate._collective._closed_form import ClosedForm, closed_form, is_panjer_class
 from jaxqd.aggregate._collective._tabulated import Tabulated
 from jaxqd.aggregate._numerics._checks import as_pmf, concrete, last_cell, require
-from jaxqd.aggregate._numerics._grid import LOG_NEGLECTED, TILTS, check_work, checked_size
+from jaxqd.aggregate._numerics._grid import (
+    LOG_NEGLECTED,
+    TILTS,
+    check_work,
+    checked_size,
+    mean_and_variance,
+)
 from jaxqd.model._distribution import Distribution, check_single
 from jaxqd.model._family import Family
 from jaxqd.model._logspace import UNDERFLOW
@@ -43,7 +49,7 @@ class Frequency:
         if isinstance(self.source, Distribution):
             return self.source.mean(), self.source.var()
         assert isinstance(self.source, Tabulated)
-        return self.source.moments()
+        return mean_and_variance(self.source.probabilities)
 
     def whole(self) -> Form | None:
         """A concrete form from which to choose a grid, or None if the values are traced."""
@@ -119,7 +125,8 @@ def as_frequency(frequency: Any, name: str = "frequency", recursive: bool = Fals
         if hasattr(frequency, "cdf"):
             raise TypeError(f"{name} must be from qd.families, or a vector of probabilities.")
         pmf = as_pmf(name, frequency)
-        return Frequency(Tabulated(pmf[: last_cell(pmf) + 1]), None, int(last_cell(pmf)))
+        largest = int(last_cell(pmf))
+        return Frequency(Tabulated(pmf[: largest + 1]), None, largest)
     check_single(frequency)
     frequency = on_host(frequency)
     family, form = frequency.family, closed_form(frequency)

@@ -38,11 +38,6 @@ class Tabulated(NamedTuple):
         cells = np.flatnonzero(self.probabilities)
         return logsumexp(np.log(self.probabilities[cells]) + tilt * cells)
 
-    def moments(self) -> tuple[Any, Any]:
-        cells = np.arange(self.probabilities.size)
-        mean = self.probabilities @ cells
-        return mean, self.probabilities @ (cells - mean) ** 2
-
     def recursion(self, severity: Array, size: int) -> Array:
         """Σ p_n f^*n by Horner's rule, which subtracts nothing."""
 

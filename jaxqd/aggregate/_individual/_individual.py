@@ -23,7 +23,13 @@ from jaxqd.aggregate._numerics._convolution import (
     resized,
     row_by_row,
 )
-from jaxqd.aggregate._numerics._grid import automatic_size, check_work, checked_size, chernoff_reach
+from jaxqd.aggregate._numerics._grid import (
+    automatic_size,
+    check_work,
+    checked_size,
+    chernoff_reach,
+    mean_and_variance,
+)
 
 IndividualMethod = Literal["exact", "recursion", "hipp", "de_pril", "kornya"]
 
@@ -98,7 +104,7 @@ def hipp_moment_error(
     0.50
     """
     portfolio, order = as_portfolio(policies, numbers), whole_number("order", order, 1)
-    powers = (-as_step(step) * portfolio.means) ** (order + 1)
+    powers = (-as_step(step) * mean_and_variance(portfolio.pmfs)[0]) ** (order + 1)
     return jnp.asarray(float(math.factorial(order)) * (powers @ portfolio.numbers))
 
 

@@ -7,9 +7,9 @@ import numpy as np
 from jaxqd._runtime import is_traced, namespace
 from jaxqd.aggregate._numerics._checks import as_array, as_pmf, concrete, last_cell
 from jaxqd.aggregate._numerics._convolution import resized
-from jaxqd.aggregate._numerics._grid import chernoff_reach, log_mgf
+from jaxqd.aggregate._numerics._grid import chernoff_reach, log_mgf, mean_and_variance
 
-_MAX_POLICY_CELLS = 2**25
+_MAX_ENTRIES = 2**25
 
 
 class Portfolio(NamedTuple):
@@ -23,16 +23,12 @@ class Portfolio(NamedTuple):
         return self.pmfs[:, 1:].sum(axis=1)
 
     @property
-    def means(self) -> Any:
-        return self.pmfs @ np.arange(self.pmfs.shape[1], dtype=float)
-
-    @property
     def largest(self) -> float:
         return float(self.numbers @ last_cell(self.pmfs))
 
     def moments(self) -> tuple[Any, Any]:
-        gaps = np.arange(self.pmfs.shape[1])[None] - self.means[:, None]
-        return self.means @ self.numbers, (self.pmfs * gaps**2).sum(axis=1) @ self.numbers
+        means, variances = mean_and_variance(self.pmfs)
+        return means @ self.numbers, variances @ self.numbers
 
     def reach(self) -> float | None:
         pmfs = concrete(self.pmfs)
@@ -42,9 +38,9 @@ class Portfolio(NamedTuple):
 
 
 def check_entries(rows: int, columns: int) -> None:
-    if rows * columns > _MAX_POLICY_CELLS:
+    if rows * columns > _MAX_ENTRIES:
         raise ValueError(
-            f"{rows:,} policies of {columns:,} cells each are past the limit of {_MAX_POLICY_CELLS:,} "
+            f"{rows:,} policies of {columns:,} cells each are past the limit of {_MAX_ENTRIES:,} "
             "entries. Give identical policies once, with numbers=, or use a coarser step."
         )
 

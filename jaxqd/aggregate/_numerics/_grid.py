@@ -17,6 +17,7 @@ LOG_NEGLECTED = 46.0
 # A support this short is kept whole.
 _SHORT_SUPPORT = 1024
 TILTS = 2.0 ** np.arange(-32, 6, 0.5)
+NEEDS_SIZE = "Under jit or vmap the grid cannot depend on values. Give size=."
 
 
 def checked_size(size: Any) -> int:
@@ -34,6 +35,13 @@ def check_work(work: float, task: str, advice: str) -> None:
             f"{task} would take {work:.2g} multiplications, past the limit of {MAX_WORK:.2g}. "
             + advice
         )
+
+
+def mean_and_variance(pmfs: Any) -> tuple[Any, Any]:
+    """In cells, along the last axis."""
+    cells = np.arange(pmfs.shape[-1], dtype=float).reshape(*[1] * (pmfs.ndim - 1), -1)
+    mean = (pmfs * cells).sum(axis=-1)
+    return mean, (pmfs * (cells - mean[..., None]) ** 2).sum(axis=-1)
 
 
 def log_mgf(pmfs: np.ndarray, tilt: float) -> Any:
@@ -64,7 +72,7 @@ def automatic_size(reach: Callable[[], float | None], largest: float) -> int:
         return int(largest) + 1
     cells = reach()
     if cells is None:
-        raise ValueError("Under jit or vmap the grid cannot depend on values. Give size=.")
+        raise ValueError(NEEDS_SIZE)
     cells = min(cells, largest) + 1
     if cells > MAX_GRID:
         raise ValueError(

@@ -19,7 +19,7 @@ _LIMIT_TOLERANCE = 1e-6
 # On each circle, radius^points is negligible.
 _CIRCLES = {0.5: 128, 0.9: 512, 0.99: 4096}
 _AXIS = 1 - 0.5 ** np.arange(1, 24, 0.25)
-_PROBES = [_NEAR_ONE, _AXIS] + [
+_PROBES = [_AXIS] + [
     radius * np.exp(-2j * np.pi * np.arange(count // 2 + 1) / count)
     for radius, count in _CIRCLES.items()
 ]
@@ -61,14 +61,12 @@ class Inspection:
         if names := self.formula.not_analytic:
             return Fault.NOT_FINITE, f"{_REFUSAL}it applies {min(names)} to a function of z."
         with jax.core.eval_context():
-            found = self._program(
-                theta[: self.formula.size], _NEAR_ONE, np.concatenate(_PROBES[1:])
-            )
+            found = self._program(theta[: self.formula.size], _NEAR_ONE, np.concatenate(_PROBES))
         near_one, values = map(np.asarray, found)
         if not _has_unit_mass(near_one):
             mass = _mass(near_one)
             return Fault.NOT_UNIT_MASS, f"G(1) is {mass:.10g}, but probabilities must sum to 1."
-        axis, *circles = np.split(values, np.cumsum([len(x) for x in _PROBES[1:-1]]))
+        axis, *circles = np.split(values, np.cumsum([len(x) for x in _PROBES[:-1]]))
         # Overflow on the way to a sound value says nothing about the function.
         faults = [
             _circle_fault(radius, on_circle)

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqd.model._kernel import ROW
+from jaxqd.model._panels import floor_octave
 from jaxqd.model._pgf._estimates import Estimates
 from jaxqd.model._pgf._formula import Formula
 from jaxqd.model._pgf._radius import DEPTH, Circle, best_circle
@@ -86,8 +87,7 @@ def _integrate(
     """Of `cells` from `cell` on, and whether a longer arc would make each more accurate."""
     log_radius, log_total, low, high = circle
     # With a power of two, every phase is reduced without rounding.
-    period = jnp.maximum(1.25 * (high - low) + 16, _CHUNK)
-    period = period / jnp.frexp(period)[0]
+    period = 2 * floor_octave(jnp.maximum(1.25 * (high - low) + 16, _CHUNK))
     reach = jnp.maximum(cell - low, 1.0)
     arc = widening * _CHUNK * jnp.maximum(jnp.ceil(_ARC_TURNS * period / reach / _CHUNK), 2.0)
     on_arc = (period > _FEW_POINTS) & (period > 4 * arc)

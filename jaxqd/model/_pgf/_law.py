@@ -90,9 +90,8 @@ class Generating:
         limit = jnp.where(jnp.abs(nearer - near) <= 1e-9 * near, nearer, limit)
         limit = jnp.where(jnp.isnan(function(jnp.asarray(1 + 1e-9))), limit, jnp.nan)
         found = jnp.where(plain > -jnp.inf, plain, limit)
-        mean, variance = jnp.where(jnp.isfinite(at_one), at_one, found) * validity(
-            self.formula, theta
-        )
+        found = jnp.where(jnp.isfinite(at_one), at_one, found)
+        mean, variance = found * validity(self.formula, theta)
         return mean, jnp.where(mean == jnp.inf, jnp.inf, variance)
 
 

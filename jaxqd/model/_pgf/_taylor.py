@@ -132,7 +132,7 @@ class _SeriesArithmetic:
         if len(x) <= _SHORT_FACTOR:
             y = _padded(y, length + len(x))
             return sum(x[j][None] * jnp.roll(y, j, axis=0) for j in range(len(x)))[:length]  # type: ignore[index]
-        backwards, y = x[::-1], _after_zeros(_padded(y, length), len(x) - 1)
+        backwards, y = x[::-1], _padded(y, length, len(x) - 1)
 
         def step(n: Array, found: Array) -> Array:
             total = self._sum(backwards, lax.dynamic_slice_in_dim(y, n, len(x)), noise[n])
@@ -151,7 +151,7 @@ class _SeriesArithmetic:
         rising = jnp.broadcast_to(a, first.shape)[None] * lags * backwards
         found = jnp.zeros_like(first[None]) if forcing is None else forcing
         first = first + _TINY * (self.blurred and forcing is None)
-        found = _after_zeros(_padded(found, self.length).at[0].set(first), depth)
+        found = _padded(found.at[0].set(first), self.length, depth)
 
         def step(n: Array, found: Array) -> Array:
             weights = rising - b * (n - lags) * backwards if b else rising
@@ -185,13 +185,8 @@ def _terms(operand: Any) -> Array:
 
 
 def _padded(terms: Array, length: int, before: int = 0) -> Array:
+    """`before` zeros, and then the terms, cut or filled with zeros to `length`."""
+    if (length, before) == (len(terms), 0):
+        return terms
     widths = [(before, length - len(terms), 0)] + [(0, 0, 0)] * (terms.ndim - 1)
-    return (
-        terms
-        if (length, before) == (len(terms), 0)
-        else lax.pad(terms, terms.dtype.type(0), widths)
-    )
-
-
-def _after_zeros(terms: Array, count: int) -> Array:
-    return _padded(terms, len(terms), count)
+    return lax.pad(terms, terms.dtype.type(0), widths)
