@@ -155,3 +155,28 @@ def test_what_rounding_hides_is_refused():
         compound(F.poisson(lam=1000), S, method="fft").ppf(1e-30)
     fourth = jax.grad(lambda lam: compound(F.poisson(lam=lam), S, 2**16).moment(4, central=True))
     assert_allclose(fourth(3.0), 21.5 + 6 * 3 * 3.5**2, 1e-8)
+
+
+@pytest.mark.parametrize("has_sf", [True, False])
+def test_a_logarithm_that_neglected_claims_could_change_is_refused(has_sf):
+    amount, count = stats.lognorm(0.7), F.poisson(lam=2)
+    claim = discretize(amount if has_sf else amount.cdf, 0.5, 1024)
+    whole = -np.diff(amount.sf(0.5 * np.arange(2048) + 0.25), prepend=1)
+    expected = np.log(convolved(stats.poisson(2).pmf(np.arange(60)), whole, 2048))
+    total = compound(count, claim, 2048, "recursion")
+    assert_allclose(total.logpmf([0, 10, 100]), expected[[0, 20, 200]], 1e-6)
+    # One claim past the severity's grid would make nearly all of this cell.
+    with pytest.raises(ValueError, match="were left out"):
+        total.logpmf(900)
+    if has_sf:
+        within = compound(count, claim, 1024, "recursion")
+        assert_allclose(within.logpmf(500), expected[1000], 1e-10)
+
+
+def test_neglected_claims_leave_the_lower_tail_known():
+    claim = discretize(stats.expon(), 1, 30, "lower")
+    total = compound(F.poisson(lam=200), claim, 1024, "recursion")
+    assert_allclose(total.logpmf(0), -200)
+    # The claims that were left out count as beyond the grid, and make 7e-11 of a true 2e-11.
+    with pytest.raises(ValueError, match="logsf is unknown"):
+        total.logsf(510)

@@ -61,7 +61,7 @@ def discretize(
     """
     warn_if_float32()
     check_choice("method", method, (*_OFFSETS, "mean_preserving"))
-    step, (cdf, sf) = as_step(step), _curves(distribution)
+    step, (cdf, sf, sf_error) = as_step(step), _curves(distribution)
     if size is None and capped:
         raise ValueError("capped=True needs size=, which sets the cap: (size − 1) steps.")
     size = _automatic_size(sf, step) if size is None else checked_size(size)
@@ -73,6 +73,7 @@ def discretize(
         below, above = cdf(ends), sf(ends)
 
     xp = namespace(below, above)
+    neglected = sf_error * (above[-1] < 1e3 * sf_error)
     if capped:
         below, above = _join(below[:-1], np.ones(1)), _join(above[:-1], np.zeros(1))
     # Each difference is taken in the tail where it keeps its digits.
@@ -87,7 +88,7 @@ def discretize(
     mean = distribution.mean() if keeps_mean else np.nan
     is_bounded = is_scipy and np.isfinite(distribution.support()[1]) and concrete(beyond) == 0
     largest = float(last_cell(pmf)) if capped or is_bounded else np.inf
-    return _as_lattice(method, xp.maximum(pmf, 0), step, beyond, mean, largest)
+    return _as_lattice(method, xp.maximum(pmf, 0), step, beyond, mean, largest, neglected)
 
 
 def _warn_if_coarse(sf: Curve, step: Any, pmf: np.ndarray) -> None:
@@ -108,27 +109,30 @@ def _warn_if_coarse(sf: Curve, step: Any, pmf: np.ndarray) -> None:
 
 
 @compiled(static=1)
-def _as_lattice(method: str, pmf: Any, step: Any, beyond: Any, mean: Any, largest: Any) -> Lattice:
+def _as_lattice(
+    method: str, pmf: Any, step: Any, beyond: Any, mean: Any, largest: Any, neglected: Any
+) -> Lattice:
     """A moment is unknown if the mass beyond the grid, however little, could change it."""
     own = from_pmf(pmf, step)
     own_mean = jnp.where(beyond * pmf.size <= 1e-9 * own.mean, own.mean, jnp.nan)
     variance = jnp.where(beyond * pmf.size**2 <= 1e-7 * own.variance, own.variance, jnp.nan)
     exact = jnp.where(jnp.isfinite(mean), mean, 0.0) / step
     mean = jnp.select([jnp.isnan(mean), jnp.isinf(mean)], [own_mean, jnp.inf], exact)
-    moments = jnp.stack([mean, variance])
-    return Lattice(pmf, step, beyond, jnp.zeros(()), moments, largest, method, RESOLUTION)
+    moments, bound = jnp.stack([mean, variance]), jnp.zeros(())
+    return Lattice(pmf, step, beyond, bound, moments, largest, neglected, method, RESOLUTION)
 
 
 def _join(first: Any, second: Any) -> Any:
     return namespace(first, second).concatenate([first, second])
 
 
-def _curves(distribution: Any) -> tuple[Curve, Curve]:
-    """The cdf and the survival function, from 0 on."""
+def _curves(distribution: Any) -> tuple[Curve, Curve, float]:
+    """The cdf and the survival function from 0 on, and the absolute error of the latter."""
     cdf: Any = getattr(distribution, "cdf", distribution)
     if not callable(cdf):
         raise TypeError(f"Expected a SciPy distribution or a cdf, not {distribution!r}.")
-    sf: Any = getattr(distribution, "sf", getattr(distribution, "ccdf", lambda x: 1 - cdf(x)))
+    sf: Any = getattr(distribution, "sf", getattr(distribution, "ccdf", None))
+    sf, sf_error = (lambda x: 1 - cdf(x), RESOLUTION) if sf is None else (sf, 0.0)
 
     def evaluated(curve: Curve, x: Any) -> Any:
         with np.errstate(all="ignore"):
@@ -143,7 +147,7 @@ def _curves(distribution: Any) -> tuple[Curve, Curve]:
             f"A claim cannot be negative, but the cdf is {negative[0]:.3g} just below 0. Truncate "
             "the distribution, or for an atom at 0 let the cdf be 0 below it."
         )
-    return lambda x: evaluated(cdf, x + _ORIGIN), lambda x: evaluated(sf, x + _ORIGIN)
+    return lambda x: evaluated(cdf, x + _ORIGIN), lambda x: evaluated(sf, x + _ORIGIN), sf_error
 
 
 def _automatic_size(sf: Curve, step: Any) -> int:

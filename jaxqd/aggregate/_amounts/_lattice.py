@@ -43,6 +43,8 @@ class Lattice:
     # In steps: the exact mean and variance, or NaN, and the largest possible amount.
     _moments: Array
     _largest: Array
+    # The probability of claims so large that they were left out. They could land on any late cell.
+    _neglected: Array
     method: str = field(metadata={"static": True})
     _resolution: float = field(metadata={"static": True})
     _signed: bool = field(default=False, metadata={"static": True})
@@ -168,9 +170,11 @@ class Lattice:
     def _refusal(self, question: str) -> str:
         beyond = np.max(np.abs(concrete(self.mass_beyond)))
         if question.startswith("log") and beyond <= queries.NEGLIGIBLE:
+            neglected = np.max(concrete(self._neglected))
+            cause = f" Large claims of probability {neglected:.3g} were left out."
             return (
                 f"{question} is unknown there: by this method ({self.method}) and grid, the "
-                "probability cannot be told from 0."
+                f"probability cannot be told from 0.{cause if neglected else ''}"
             )
         is_level = question in ("ppf", "tvar")
         if is_level and not beyond and not np.isnan(concrete(self._moments)).any():
@@ -221,19 +225,21 @@ def lattice(
     method: str,
     resolution: float,
     terms: Any = 0.0,
+    neglected: Any = 0.0,
 ) -> Lattice:
     """An exact result. The rounding error of its total grows with the number of `terms`."""
-    return _lattice(method, resolution, probabilities, step, moments, float(largest), terms)
+    facts = (*moments, float(largest), neglected)
+    return _lattice(method, resolution, probabilities, step, facts, terms)
 
 
 @compiled(static=2)
 def _lattice(
-    method: str, resolution: float, pmf: Array, step: Any, moments: Any, largest: Any, terms: Any
+    method: str, resolution: float, pmf: Array, step: Any, facts: Any, terms: Any
 ) -> Lattice:
+    mean, variance, largest, neglected = (jnp.asarray(fact, float) for fact in facts)
     beyond = unless_rounding(1 - jnp.sum(pmf), terms) * (largest >= pmf.size)
-    moments = jnp.stack(moments).astype(float)
-    bound = jnp.zeros(())
-    return Lattice(pmf, 1.0 * step, beyond, bound, moments, 1.0 * largest, method, resolution)
+    moments, bound = jnp.stack([mean, variance]), jnp.zeros(())
+    return Lattice(pmf, 1.0 * step, beyond, bound, moments, largest, neglected, method, resolution)
 
 
 def unless_rounding(mass: Array, terms: Any) -> Array:

@@ -11,13 +11,17 @@ from jaxqd.aggregate._numerics._grid import mean_and_variance
 
 
 class Severity(NamedTuple):
-    """A pmf that lacks the mass `beyond` its last cell. Its moments are in steps, or NaN."""
+    """A pmf that lacks the mass `beyond` its last cell. Its moments are in steps, or NaN.
+
+    `neglected` is mass in its upper tail that has been counted as none.
+    """
 
     pmf: Any
     step: Any
     beyond: Any
     mean: Any
     variance: Any
+    neglected: Any = 0.0
 
     @property
     def largest(self) -> float:
@@ -38,13 +42,13 @@ def as_severity(severity: Any, step: Any, name: str = "severity") -> Severity:
         raise ValueError(f"{name} must be one distribution, not an approximation or a batch.")
     leaves = (severity.probabilities, severity.step, severity.mass_beyond, severity._moments)
     pmf, step, beyond, exact = on_host(leaves)
-    return Severity(pmf, step, beyond, exact[0], exact[1])
+    return Severity(pmf, step, beyond, exact[0], exact[1], on_host(severity._neglected))
 
 
 def as_complete_severity(severity: Any, step: Any, name: str = "severity") -> Severity:
     claim = as_severity(severity, step, name)
     pmf = require(claim.pmf, claim.beyond <= NEGLIGIBLE, lambda: incomplete(claim, name))
-    return claim._replace(pmf=pmf / pmf.sum(), beyond=0.0)
+    return claim._replace(pmf=pmf / pmf.sum(), beyond=0.0, neglected=claim.neglected + claim.beyond)
 
 
 def incomplete(claim: Severity, name: str) -> str:

@@ -118,16 +118,19 @@ def _sizes(size: Any, counts: list[Frequency], claims: list[Severity]) -> tuple[
 def _marginal(shared: Frequency, own: Frequency, claim: Severity, size: int) -> Lattice:
     parts = [compound_of(count, claim, size, "auto") for count in (shared, own)]
     is_direct = all(part._resolution == DIRECT_RESOLUTION for part in parts) and size <= 2**13
-    pmf, moments = _sum_of(is_direct, *parts)
+    pmf, moments, neglected = _sum_of(is_direct, *parts)
     largest = largest_sum(shared, claim) + largest_sum(own, claim)
     resolution = DIRECT_RESOLUTION if is_direct else _fourier.RESOLUTION
-    return lattice(pmf, claim.step, moments, largest, "convolution", resolution, moments[0])
+    return lattice(
+        pmf, claim.step, moments, largest, "convolution", resolution, moments[0], neglected
+    )
 
 
 @compiled(static=1)
-def _sum_of(is_direct: bool, first: Lattice, second: Lattice) -> tuple[Array, Any]:
+def _sum_of(is_direct: bool, first: Lattice, second: Lattice) -> tuple[Array, Any, Array]:
     pmf = (directly if is_direct else by_fft)(first.probabilities, second.probabilities, first.size)
-    return denoised(pmf), tuple(first._moments + second._moments)
+    neglected = first._neglected + second._neglected
+    return denoised(pmf), tuple(first._moments + second._moments), neglected
 
 
 def _pgf(forms: tuple[Form, ...], u: Array, v: Array) -> Array:

@@ -64,7 +64,8 @@ def compound_of(count: Frequency, claim: Severity, size: int | None, method: str
     count_mean, count_variance = on_host(count.moments())
     largest = largest_sum(count, claim)
     # Missing claims could land anywhere past the severity's own grid.
-    most_missing = claim.beyond * namespace(count_mean).minimum(count_mean, 1e30)
+    xp = namespace(count_mean)
+    most_missing = claim.beyond * xp.minimum(count_mean, 1e30)
     complete = (claim.beyond == 0) | (most_missing <= NEGLIGIBLE)
     if size is None and concrete(complete) is not None and not complete:
         size = claim.pmf.size
@@ -73,7 +74,7 @@ def compound_of(count: Frequency, claim: Severity, size: int | None, method: str
     if size > claim.pmf.size:
         advice = " Or keep the sum to as many cells."
         pmf = require(claim.pmf, complete, lambda: incomplete(claim, "severity") + advice)
-        claim = claim._replace(pmf=pmf)
+        claim = claim._replace(pmf=pmf, neglected=claim.neglected + claim.beyond)
 
     moments = _moments(count_mean, count_variance, claim.mean, claim.variance)
     per_cell = min(claim.pmf.size, size)
@@ -92,7 +93,9 @@ def compound_of(count: Frequency, claim: Severity, size: int | None, method: str
         form = stable or count.table(claim.pmf, size, size * per_cell, _USE_FFT)
         pmf = _recursion(size, form, claim.pmf)
         method, resolution = "recursion", DIRECT_RESOLUTION
-    return lattice(pmf, claim.step, moments, largest, method, resolution, count_mean)
+    # Where the count has no mean, the grid has room for about `size` claims.
+    neglected = claim.neglected * xp.where(count_mean < np.inf, count_mean, size)
+    return lattice(pmf, claim.step, moments, largest, method, resolution, count_mean, neglected)
 
 
 def largest_sum(count: Frequency, claim: Severity) -> float:
