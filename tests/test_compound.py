@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -217,6 +218,8 @@ def test_it_lowers_for_cuda():
         ({"severity": [1.2, -0.2]}, "negative or non-finite probability at 1"),
         ({"severity": [0.5, np.nan]}, "non-finite probability at 1"),
         ({"severity": [[1.0]]}, "must be a vector"),
+        ({"severity": pd.Series([3, 3, 1]).value_counts(normalize=True)}, r"labels \[3 1\]"),
+        ({"frequency": pd.Series({1: 0.5, 2: 0.5})}, r"labels \[1 2\]"),
         ({"severity": stats.expon()}, "discretize"),
         ({"frequency": F.poisson}, r"poisson\(lam=...\)"),
         ({"frequency": 2.5}, "whole number"),
@@ -230,6 +233,12 @@ def test_it_lowers_for_cuda():
 def test_refusals(arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
         compound(**{"frequency": F.poisson(lam=3), "severity": S} | arguments)
+
+
+def test_labels_that_agree_or_only_number_the_rows_are_accepted():
+    on_grid, column = pd.Series(S, [0, 0.1, 0.2, 0.3]), pd.Series(S, [4, 5, 7, 9], name="p")
+    for severity in (on_grid, column):
+        assert_allclose(compound(F.poisson(lam=3), severity, step=0.1).mean(), 0.51)
 
 
 def test_constant_inputs_need_no_size_inside_jit():

@@ -5,6 +5,7 @@ from functools import reduce
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -128,6 +129,9 @@ def test_transformations(method, order):
             r"policies\[1\] must be probabilities that sum to 1",
         ),
         ({"policies": [0.9, 0.1]}, "Each policy must be a vector"),
+        ({"policies": [{0: 0.9, 2: 0.1}]}, "Each policy must be a vector"),
+        ({"policies": [pd.Series({0: 0.8, 1: 0.1, 5: 0.1})]}, r"labels \[0 1 5\]"),
+        ({"policies": pd.crosstab([0, 0], [1, 2], normalize="index")}, r"labels \[1 2\]"),
         ({"policies": []}, "must be a matrix"),
         ({"policies": [[0, 1]], "method": "kornya", "order": 1}, "probability of no claim"),
         ({"policies": [np.eye(1, 2**16)[0]] * 2**10}, "past the limit"),

@@ -6,7 +6,14 @@ from typing import Any, NamedTuple
 from jaxqd._runtime import is_traced, on_host
 from jaxqd.aggregate._amounts._lattice import Lattice
 from jaxqd.aggregate._amounts._lattice_queries import NEGLIGIBLE
-from jaxqd.aggregate._numerics._checks import as_pmf, as_step, concrete, last_cell, require
+from jaxqd.aggregate._numerics._checks import (
+    as_pmf,
+    as_step,
+    check_labels,
+    concrete,
+    last_cell,
+    require,
+)
 from jaxqd.aggregate._numerics._grid import mean_and_variance
 
 
@@ -35,6 +42,7 @@ def as_severity(severity: Any, step: Any, name: str = "severity") -> Severity:
             raise TypeError(
                 f"{name} must be probabilities on a grid. Use aggregate.discretize({name}, step)."
             )
+        check_labels(name, severity)
         return from_pmf(as_pmf(name, severity), as_step(1.0 if step is None else step))
     if step is not None:
         raise ValueError(f"This {name} has its own step. Leave step= out.")

@@ -14,7 +14,7 @@ from jaxqd.aggregate._amounts._lattice import Lattice
 from jaxqd.aggregate._amounts._severity import as_complete_severity
 from jaxqd.aggregate._collective._closed_form import ClosedForm, closed_form, is_panjer_class
 from jaxqd.aggregate._collective._tabulated import Tabulated
-from jaxqd.aggregate._numerics._checks import as_pmf, concrete, last_cell, require
+from jaxqd.aggregate._numerics._checks import as_pmf, check_labels, concrete, last_cell, require
 from jaxqd.aggregate._numerics._grid import (
     LOG_NEGLECTED,
     TILTS,
@@ -124,6 +124,7 @@ def as_frequency(frequency: Any, name: str = "frequency", recursive: bool = Fals
     if not isinstance(frequency, Distribution):
         if hasattr(frequency, "cdf"):
             raise TypeError(f"{name} must be from qd.families, or a vector of probabilities.")
+        check_labels(name, frequency)
         pmf = as_pmf(name, frequency)
         largest = int(last_cell(pmf))
         return Frequency(Tabulated(pmf[: largest + 1]), None, largest)

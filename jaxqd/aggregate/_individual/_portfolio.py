@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxqd._runtime import is_traced, namespace
-from jaxqd.aggregate._numerics._checks import as_array, as_pmf, concrete, last_cell
+from jaxqd.aggregate._numerics._checks import as_array, as_pmf, check_labels, concrete, last_cell
 from jaxqd.aggregate._numerics._convolution import resized
 from jaxqd.aggregate._numerics._grid import chernoff_reach, log_mgf, mean_and_variance
 
@@ -51,6 +51,7 @@ def as_portfolio(policies: Any, numbers: Any) -> Portfolio:
         policies = _stacked(policies)
     elif len(np.shape(policies)) == 2:
         check_entries(*np.shape(policies))
+        check_labels("A policy", policies)
     pmfs = as_pmf("policies", policies, 2)
     numbers = _checked_numbers(numbers, len(pmfs))
     if not is_traced(pmfs):
@@ -64,12 +65,17 @@ def as_portfolio(policies: Any, numbers: Any) -> Portfolio:
 
 
 def _length(policy: Any) -> int:
+    check_labels("A policy", policy)
     try:
         return len(policy)
     except TypeError:
-        raise ValueError(
-            f"Each policy must be a vector of the probabilities of 0, 1, ..., not {policy!r}."
-        ) from None
+        raise _not_a_vector(policy) from None
+
+
+def _not_a_vector(policy: Any) -> ValueError:
+    return ValueError(
+        f"Each policy must be a vector of the probabilities of 0, 1, ..., not {policy!r}."
+    )
 
 
 def _stacked(policies: Any) -> Any:
@@ -79,7 +85,10 @@ def _stacked(policies: Any) -> Any:
         return namespace(rows).stack(rows)
     pmfs = np.zeros((len(policies), width))
     for row, policy in zip(pmfs, policies, strict=True):
-        row[: len(policy)] = policy
+        try:
+            row[: len(policy)] = policy
+        except (TypeError, ValueError):
+            raise _not_a_vector(policy) from None
     return pmfs
 
 

@@ -12,6 +12,8 @@ from jaxqd._runtime import is_traced, namespace
 
 # A pmf may miss 1 by rounding, even in float32.
 _SUM_TOLERANCE = 1e-6
+# What a Series is called if it was made from a dict, or by `value_counts`.
+_TALLY_NAMES = (None, "count", "proportion")
 
 
 def concrete(tree: Any) -> Any:
@@ -78,6 +80,24 @@ def as_pmf(name: str, items: Any, dimensions: int = 1) -> Any:
         return f"{subject} must be probabilities that sum to 1, but they sum to {row.sum():.9g}."
 
     return require(pmf, valid, why_not) / totals
+
+
+def check_labels(name: str, items: Any) -> None:
+    """A pmf is read by position, so any amounts that pandas has put on it must agree."""
+    if not hasattr(items, "axes"):
+        return
+    labels = items.axes[-1]
+    # Otherwise they may be the row numbers of a column.
+    are_amounts = labels.name is not None or (items.ndim == 1 and items.name in _TALLY_NAMES)
+    if are_amounts and labels.dtype.kind in "iuf" and len(labels):
+        amounts = np.asarray(labels, float)
+        even = np.linspace(0, amounts[-1], amounts.size)
+        if not (np.allclose(amounts, even, 1e-9, 0) and np.all(np.diff(amounts) > 0)):
+            raise ValueError(
+                f"{name} is read in order from 0 in equal steps, but has the labels "
+                f"{np.array2string(np.asarray(labels), threshold=6)}. Use reindex(..., "
+                "fill_value=0) to put it on such a grid, or to_numpy() to ignore the labels."
+            )
 
 
 def last_cell(pmf: Array) -> Any:
