@@ -3,22 +3,32 @@
 import math
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from jaxqd._runtime import is_traced, on_host
 from jaxqd.aggregate._amounts._lattice import Lattice
 from jaxqd.aggregate._amounts._lattice_queries import NEGLIGIBLE
-from jaxqd.aggregate._numerics._checks import as_pmf, as_step, concrete, last_cell, require
+from jaxqd.aggregate._numerics._checks import (
+    as_pmf,
+    as_step,
+    check_labels,
+    concrete,
+    last_cell,
+    require,
+)
+from jaxqd.aggregate._numerics._grid import mean_and_variance
 
 
 class Severity(NamedTuple):
-    """A pmf that lacks the mass `beyond` its last cell. Its moments are in steps, or NaN."""
+    """A pmf that lacks the mass `beyond` its last cell. Its moments are in steps, or NaN.
+
+    `neglected` is mass in its upper tail that has been counted as none.
+    """
 
     pmf: Any
     step: Any
     beyond: Any
     mean: Any
     variance: Any
+    neglected: Any = 0.0
 
     @property
     def largest(self) -> float:
@@ -32,6 +42,7 @@ def as_severity(severity: Any, step: Any, name: str = "severity") -> Severity:
             raise TypeError(
                 f"{name} must be probabilities on a grid. Use aggregate.discretize({name}, step)."
             )
+        check_labels(name, severity)
         return from_pmf(as_pmf(name, severity), as_step(1.0 if step is None else step))
     if step is not None:
         raise ValueError(f"This {name} has its own step. Leave step= out.")
@@ -39,13 +50,13 @@ def as_severity(severity: Any, step: Any, name: str = "severity") -> Severity:
         raise ValueError(f"{name} must be one distribution, not an approximation or a batch.")
     leaves = (severity.probabilities, severity.step, severity.mass_beyond, severity._moments)
     pmf, step, beyond, exact = on_host(leaves)
-    return Severity(pmf, step, beyond, exact[0], exact[1])
+    return Severity(pmf, step, beyond, exact[0], exact[1], on_host(severity._neglected))
 
 
 def as_complete_severity(severity: Any, step: Any, name: str = "severity") -> Severity:
     claim = as_severity(severity, step, name)
     pmf = require(claim.pmf, claim.beyond <= NEGLIGIBLE, lambda: incomplete(claim, name))
-    return claim._replace(pmf=pmf / pmf.sum(), beyond=0.0)
+    return claim._replace(pmf=pmf / pmf.sum(), beyond=0.0, neglected=claim.neglected + claim.beyond)
 
 
 def incomplete(claim: Severity, name: str) -> str:
@@ -56,6 +67,4 @@ def incomplete(claim: Severity, name: str) -> str:
 
 
 def from_pmf(pmf: Any, step: Any) -> Severity:
-    cells = np.arange(pmf.size, dtype=float)
-    mean = (pmf * cells).sum()
-    return Severity(pmf, step, 0.0, mean, (pmf * (cells - mean) ** 2).sum())
+    return Severity(pmf, step, 0.0, *mean_and_variance(pmf))

@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqd._runtime import check_choice, compiled, namespace, on_host, warn_if_float32
-from jaxqd.aggregate._amounts._lattice import UNDERFLOW, Lattice, lattice
+from jaxqd.aggregate._amounts._lattice import DIRECT_RESOLUTION, Lattice, lattice
 from jaxqd.aggregate._amounts._lattice_queries import NEGLIGIBLE
 from jaxqd.aggregate._amounts._severity import Severity, as_severity, incomplete
 from jaxqd.aggregate._collective._closed_form import ClosedForm
@@ -62,17 +62,19 @@ def compound(
 
 def compound_of(count: Frequency, claim: Severity, size: int | None, method: str) -> Lattice:
     count_mean, count_variance = on_host(count.moments())
+    largest = largest_sum(count, claim)
     # Missing claims could land anywhere past the severity's own grid.
-    most_missing = claim.beyond * namespace(count_mean).minimum(count_mean, 1e30)
+    xp = namespace(count_mean)
+    most_missing = claim.beyond * xp.minimum(count_mean, 1e30)
     complete = (claim.beyond == 0) | (most_missing <= NEGLIGIBLE)
     if size is None and concrete(complete) is not None and not complete:
         size = claim.pmf.size
     elif size is None:
-        size = automatic_size(lambda: reach([count], claim), largest_sum(count, claim))
+        size = automatic_size(lambda: reach([count], claim), largest)
     if size > claim.pmf.size:
         advice = " Or keep the sum to as many cells."
         pmf = require(claim.pmf, complete, lambda: incomplete(claim, "severity") + advice)
-        claim = claim._replace(pmf=pmf)
+        claim = claim._replace(pmf=pmf, neglected=claim.neglected + claim.beyond)
 
     moments = _moments(count_mean, count_variance, claim.mean, claim.variance)
     per_cell = min(claim.pmf.size, size)
@@ -90,9 +92,10 @@ def compound_of(count: Frequency, claim: Severity, size: int | None, method: str
         check_work(work, "The recursion", _USE_FFT)
         form = stable or count.table(claim.pmf, size, size * per_cell, _USE_FFT)
         pmf = _recursion(size, form, claim.pmf)
-        method, resolution = "recursion", UNDERFLOW
-    largest = largest_sum(count, claim)
-    return lattice(pmf, claim.step, moments, largest, method, resolution, count_mean)
+        method, resolution = "recursion", DIRECT_RESOLUTION
+    # Where the count has no mean, the grid has room for about `size` claims.
+    neglected = claim.neglected * xp.where(count_mean < np.inf, count_mean, size)
+    return lattice(pmf, claim.step, moments, largest, method, resolution, count_mean, neglected)
 
 
 def largest_sum(count: Frequency, claim: Severity) -> float:
@@ -105,7 +108,7 @@ def reach(counts: list[Frequency], claim: Severity) -> float | None:
     if pmf is None or any(form is None for form in forms):
         return None
     return chernoff_reach(
-        lambda slope: sum(form.cumulant_function(log_mgf(pmf, slope)) for form in forms if form)
+        lambda tilt: sum(form.cumulant_function(log_mgf(pmf, tilt)) for form in forms if form)
     )
 
 

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxqd._runtime import is_traced, namespace
-from jaxqd.aggregate._numerics._checks import as_array, as_pmf, concrete, last_cell
+from jaxqd.aggregate._numerics._checks import as_array, as_pmf, check_labels, concrete, last_cell
 from jaxqd.aggregate._numerics._convolution import resized
-from jaxqd.aggregate._numerics._grid import chernoff_reach, log_mgf
+from jaxqd.aggregate._numerics._grid import chernoff_reach, log_mgf, mean_and_variance
 
-MAX_ENTRIES = 2**25
+_MAX_ENTRIES = 2**25
 
 
 class Portfolio(NamedTuple):
@@ -23,28 +23,24 @@ class Portfolio(NamedTuple):
         return self.pmfs[:, 1:].sum(axis=1)
 
     @property
-    def means(self) -> Any:
-        return self.pmfs @ np.arange(self.pmfs.shape[1], dtype=float)
-
-    @property
     def largest(self) -> float:
         return float(self.numbers @ last_cell(self.pmfs))
 
     def moments(self) -> tuple[Any, Any]:
-        gaps = np.arange(self.pmfs.shape[1])[None] - self.means[:, None]
-        return self.means @ self.numbers, (self.pmfs * gaps**2).sum(axis=1) @ self.numbers
+        means, variances = mean_and_variance(self.pmfs)
+        return means @ self.numbers, variances @ self.numbers
 
     def reach(self) -> float | None:
         pmfs = concrete(self.pmfs)
         if pmfs is None:
             return None
-        return chernoff_reach(lambda slope: self.numbers @ log_mgf(pmfs, slope))
+        return chernoff_reach(lambda tilt: self.numbers @ log_mgf(pmfs, tilt))
 
 
 def check_entries(rows: int, columns: int) -> None:
-    if rows * columns > MAX_ENTRIES:
+    if rows * columns > _MAX_ENTRIES:
         raise ValueError(
-            f"{rows:,} policies of {columns:,} cells each are past the limit of {MAX_ENTRIES:,} "
+            f"{rows:,} policies of {columns:,} cells each are past the limit of {_MAX_ENTRIES:,} "
             "entries. Give identical policies once, with numbers=, or use a coarser step."
         )
 
@@ -55,6 +51,7 @@ def as_portfolio(policies: Any, numbers: Any) -> Portfolio:
         policies = _stacked(policies)
     elif len(np.shape(policies)) == 2:
         check_entries(*np.shape(policies))
+        check_labels("A policy", policies)
     pmfs = as_pmf("policies", policies, 2)
     numbers = _checked_numbers(numbers, len(pmfs))
     if not is_traced(pmfs):
@@ -68,12 +65,17 @@ def as_portfolio(policies: Any, numbers: Any) -> Portfolio:
 
 
 def _length(policy: Any) -> int:
+    check_labels("A policy", policy)
     try:
         return len(policy)
     except TypeError:
-        raise ValueError(
-            f"Each policy must be a vector of the probabilities of 0, 1, ..., not {policy!r}."
-        ) from None
+        raise _not_a_vector(policy) from None
+
+
+def _not_a_vector(policy: Any) -> ValueError:
+    return ValueError(
+        f"Each policy must be a vector of the probabilities of 0, 1, ..., not {policy!r}."
+    )
 
 
 def _stacked(policies: Any) -> Any:
@@ -83,7 +85,10 @@ def _stacked(policies: Any) -> Any:
         return namespace(rows).stack(rows)
     pmfs = np.zeros((len(policies), width))
     for row, policy in zip(pmfs, policies, strict=True):
-        row[: len(policy)] = policy
+        try:
+            row[: len(policy)] = policy
+        except (TypeError, ValueError):
+            raise _not_a_vector(policy) from None
     return pmfs
 
 
