@@ -7,9 +7,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqd.model._decorator import family, scalar_function
+from jaxqd.model._decorator import family
 from jaxqd.model._domains import Domain, real
 from jaxqd.model._family import Family
+from jaxqd.model._tracing import scalar_function
 
 
 def exponential_family(

@@ -14,8 +14,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxqd.families._mixing_polynomials import Equation, Polynomial, Probe, evaluate, vanishes
-from jaxqd.model._decorator import check_arguments, frozen, is_own
 from jaxqd.model._domains import Domain
+from jaxqd.model._tracing import check_arguments, frozen, is_own
 
 Polynomials = Callable[..., tuple[Sequence[ArrayLike], Sequence[ArrayLike]]]
 """`polynomials(**params)`: the coefficients of η and of ϑ, constant term first."""

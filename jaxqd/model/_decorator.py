@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.typing import ArrayLike
 
 from jaxqd._runtime import whole_number
@@ -27,13 +26,19 @@ from jaxqd.model._recurrence import Ratios, Recurrence
 from jaxqd.model._smooth_law import SmoothLaw
 from jaxqd.model._steadied import source_of
 from jaxqd.model._swept_law import SweptLaw
+from jaxqd.model._tracing import (
+    CellFunction,
+    check_arguments,
+    frozen,
+    is_own,
+    scalar_function,
+    vector_function,
+)
 
 Phi = Callable[..., ArrayLike | Sequence[ArrayLike]]
 """`phi(i, **params)`: one coefficient, or a tuple of r."""
 Initial = Callable[..., ArrayLike | Sequence[ArrayLike]] | Sequence[float] | Literal["minimal"]
 """`initial(**params)`, or constants: the first r probabilities up to a constant."""
-CellFunction = Callable[..., ArrayLike]
-"""`function(i, **params)`: one number."""
 Linked = Callable[..., ArrayLike | Sequence[ArrayLike]]
 """`constraint(**params)`: one comparison, or several."""
 
@@ -221,86 +226,6 @@ def by_trials(define: Callable[[Any, int | None], Family]) -> Callable[[int], Fa
     return construct
 
 
-def vector_function(
-    label: str, function: Callable[..., Any], names: Sequence[str], takes_cell: bool
-) -> tuple[Callable[..., Array], int]:
-    """`function` as a map from (theta[, cell]) to a vector, and that vector's length."""
-    check_arguments(label, function, names, takes_cell)
-
-    def call(theta: Array, *cell: Array) -> Array:
-        result = function(*cell, **{name: theta[j] for j, name in enumerate(names)})
-        terms = list(result) if isinstance(result, tuple | list) else [result]
-        if not terms or any(term is None for term in terms):
-            raise ValueError(f"{label} returned {result!r}; it must return one or more numbers.")
-        shapes = [jnp.shape(term) for term in terms]
-        if not takes_cell and len(shapes) == 1 and len(shapes[0]) == 1:
-            return jnp.asarray(terms[0], float)
-        if any(shapes):
-            raise ValueError(
-                f"{label} returned shape {max(shapes, key=len)} for a single cell. It must return "
-                "a scalar, or a tuple of scalars for a recursion of higher order."
-            )
-        return jnp.stack([jnp.asarray(term, float) for term in terms])
-
-    fixed, shapes = frozen(label, call, (len(names),), *[()] * takes_cell)
-    return fixed, shapes.shape[0]
-
-
-def scalar_function(
-    label: str, function: CellFunction, names: Sequence[str]
-) -> Callable[[Array, Array], Array]:
-    if is_own(function):
-        return lambda theta, cell: jnp.asarray(
-            function(cell, **dict(zip(names, theta, strict=True)))
-        )
-    call, length = vector_function(label, function, names, takes_cell=True)
-    if length != 1:
-        raise ValueError(f"{label} must return one number for a cell, not {length}.")
-    return lambda theta, cell: call(theta, cell)[0]
-
-
-def is_own(function: Any) -> bool:
-    """The catalogue's functions cannot change, and need not be traced before they are used."""
-    return str(getattr(function, "__module__", "")).startswith("jaxqd.families.")
-
-
-def frozen(
-    label: str, function: Callable[..., Any], *shapes: tuple[int, ...], last: type = float
-) -> tuple[Any, Any]:
-    """`function` as it is now, whatever happens to what it reads, and the shapes of its result.
-
-    No array is made, as that would start JAX's backend before the user has configured it.
-    The `last` argument may be complex.
-    """
-    kinds = [float] * (len(shapes) - 1) + [last]
-
-    def trace() -> tuple[Any, Any]:
-        arguments = map(jax.ShapeDtypeStruct, shapes, map(jnp.result_type, kinds))
-        traced, result = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*arguments)
-        consts = [np.array(c) if isinstance(c, np.ndarray) else c for c in traced.consts]
-        return jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, consts)), result
-
-    try:
-        traces = {jnp.result_type(float): trace()}
-        if np.dtype(float) not in traces:
-            with jax.enable_x64(True):
-                traces[np.dtype(float)] = trace()
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise TypeError(
-            f"{label} cannot be traced by JAX. Use jax.numpy in place of math or numpy, and "
-            "jnp.where in place of if."
-        ) from error
-
-    def call(*arguments: Any) -> Any:
-        if (precision := jnp.result_type(float)) not in traces:
-            traces[precision] = trace()
-        run, result = traces[precision]
-        leaves = run(*map(jnp.asarray, arguments, map(jnp.result_type, kinds)))
-        return jax.tree.unflatten(jax.tree.structure(result), leaves)
-
-    return call, traces[jnp.result_type(float)][1]
-
-
 def check_params(params: Mapping[str, Domain]) -> tuple[str, ...]:
     if not isinstance(params, Mapping) or not params:
         raise TypeError("params must map each parameter's name to a domain: {'lam': qd.positive}.")
@@ -312,24 +237,6 @@ def check_params(params: Mapping[str, Domain]) -> tuple[str, ...]:
                 "entries of a vector a name each."
             )
     return tuple(params)
-
-
-def check_arguments(
-    label: str,
-    function: Callable[..., Any],
-    names: Sequence[str],
-    takes_cell: bool,
-    first: str = "i",
-) -> None:
-    signature = inspect.signature(function)
-    cell = [first] * takes_cell
-    try:
-        signature.bind(*cell, **dict.fromkeys(names))
-    except TypeError as error:
-        raise TypeError(
-            f"{label} must take the arguments ({', '.join([*cell, *names])}), named as in params, "
-            f"but takes ({', '.join(signature.parameters)}): {error}."
-        ) from None
 
 
 def _checked_range(start: int, stop: int | None) -> tuple[int, float]:

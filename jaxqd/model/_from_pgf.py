@@ -10,21 +10,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqd._runtime import standard_promotion
-from jaxqd.model._decorator import (
-    Guess,
-    Linked,
-    check_arguments,
-    check_params,
-    described,
-    frozen,
-    is_own,
-)
+from jaxqd.model._decorator import Guess, Linked, check_params, described
 from jaxqd.model._domains import Domain
 from jaxqd.model._family import Family
 from jaxqd.model._pgf._checks import Inspection
 from jaxqd.model._pgf._formula import Formula
 from jaxqd.model._pgf._law import GeneratedLaw
 from jaxqd.model._recurrence import Ratios
+from jaxqd.model._tracing import check_arguments, frozen, is_own
 
 Pgf = Callable[..., ArrayLike]
 """`G(z, **params)`: one number, for one real or complex z."""

@@ -20,7 +20,6 @@ from jaxqd._runtime import whole_number
 from jaxqd.model._blend import Blend, BlendLaw
 from jaxqd.model._constraint import Constraint
 from jaxqd.model._cut import Cut
-from jaxqd.model._decorator import scalar_function
 from jaxqd.model._derived_laws import Reweighted
 from jaxqd.model._domains import Domain, interval
 from jaxqd.model._family import Family, check_is_family, remembered
@@ -28,6 +27,7 @@ from jaxqd.model._law import Law
 from jaxqd.model._recurrence import Recurrence
 from jaxqd.model._smooth_law import SmoothLaw
 from jaxqd.model._swept_law import SweptLaw
+from jaxqd.model._tracing import scalar_function
 
 # A weight function is inspected on this many cells for its zeros.
 _PROBED_CELLS = 2**20
