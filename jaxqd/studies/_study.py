@@ -40,6 +40,10 @@ class Setting:
     fixed: frozenset[str]
     variance_bounds: Callable[[], Mapping[str, float]] = field(compare=False)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """With the bounds themselves, so that a pickle needs no family."""
+        return vars(self) | {"variance_bounds": dict(self.variance_bounds()).copy}
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
