@@ -10,7 +10,8 @@ from jaxqd.families._panjer import excess_variance, intensity
 from jaxqd.families._special import deviance, log_beta_mixture, log_poisson
 from jaxqd.model._decorator import by_trials, family, from_logpmf
 from jaxqd.model._domains import Domain, interval, positive
-from jaxqd.model._family import Family, remembered
+from jaxqd.model._family import Family
+from jaxqd.model._origin import remembered
 
 
 def _generalized_poisson_guess(mean: Array, variance: Array) -> dict[str, Array]:

@@ -10,9 +10,11 @@ from jax.typing import ArrayLike
 from jaxqd.model._decorator import family
 from jaxqd.model._domains import Domain, real
 from jaxqd.model._family import Family
+from jaxqd.model._origin import defined
 from jaxqd.model._tracing import scalar_function
 
 
+@defined
 def exponential_family(
     log_weights: Callable[[Array], ArrayLike] | Sequence[float],
     *,

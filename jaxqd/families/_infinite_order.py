@@ -17,9 +17,10 @@ from jaxqd.families._panjer import excess_variance
 from jaxqd.families._special import log_exprel, log_poisson
 from jaxqd.model._autodiff import only_if
 from jaxqd.model._domains import Domain, interval, positive
-from jaxqd.model._family import Family, remembered
+from jaxqd.model._family import Family
 from jaxqd.model._kernels import Definition, Kernels, kernels_of
 from jaxqd.model._logspace import floored, log_sum, safe_log
+from jaxqd.model._origin import remembered
 from jaxqd.model._pointwise import PointwiseLaw, PointwiseSource
 
 # The recursion takes quadratic time, so it runs on the shortest of these that is long enough.

@@ -24,8 +24,10 @@ from jaxqd.model._autodiff import reversible
 from jaxqd.model._decorator import Guess, check_params, family
 from jaxqd.model._domains import Domain
 from jaxqd.model._family import Family
+from jaxqd.model._origin import defining
 
 
+@defining
 def mixed_poisson(
     *,
     params: Mapping[str, Domain],

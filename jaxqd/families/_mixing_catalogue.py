@@ -14,7 +14,8 @@ from jaxqd.families._mixing_polynomials import add, multiply
 from jaxqd.families._panjer import excess_variance
 from jaxqd.model._decorator import Guess
 from jaxqd.model._domains import positive, real
-from jaxqd.model._family import Family, remembered
+from jaxqd.model._family import Family
+from jaxqd.model._origin import remembered
 
 Pair = tuple[Sequence[ArrayLike], Sequence[ArrayLike]]
 

@@ -11,7 +11,8 @@ from jaxqd._runtime import whole_number
 from jaxqd.families._special import log_beta, log_beta_mixture
 from jaxqd.model._decorator import declared, family, from_logpmf, normalised_from
 from jaxqd.model._domains import interval, positive, real
-from jaxqd.model._family import Family, remembered
+from jaxqd.model._family import Family
+from jaxqd.model._origin import remembered
 
 _SUMMED_TERMS = 16
 # B_2m / (2m)!, for the Euler-Maclaurin formula.

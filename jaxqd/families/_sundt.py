@@ -12,9 +12,10 @@ from jaxqd._runtime import whole_number
 from jaxqd.families._panjer import excess_variance
 from jaxqd.model._decorator import family
 from jaxqd.model._domains import real
-from jaxqd.model._family import Family, remembered
+from jaxqd.model._family import Family
 from jaxqd.model._law import Block, Fault
 from jaxqd.model._logspace import LOG_ZERO, log_sum
+from jaxqd.model._origin import remembered
 from jaxqd.model._recurrence import Recurrence
 from jaxqd.model._swept_law import SweptLaw
 from jaxqd.model._tail_fit import UNKNOWN, Far

@@ -17,11 +17,12 @@ from jaxqd.model._constraint import Constraint
 from jaxqd.model._derived_laws import Reparametrised
 from jaxqd.model._domains import Domain, interval
 from jaxqd.model._expansions import guess, log_probabilities
-from jaxqd.model._family import Family, check_is_family, remembered
+from jaxqd.model._family import Family, check_is_family
 from jaxqd.model._faults import diagnose
 from jaxqd.model._jet import Chart, Jet
 from jaxqd.model._law import Diagnosis, Fault
 from jaxqd.model._logspace import safe_log
+from jaxqd.model._origin import remembered
 from jaxqd.model._recurrence import Ratios
 from jaxqd.model._table import Asked, Table, tabulate
 

@@ -4,7 +4,7 @@ import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache, partial, wraps
 from types import MappingProxyType
 from typing import Any, Literal
 
@@ -18,10 +18,11 @@ from jaxqd._runtime import whole_number
 from jaxqd.model._anchored_law import AnchoredLaw
 from jaxqd.model._constraint import Constraint, read_comparisons
 from jaxqd.model._domains import Domain
-from jaxqd.model._family import Family, remembered
+from jaxqd.model._family import Family
 from jaxqd.model._formula_law import FormulaLaw, formula_source
 from jaxqd.model._kernels import kernels_of
 from jaxqd.model._law import Law, Source
+from jaxqd.model._origin import defining, remembered
 from jaxqd.model._recurrence import Ratios, Recurrence
 from jaxqd.model._smooth_law import SmoothLaw
 from jaxqd.model._steadied import source_of
@@ -46,6 +47,7 @@ Guess = Callable[[Array, Array], Mapping[str, ArrayLike]]
 """`guess(mean, variance)`: starting values by name, from the sample's moments."""
 
 
+@defining
 def family(
     *,
     params: Mapping[str, Domain],
@@ -118,6 +120,7 @@ def family(
     return decorate
 
 
+@defining
 def from_logpmf(
     *,
     params: Mapping[str, Domain],
@@ -219,6 +222,7 @@ def by_trials(define: Callable[[Any, int | None], Family]) -> Callable[[int], Fa
         return kernels_of(example, 0, math.inf, lambda trials: define(trials, None)._definition)
 
     @remembered
+    @wraps(define)
     def construct(trials: int) -> Family:
         kernels = shared().with_numbers(trials, stop=trials)
         return replace(define(trials, trials), _shared=kernels)

@@ -3,9 +3,8 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
-from typing import Any, NamedTuple, TypeVar
-from weakref import WeakValueDictionary
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,15 +19,12 @@ from jaxqd.model._domains import Domain
 from jaxqd.model._faults import check_distribution
 from jaxqd.model._kernels import Definition, Kernels, kernels_of
 from jaxqd.model._law import Fault, Law
+from jaxqd.model._origin import reduced
 from jaxqd.model._recurrence import Recurrence
 from jaxqd.model._smooth_law import SmoothLaw
 from jaxqd.model._steadied import source_of
 from jaxqd.model._swept_law import SweptLaw
 from jaxqd.model._trials_law import TrialsLaw
-
-Made = TypeVar("Made")
-
-_KEPT_FAMILIES = 8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,6 +36,17 @@ class Parametric:
     _constraint: Constraint | None = field(default=None, kw_only=True)
     # Those of a mixture, or of the mixture that it was made from.
     _components: tuple["Component", ...] = field(default=(), kw_only=True)
+    # How it was made, which `_origin.py` sets. It is no field, so `replace` does not carry it over.
+    _origin: ClassVar[Any] = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return reduced(self)
+
+    def __copy__(self) -> Self:
+        return self
+
+    def __deepcopy__(self, _: Any) -> Self:
+        return self
 
     def __repr__(self) -> str:
         domains = ", ".join(f"{name} in {domain}" for name, domain in self.params.items())
@@ -78,7 +85,7 @@ class Parametric:
 class Family(Parametric):
     """What `@family` returns. Call it with parameters by name to get a `Distribution`.
 
-    It is immutable.
+    It is immutable, so a copy is the family itself. It pickles as its function would.
 
     Attributes:
         name: The name of the decorated function.
@@ -223,17 +230,6 @@ class Component(NamedTuple):
     family: Family
     offset: int
     path: tuple[tuple[int, bool], ...]
-
-
-def remembered(construct: Callable[..., Made]) -> Callable[..., Made]:
-    """The same arguments give the same family while it is in use, or among the last few made."""
-    living: WeakValueDictionary[Any, Any] = WeakValueDictionary()
-
-    @lru_cache(_KEPT_FAMILIES)
-    def find(*arguments: Any) -> Made:
-        return living.get(arguments) or living.setdefault(arguments, construct(*arguments))
-
-    return find
 
 
 def check_is_family(family: Any) -> None:

@@ -13,6 +13,7 @@ from jaxqd._runtime import standard_promotion
 from jaxqd.model._decorator import Guess, Linked, check_params, described
 from jaxqd.model._domains import Domain
 from jaxqd.model._family import Family
+from jaxqd.model._origin import defining
 from jaxqd.model._pgf._checks import Inspection
 from jaxqd.model._pgf._formula import Formula
 from jaxqd.model._pgf._law import GeneratedLaw
@@ -25,6 +26,7 @@ Pgf = Callable[..., ArrayLike]
 _WHY_NAN = "G gives a negative value, or one that cannot be computed to eight digits"
 
 
+@defining
 def from_pgf(
     *, params: Mapping[str, Domain], guess: Guess | None = None, constraint: Linked | None = None
 ) -> Callable[[Pgf], Family]:

@@ -10,7 +10,8 @@ from jaxqd._runtime import namespace
 from jaxqd.model._blend import Blend, BlendLaw
 from jaxqd.model._constraint import Constraint
 from jaxqd.model._domains import interval
-from jaxqd.model._family import Component, Family, check_is_family, remembered
+from jaxqd.model._family import Component, Family, check_is_family
+from jaxqd.model._origin import remembered
 from jaxqd.model._recurrence import Ratios
 
 

@@ -1,7 +1,9 @@
 """A user's functions, checked and traced once, so that they cannot change afterwards."""
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import jax
@@ -13,6 +15,22 @@ from jax.typing import ArrayLike
 
 CellFunction = Callable[..., ArrayLike]
 """`function(i, **params)`: one number."""
+
+
+_recorded: ContextVar[list[Any] | None] = ContextVar("recorded", default=None)
+
+
+@contextmanager
+def recording(is_apart: bool = False) -> Iterator[list[Any]]:
+    """What is frozen meanwhile, in float64. A recording around it has that too, unless apart."""
+    outer, traces = _recorded.get(), list[Any]()
+    token = _recorded.set(traces)
+    try:
+        yield traces
+    finally:
+        _recorded.reset(token)
+    if outer is not None and not is_apart:
+        outer += traces
 
 
 def vector_function(
@@ -70,9 +88,11 @@ def frozen(
 
     def trace() -> tuple[Any, Any]:
         arguments = map(jax.ShapeDtypeStruct, shapes, map(jnp.result_type, kinds))
-        traced, result = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*arguments)
+        # The function may be the first to use the catalogue, whose families are no part of it.
+        with recording(is_apart=True):
+            traced, result = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*arguments)
         consts = [np.array(c) if isinstance(c, np.ndarray) else c for c in traced.consts]
-        return jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, consts)), result
+        return ClosedJaxpr(traced.jaxpr, consts), result
 
     try:
         traces = {jnp.result_type(float): trace()}
@@ -84,12 +104,14 @@ def frozen(
             f"{label} cannot be traced by JAX. Use jax.numpy in place of math or numpy, and "
             "jnp.where in place of if."
         ) from error
+    if (recorded := _recorded.get()) is not None:
+        recorded.append((label, *traces[np.dtype(float)]))
 
     def call(*arguments: Any) -> Any:
         if (precision := jnp.result_type(float)) not in traces:
             traces[precision] = trace()
-        run, result = traces[precision]
-        leaves = run(*map(jnp.asarray, arguments, map(jnp.result_type, kinds)))
+        traced, result = traces[precision]
+        leaves = jaxpr_as_fun(traced)(*map(jnp.asarray, arguments, map(jnp.result_type, kinds)))
         return jax.tree.unflatten(jax.tree.structure(result), leaves)
 
     return call, traces[jnp.result_type(float)][1]

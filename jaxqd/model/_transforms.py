@@ -21,13 +21,15 @@ from jaxqd.model._blend import Blend, BlendLaw
 from jaxqd.model._constraint import Constraint
 from jaxqd.model._cut import Cut
 from jaxqd.model._derived_laws import Reweighted
+from jaxqd.model._digest import digest
 from jaxqd.model._domains import Domain, interval
-from jaxqd.model._family import Family, check_is_family, remembered
+from jaxqd.model._family import Family, check_is_family
 from jaxqd.model._law import Law
+from jaxqd.model._origin import defined, remembered
 from jaxqd.model._recurrence import Recurrence
 from jaxqd.model._smooth_law import SmoothLaw
 from jaxqd.model._swept_law import SweptLaw
-from jaxqd.model._tracing import scalar_function
+from jaxqd.model._tracing import recording, scalar_function
 
 # A weight function is inspected on this many cells for its zeros.
 _PROBED_CELLS = 2**20
@@ -45,13 +47,12 @@ def truncated(family: Family, lower: int | None = None, upper: int | None = None
     stop = family.stop if upper is None else int(min(whole_number("upper", upper), family._stop))
     if stop is not None and stop <= start:
         raise ValueError(f"The range {start} to {stop} leaves {family.name} fewer than two cells.")
-    return _truncated(family, start, stop)
+    is_whole = (start, stop) == (family.start, family.stop)
+    return family if is_whole else _truncated(family, start, stop)
 
 
 @remembered
 def _truncated(family: Family, start: int, stop: int | None) -> Family:
-    if (start, stop) == (family.start, family.stop):
-        return family
     ends = [f"lower={start}"] * (start != family.start) + [f"upper={stop}"] * (stop != family.stop)
     last = math.inf if stop is None else stop
     law: Law
@@ -71,6 +72,7 @@ def _truncated(family: Family, start: int, stop: int | None) -> Family:
     )
 
 
+@defined
 def weighted(family: Family, w: Callable[[Array], ArrayLike]) -> Family:
     """The family with probabilities proportional to w(k) p_k.
 
@@ -86,8 +88,9 @@ def weighted(family: Family, w: Callable[[Array], ArrayLike]) -> Family:
     if not callable(w):
         raise TypeError(f"w must be a function of the cell, such as lambda k: k, not {w!r}.")
     # The same function is the same family only while what it reads has not changed.
-    now = jax.make_jaxpr(scalar_function("w", w, ()))(np.zeros(0), 0.0)
-    return _weighted(family, w, (str(now), *(np.asarray(c).tobytes() for c in now.consts)))
+    with recording(is_apart=True) as now:
+        scalar_function("w", w, ())
+    return _weighted(family, w, digest(now))
 
 
 @remembered

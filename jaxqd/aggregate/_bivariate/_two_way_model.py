@@ -20,9 +20,10 @@ from jaxqd.estimation._sample import Sample
 from jaxqd.estimation._structure import Structure
 from jaxqd.inference._profile import Profiler, Surface
 from jaxqd.model._expansions import guess, log_probabilities
-from jaxqd.model._family import Family, Parametric, remembered
+from jaxqd.model._family import Family, Parametric
 from jaxqd.model._jet import Chart, Jet, jet_of
 from jaxqd.model._logspace import LOG_ZERO, is_zero
+from jaxqd.model._origin import remembered
 
 # The starts give N₀ these shares of the smaller mean.
 _SHARES = (0.05, 0.25, 0.5, 0.75, 0.95)

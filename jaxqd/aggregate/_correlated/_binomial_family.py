@@ -8,8 +8,9 @@ from jax import Array
 from jaxqd._runtime import whole_number
 from jaxqd.families._special import log_binomial
 from jaxqd.model._domains import interval, unit
-from jaxqd.model._family import Family, remembered
+from jaxqd.model._family import Family
 from jaxqd.model._logspace import floored, safe_log
+from jaxqd.model._origin import remembered
 from jaxqd.model._pointwise import PointwiseLaw, PointwiseSource
 from jaxqd.model._recurrence import Recurrence
 

@@ -27,8 +27,9 @@ from jaxqd.aggregate._numerics._convolution import multiplier, resized
 from jaxqd.aggregate._numerics._grid import check_work, checked_size
 from jaxqd.families._special import log_binomial, log_poisson, log_share
 from jaxqd.model._domains import interval, unit
-from jaxqd.model._family import Family, remembered
+from jaxqd.model._family import Family
 from jaxqd.model._logspace import LOG_ZERO, floored, log_sum, safe_log
+from jaxqd.model._origin import remembered
 from jaxqd.model._pointwise import PointwiseLaw, PointwiseSource
 
 Model = Literal["B", "B1", "B2", "B3"]

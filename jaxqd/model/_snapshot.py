@@ -1,0 +1,61 @@
+"""The arguments of a definition as they were, for a pickle that is made later."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from copy import copy
+from types import CellType, CodeType, FunctionType
+from typing import Any
+
+
+def snapshot(value: Any) -> Any:
+    """It is shallow: a function keeps the values that it names, but not what is inside them."""
+    if isinstance(value, FunctionType):
+        return _Function(value)
+    if isinstance(value, Mapping):
+        return dict(value)
+    return value if callable(value) else copy(value)
+
+
+def original(kept: Any) -> Any:
+    return kept.function if isinstance(kept, _Function) else kept
+
+
+class _Function:
+    """It unpickles as a function, whose globals and closure are bound as they were."""
+
+    def __init__(self, function: FunctionType) -> None:
+        self.function, self._bindings = function, _bindings(function)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return copy, (self._as_it_was(),)
+
+    def _as_it_was(self) -> FunctionType:
+        """Itself if possible, since only that can be pickled by reference."""
+        function, then, now = self.function, self._bindings, _bindings(self.function)
+        if all(key in now and now[key] is value for key, value in then.items()):
+            return function
+        places = range(len(function.__closure__ or ()))
+        cells = tuple(CellType(then[j]) if j in then else CellType() for j in places)
+        names = {key: value for key, value in then.items() if isinstance(key, str)}
+        old = FunctionType(function.__code__, names, None, function.__defaults__, cells)
+        for name in "__name__", "__qualname__", "__module__", "__doc__", "__kwdefaults__":
+            setattr(old, name, getattr(function, name))
+        vars(old).update(vars(function))
+        return old
+
+
+def _bindings(function: FunctionType) -> dict[str | int, Any]:
+    """Its globals by name, and its closure by position."""
+    known = function.__globals__
+    found: dict[str | int, Any] = {n: known[n] for n in _names(function.__code__) if n in known}
+    for j, cell in enumerate(function.__closure__ or ()):
+        with suppress(ValueError):  # The cell is empty.
+            found[j] = cell.cell_contents
+    return found
+
+
+def _names(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for inner in code.co_consts:
+        if isinstance(inner, CodeType):
+            yield from _names(inner)
