@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -29,6 +29,7 @@ from jaxqd.model._table import Asked, Table, tabulate
 # Unconstrained values, tried in turn until one has a mean.
 _FIRST_TRIALS = np.array([0.0, 1.5, -1.5, 4.0, -4.0, 9.0, -9.0])
 _LONGEST_STEP, _MAX_STEPS = 4.0, 80
+_KEPT_ROOTS = 4
 
 
 def by_mean(family: Family, name: str) -> Family:
@@ -226,13 +227,15 @@ class _Solved:
         target = Jet(*map(np.pad, target.parts, widths))
         return (excess - target).where(known[:, None], np.nan), ~table.settled
 
-    def _solve(self, chart: Chart) -> tuple[Chart, Callable[[Jet], Jet], bool]:
-        """The base's chart, and the map from jets on it to jets on `chart`.
+    @cached_property
+    def _roots(self) -> Callable[[bytes, bool], tuple[np.ndarray, bool]]:
+        """A check, a value and its derivatives come one after another at the same parameters."""
+        return lru_cache(_KEPT_ROOTS)(self._find_roots)
 
-        Last comes whether a root that was not found may lie where tables do not reach.
-        """
-        plain = Chart(chart.theta, 0 * chart.theta, 0 * chart.theta, (), 1, chart.rough)
-        blocked = np.zeros(chart.theta.shape[1], bool)
+    def _find_roots(self, parameters: bytes, rough: bool) -> tuple[np.ndarray, bool]:
+        theta = np.frombuffer(parameters).reshape(len(self.base.params), -1)
+        plain = Chart(theta, 0 * theta, 0 * theta, (), 1, rough)
+        blocked = np.zeros(theta.shape[1], bool)
 
         def gap(point: np.ndarray, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             found, unsettled = self._gap(plain.take(active), point[active])
@@ -241,8 +244,16 @@ class _Solved:
             blocked[active] |= unsettled
             return both[0], both[1]
 
-        point = _root(gap, chart.theta[0] + 0 * chart.theta.sum(axis=0))
-        is_beyond = not chart.rough and bool(np.any(blocked & np.isnan(point)))
+        point = _root(gap, theta[0] + 0 * theta.sum(axis=0))
+        return point, not rough and bool(np.any(blocked & np.isnan(point)))
+
+    def _solve(self, chart: Chart) -> tuple[Chart, Callable[[Jet], Jet], bool]:
+        """The base's chart, and the map from jets on it to jets on `chart`.
+
+        Last comes whether a root that was not found may lie where tables do not reach.
+        """
+        theta = np.asarray(chart.theta, float)
+        point, is_beyond = self._roots(theta.tobytes(), chart.rough)
         at_root = self._gap(chart, point)[0] if chart.order else None
         return self._chart(chart, point), lambda jet: _eliminated(jet, at_root), is_beyond
 
