@@ -14,7 +14,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxqd.families._mixing_polynomials import Equation, Polynomial, Probe, evaluate, vanishes
-from jaxqd.model._domains import Domain
+from jaxqd.model._domains import Domain, probe_points
 from jaxqd.model._tracing import check_arguments, frozen, is_own
 
 Polynomials = Callable[..., tuple[Sequence[ArrayLike], Sequence[ArrayLike]]]
@@ -44,7 +44,9 @@ def read_equation(
 
     fixed = trace if is_own(polynomials) else frozen(name, trace, *[()] * len(names))[0]
     with jax.core.eval_context(), np.errstate(all="ignore"):
-        samples = _usable(name, [evaluated(point) for point in _probe_points(params)])
+        samples = _usable(
+            name, [evaluated(point) for point in probe_points(params, _PROBES, 4.0).T]
+        )
     eta, vartheta, lower, upper = jax.tree.map(
         lambda *values: Probe.of(np.array(values, float)), *samples
     )
@@ -94,22 +96,6 @@ def _is_number(value: Any) -> bool:
     return isinstance(value, int | float | np.number | np.ndarray | jax.Array) and not np.ndim(
         value
     )
-
-
-def _probe_points(params: Mapping[str, Domain]) -> np.ndarray:
-    """Rows of parameter values that stand in no special relation."""
-
-    def spread(domain: Domain, free: np.ndarray) -> np.ndarray:
-        if domain.is_real_line:
-            return np.sinh(free)
-        if math.isinf(domain.hi):
-            return domain.lo + np.exp(free)
-        if math.isinf(domain.lo):
-            return domain.hi - np.exp(free)
-        return domain.lo + (domain.hi - domain.lo) / (1 + np.exp(free))
-
-    free = np.random.default_rng(0).uniform(-4, 4, (len(params), _PROBES))
-    return np.column_stack([spread(*pair) for pair in zip(params.values(), free, strict=True)])
 
 
 def _usable(name: str, samples: list[Equation]) -> list[Equation]:

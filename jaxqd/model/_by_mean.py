@@ -44,9 +44,7 @@ def by_mean(family: Family, name: str) -> Family:
     ['mean', 'nu'] 4.000000
     """
     check_is_family(family)
-    if name not in family.params:
-        known = ", ".join(family.params)
-        raise ValueError(f"{family.name} has no parameter {name!r}. It has: {known}.")
+    family._check_has(name)
     if "mean" in family.params and name != "mean":
         raise ValueError(f"{family.name} already has a parameter 'mean'. Replace that one.")
     return _by_mean(family, name)

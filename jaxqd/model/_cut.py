@@ -30,6 +30,7 @@ class Cut:
         table = self.tabulate(chart, Asked())
         if table.log_total is None or not (chart.rough or table.settled.all()):
             return None
+        # The table ends where its sum has settled, which may be before these cells.
         found = log_probabilities(self.base, chart, cells)
         return (found - table.log_total).where(~is_zero(found.value))
 

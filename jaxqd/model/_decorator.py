@@ -17,7 +17,7 @@ from jax.typing import ArrayLike
 from jaxqd._runtime import whole_number
 from jaxqd.model._anchored_law import AnchoredLaw
 from jaxqd.model._constraint import Constraint, read_comparisons
-from jaxqd.model._domains import Domain
+from jaxqd.model._domains import Domain, probe_points
 from jaxqd.model._family import Family
 from jaxqd.model._formula_law import FormulaLaw, formula_source
 from jaxqd.model._kernels import kernels_of
@@ -250,8 +250,7 @@ def _checked_range(start: int, stop: int | None) -> tuple[int, float]:
 
 def _probe_of_tail(recurrence: Recurrence, params: Mapping[str, Domain]) -> Callable[[], bool]:
     """Whether φ tends to 0 at a spread of parameters, as the Poisson's does."""
-    free = np.random.default_rng(0).uniform(-2.5, 2.5, (len(params), 64))
-    thetas = np.array([d.constrain(row) for d, row in zip(params.values(), free, strict=True)])
+    thetas = probe_points(params, 64, 2.5)
 
     @cache
     def is_light() -> bool:

@@ -1,6 +1,7 @@
 """Parameter domains, and the maps that let solvers work without constraints."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -87,6 +88,12 @@ def interval(lo: float, hi: float, closed: Closed = "neither") -> Domain:
     if domain.contains(math.inf) or domain.contains(-math.inf):
         raise ValueError("An infinite end of an interval cannot be closed.")
     return domain
+
+
+def probe_points(params: Mapping[str, Domain], count: int, reach: float) -> np.ndarray:
+    """Columns of values that stand in no special relation, within ± `reach` when unconstrained."""
+    free = np.random.default_rng(0).uniform(-reach, reach, (len(params), count))
+    return np.array([d.constrain(row) for d, row in zip(params.values(), free, strict=True)])
 
 
 real = interval(-math.inf, math.inf)

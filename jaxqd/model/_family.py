@@ -52,13 +52,16 @@ class Parametric:
         domains = ", ".join(f"{name} in {domain}" for name, domain in self.params.items())
         return f"<family {self.name}: {domains}>"
 
+    def _check_has(self, name: str) -> None:
+        if name not in self.params:
+            known = ", ".join(self.params)
+            raise ValueError(f"{self.name} has no parameter {name!r}. It has: {known}.")
+
     def _checked(self, params: Mapping[str, Any]) -> dict[str, Any]:
         """Some or all parameters as float arrays, once their names and domains are right."""
         checked: dict[str, Any] = {}
         for name, value in params.items():
-            if name not in self.params:
-                known = ", ".join(self.params)
-                raise ValueError(f"{self.name} has no parameter {name!r}. It has: {known}.")
+            self._check_has(name)
             if is_traced(value):
                 checked[name] = jnp.asarray(value, float)
                 continue

@@ -12,7 +12,7 @@ from jaxqd.model._family import Family
 from jaxqd.model._logspace import floored, safe_log
 from jaxqd.model._origin import remembered
 from jaxqd.model._pointwise import PointwiseLaw, PointwiseSource
-from jaxqd.model._recurrence import Recurrence
+from jaxqd.model._recurrence import Ratios
 
 
 def correlated_binomial_family(trials: int) -> Family:
@@ -36,9 +36,6 @@ def _family(trials: int) -> Family:
         alike = safe_log(rho * jnp.where(cells == 0, 1 - alpha, alpha))
         return floored(jnp.where(is_end, jnp.logaddexp(independent, alike), independent))
 
-    def phi(theta: Array, i: Array) -> Array:
-        return jnp.exp(jnp.diff(logpmf(theta, jnp.stack([i - 1, i]))))
-
     def moments(theta: Array) -> tuple[Array, Array]:
         alpha, rho = theta
         return trials * alpha, trials * alpha * (1 - alpha) * (1 + (trials - 1) * rho)
@@ -54,7 +51,7 @@ def _family(trials: int) -> Family:
         0,
         trials,
         PointwiseLaw(source=source, known_moments=moments),
-        Recurrence(phi, 1, 0, trials, may_underflow=True),
+        Ratios.of(logpmf, 0, trials),
         guess,
         _doc=correlated_binomial_family.__doc__,
     )

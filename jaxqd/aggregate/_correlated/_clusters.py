@@ -188,11 +188,17 @@ def _cluster_family(trials: int, model: str) -> Family:
 
     source = PointwiseSource(logpmf, 0, trials, lambda _: jnp.asarray(float(trials)))
     law = PointwiseLaw(source=source, known_moments=lambda x: _moments(trials, *clusters(x)))
-    name = f"cluster_family({trials}, {model!r})"
-    mirror = ((0, -1), *((twins[j], 1) for j in range(1, len(params))))
-    facts: Any = {"_mirror": mirror, "_restarts": _RESTARTS, "_doc": cluster_family.__doc__}
     return Family(
-        name, MappingProxyType(params), 0, trials, law, None, _doubles_width=True, **facts
+        f"cluster_family({trials}, {model!r})",
+        MappingProxyType(params),
+        0,
+        trials,
+        law,
+        None,
+        _doubles_width=True,
+        _mirror=((0, -1), *((twins[j], 1) for j in range(1, len(params)))),
+        _restarts=_RESTARTS,
+        _doc=cluster_family.__doc__,
     )
 
 
