@@ -27,8 +27,9 @@ from jaxqd.aggregate._numerics._convolution import multiplier, resized
 from jaxqd.aggregate._numerics._grid import check_work, checked_size
 from jaxqd.families._special import log_binomial, log_poisson, log_share
 from jaxqd.model._domains import interval, unit
-from jaxqd.model._family import Family, remembered
+from jaxqd.model._family import Family
 from jaxqd.model._logspace import LOG_ZERO, floored, log_sum, safe_log
+from jaxqd.model._origin import remembered
 from jaxqd.model._pointwise import PointwiseLaw, PointwiseSource
 
 Model = Literal["B", "B1", "B2", "B3"]
@@ -187,11 +188,17 @@ def _cluster_family(trials: int, model: str) -> Family:
 
     source = PointwiseSource(logpmf, 0, trials, lambda _: jnp.asarray(float(trials)))
     law = PointwiseLaw(source=source, known_moments=lambda x: _moments(trials, *clusters(x)))
-    name = f"cluster_family({trials}, {model!r})"
-    mirror = ((0, -1), *((twins[j], 1) for j in range(1, len(params))))
-    facts: Any = {"_mirror": mirror, "_restarts": _RESTARTS, "_doc": cluster_family.__doc__}
     return Family(
-        name, MappingProxyType(params), 0, trials, law, None, _doubles_width=True, **facts
+        f"cluster_family({trials}, {model!r})",
+        MappingProxyType(params),
+        0,
+        trials,
+        law,
+        None,
+        _doubles_width=True,
+        _mirror=((0, -1), *((twins[j], 1) for j in range(1, len(params)))),
+        _restarts=_RESTARTS,
+        _doc=cluster_family.__doc__,
     )
 
 
