@@ -80,3 +80,40 @@ def test_poisson_tweedie_recovers_a_negative_binomial(estimator):
 
 def test_reverse_mode():
     assert jax.grad(lambda a: poisson(a=a).logpmf(300))(2.0) == pytest.approx(149)
+
+
+def looped(z, a):
+    return jax.lax.scan(
+        lambda total, p: (total * z + p, None), 0 * z, jnp.array([a, 0.5 - a, 0.5])
+    )[0]
+
+
+@pytest.mark.parametrize(
+    "pgf",
+    [
+        lambda z, a: (z - 2) / -2 - 0.5 + (1 - a) * z + jnp.exp(0.0) * a * (1 - (1 - z**2)),
+        lambda z, a: (
+            jnp.sum(z**2 * np.array([0.5, 0.5]) * a)
+            + jnp.sum(np.full(2, 0.25) + (0.25 - a / 2) * z)
+        ),
+        lambda z, a: jnp.polyval(jnp.array([a, 0.5 - a, 0.5]), z),
+        looped,
+    ],
+)
+def test_every_spelling_is_analytic_and_has_a_series(pgf):
+    """Versions of JAX trace these differently."""
+    found = of_a(pgf)(a=0.125).pmf(np.arange(5))
+    assert np.allclose(found, [0.5, 0.375, 0.125, 0, 0], 1e-13, 0)
+
+
+@pytest.mark.parametrize(
+    "changed",
+    [
+        lambda z: jax.lax.complex(2 * z.real - 1, 3 * z.imag),
+        lambda z: jax.lax.complex(2 * z.real, 3 * z.imag) - 1,
+        lambda z: 1 + jax.lax.complex(1 - z.real, z.imag),
+    ],
+)
+def test_parts_that_are_treated_differently_are_refused(changed):
+    with pytest.raises(ValueError, match="applies imag"):
+        of_a(lambda z, a: jnp.exp(a * (changed(z) - 1)))(a=2.0)

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
+from jaxqd.model._pgf._respelling import LONGEST_UNROLLED, respelled
+
 Rule = Callable[..., Any]
 """`rule(operation, *operands)`, of which at least one is `Varying`."""
 
@@ -21,7 +23,6 @@ LINEAR = {
 }
 NOT_ANALYTIC = {"abs", "real", "imag", "conj", "sign", "max", "min"}
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
-_LONGEST_UNROLLED = 64
 
 
 class Varying:
@@ -47,8 +48,15 @@ class Formula:
     def size_biased(self) -> "Formula":
         """z f′(z), whose coefficients are k times those of f."""
 
+        def rule(operation: JaxprEqn, *operands: Any) -> Any:
+            return jax.tree.map(_Plain, apply(operation, *map(_array, operands)))
+
         def function(theta: Array, z: Array) -> Array:
-            return z * jax.jvp(lambda z: self.function(theta, z), (z,), (jnp.ones_like(z),))[1]
+            def value(z: Array) -> Array:
+                # Derivatives of the function as JAX spells it could not be respelled.
+                return _array(self.run(rule, theta, _Plain(z), z.dtype))
+
+            return z * jax.jvp(value, (z,), (jnp.ones_like(z),))[1]
 
         return Formula(function, self.size)
 
@@ -75,6 +83,15 @@ class _Marked(Varying):
     names: set[str]
 
 
+@dataclass(frozen=True)
+class _Plain(Varying):
+    array: Array
+
+
+def _array(operand: Any) -> Any:
+    return operand.array if isinstance(operand, _Plain) else operand
+
+
 def apply(operation: JaxprEqn, *operands: Any) -> Any:
     """The operation itself, on arrays."""
     return operation.primitive.bind(
@@ -89,7 +106,7 @@ def _run(closed: ClosedJaxpr, rule: Rule, arguments: Sequence[Any]) -> list[Any]
     def read(atom: Any) -> Any:
         return atom.val if isinstance(atom, Literal) else known[atom]
 
-    for operation in jaxpr.eqns:
+    for operation in respelled(jaxpr):
         operands, name = list(map(read, operation.invars)), operation.primitive.name
         varies = any(isinstance(x, Varying) for x in operands)
         if varies and name in _CALLS:
@@ -105,17 +122,23 @@ def _run(closed: ClosedJaxpr, rule: Rule, arguments: Sequence[Any]) -> list[Any]
 
 def _can_unroll(scan: JaxprEqn, operands: list[Any]) -> bool:
     """A short loop with nothing but its carry to show, as in `jnp.polyval`."""
-    carried = scan.params["num_carry"]
-    rows = operands[scan.params["num_consts"] + carried :]
-    is_plain = len(scan.outvars) == carried and not any(isinstance(x, Varying) for x in rows)
-    return is_plain and scan.params["length"] <= _LONGEST_UNROLLED
+    body = scan.params["jaxpr"].jaxpr
+    rows = operands[_unstacked(scan.invars, body.invars) :]
+    is_plain = _unstacked(scan.outvars, body.outvars) == len(scan.outvars)
+    is_plain &= not any(isinstance(x, Varying) for x in rows)
+    return is_plain and scan.params["length"] <= LONGEST_UNROLLED
 
 
 def _unrolled(scan: JaxprEqn, rule: Rule, operands: list[Any]) -> list[Any]:
-    first = scan.params["num_consts"]
-    last = first + scan.params["num_carry"]
+    last = _unstacked(scan.invars, scan.params["jaxpr"].jaxpr.invars)
+    first = last - len(scan.outvars)
     carry = operands[first:last]
     for index in range(scan.params["length"])[:: -1 if scan.params["reverse"] else 1]:
         rows = [x[index] for x in operands[last:]]
         carry = _run(scan.params["jaxpr"], rule, [*operands[:first], *carry, *rows])
     return carry
+
+
+def _unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+    """How many a loop's body sees whole. Versions of JAX record that in different ways."""
+    return sum(x.aval.shape == y.aval.shape for x, y in zip(outer, inner, strict=True))
