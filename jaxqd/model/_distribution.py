@@ -35,6 +35,7 @@ from jaxqd.model._table import LONGEST
 
 if TYPE_CHECKING:
     from jaxqd.model._family import Family
+    from jaxqd.model._numpyro import CountDistribution
 
 # A larger batch of parameters repays a program of its own.
 _TABULATED_BATCH, _BATCH_AT_ONCE = 2**13, 128
@@ -147,6 +148,15 @@ class Distribution:
                 "For draws as floats, use ppf(jax.random.uniform(key, shape))."
             )
         return on_device(namespace(draws).where(draws == draws, draws, -1).astype(int))
+
+    def to_numpyro(self, *, validate_args: bool | None = None) -> "CountDistribution":
+        """The same distribution for a NumPyro model. It needs the extra `jaxqd[numpyro]`.
+
+        Its batch shape is that of the parameters, and `validate_args` is NumPyro's own.
+        """
+        from jaxqd.model._numpyro import CountDistribution
+
+        return CountDistribution(self, validate_args=validate_args)
 
     def __repr__(self) -> str:
         def show(value: Any) -> str:
