@@ -1,6 +1,7 @@
 """Distributions in NumPyro, against SciPy, NumPyro's own and exact posteriors."""
 
 import sys
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +10,12 @@ import numpyro
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from numpyro import distributions as dist
-from numpyro import handlers, infer
+from numpyro import infer
 from numpyro.contrib.control_flow import scan
 from numpyro.diagnostics import effective_sample_size
 from numpyro.distributions import constraints
 from numpyro.infer.autoguide import AutoNormal
-from numpyro.infer.util import initialize_model, log_density
+from numpyro.infer.util import log_density
 from scipy import special, stats
 
 import jaxqd as qd
@@ -36,10 +37,14 @@ def users_poisson(i, lam):
     return lam / i
 
 
+def converted(lam):
+    return users_poisson(lam=lam).to_numpyro()
+
+
 def conjugate_model(counts=None):
     lam = numpyro.sample("lam", dist.Gamma(2.0, 0.5))
     with numpyro.plate("rows", len(COUNTS)):
-        numpyro.sample("count", users_poisson(lam=lam).to_numpyro(), obs=counts)
+        numpyro.sample("count", converted(lam), obs=counts)
 
 
 POSTERIOR = stats.gamma(2 + COUNTS.sum(), scale=1 / (0.5 + len(COUNTS)))
@@ -104,9 +109,8 @@ def test_each_row_ends_at_its_trials():
     rows = qd.regress(binomial, "y ~ 1", data, trials="n").predict()
     found, k = rows.to_numpyro(), np.array([5, 5, 5])
     assert_array_equal(found.support(k), [True, False, True])
-    assert_allclose(
-        jax.jit(lambda d: d.log_prob(k))(found), stats.binom.logpmf(k, data["n"], 9 / 26)
-    )
+    traced = jax.jit(lambda law: law.log_prob(k))(found)
+    assert_allclose(traced, stats.binom.logpmf(k, data["n"], 9 / 26))
     with pytest.raises(NotImplementedError, match="trials must all be equal"):
         found.enumerate_support()
     equal = rows.family(p=0.3, trials=2).to_numpyro()
@@ -137,7 +141,7 @@ def test_domains_become_constraints(domain):
 
 
 def test_draws_are_independent_across_an_expansion():
-    found = users_poisson(lam=RATES[:, None]).to_numpyro().expand((2, 3, 2))
+    found = converted(RATES[:, None]).expand((2, 3, 2))
     draws = found.sample(KEY, (4000,))
     assert (draws.shape, draws.dtype) == ((4000, 2, 3, 2), int)
     scores = ((draws - RATES[:, None]) / np.sqrt(RATES[:, None])).reshape(4000, -1)
@@ -159,7 +163,7 @@ WEIGHTS = dist.Categorical(np.array([0.2, 0.3, 0.5]))
     ],
 )
 def test_wrappers_treat_it_as_numpyros_own(wrap):
-    found, own = wrap(lambda lam: users_poisson(lam=lam).to_numpyro()), wrap(dist.Poisson)
+    found, own = wrap(converted), wrap(dist.Poisson)
     assert_allclose(found.log_prob(COUNTS[:3]), own.log_prob(COUNTS[:3]), 1e-12)
     assert_allclose([found.mean, found.variance], [own.mean, own.variance], 1e-12)
     assert found.sample(KEY, (5,)).shape == own.shape((5,))
@@ -196,11 +200,12 @@ def test_scan_stacks_parameters_of_different_ranks(size):
 
 def test_extreme_parameters_are_right_or_nan():
     rates = np.array([1e-300, 3e4, 1e300, np.inf, np.nan, -1.0])
-    found = jax.jit(jax.vmap(lambda lam: users_poisson(lam=lam).to_numpyro().log_prob(3)))(rates)
+    found = jax.jit(jax.vmap(lambda lam: converted(lam).log_prob(3)))(rates)
     assert_allclose(found[:2], stats.poisson.logpmf(3, rates[:2]), 1e-12)
     assert np.isnan(found[2:]).all()
 
 
+@pytest.mark.slow
 def test_predictive():
     lam = np.tile(RATES, 300)
     draws = infer.Predictive(conjugate_model, {"lam": lam})(KEY)["count"]
@@ -224,3 +229,34 @@ def test_nuts_finds_the_conjugate_posterior():
     assert_mean((draws - POSTERIOR.mean()) ** 2, POSTERIOR.var())
     for level in (0.1, 0.9):
         assert_mean(draws < POSTERIOR.ppf(level), level)
+
+
+X = np.linspace(-1, 1, len(COUNTS))
+
+
+def regression_model(make):
+    a, b = (numpyro.sample(name, dist.Normal(0.0, 1.0)) for name in "ab")
+    with numpyro.plate("rows", len(X)):
+        numpyro.sample("count", make(jnp.minimum(jnp.exp(a + b * X), 1e3)), obs=COUNTS)
+
+
+@pytest.mark.slow
+def test_nuts_on_a_regression_against_a_grid():
+    a, b = np.meshgrid(*[np.linspace(-3, 3, 301)] * 2)
+    rows = stats.poisson.logpmf(COUNTS, np.exp(a[..., None] + b[..., None] * X))
+    shares = special.softmax(rows.sum(axis=-1) - (a**2 + b**2) / 2)
+    draws = nuts(partial(regression_model, converted))
+    for name, grid in {"a": a, "b": b}.items():
+        mean = np.sum(shares * grid)
+        assert_mean(draws[name], mean)
+        assert_mean((draws[name] - mean) ** 2, np.sum(shares * (grid - mean) ** 2))
+
+
+@pytest.mark.slow
+def test_svi_takes_the_steps_that_it_takes_with_numpyros_own():
+    def losses(make):
+        model = partial(regression_model, make)
+        svi = infer.SVI(model, AutoNormal(model), numpyro.optim.Adam(0.02), infer.Trace_ELBO())
+        return svi.run(KEY, 300, progress_bar=False).losses
+
+    assert_allclose(losses(converted), losses(dist.Poisson), 1e-9)
