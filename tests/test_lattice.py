@@ -9,7 +9,7 @@ from scipy import stats
 from sums import ACTUAR, WITH_ZERO, S, assert_matches, convolved, slope
 
 from jaxqd import families as F
-from jaxqd.aggregate import compound, discretize
+from jaxqd.aggregate import compound, correlated_sum, discretize, reinsurer_total
 
 SEVERITIES = {
     "gamma_shape2_rate1": (stats.gamma(2), 0.5),
@@ -158,7 +158,7 @@ def test_what_rounding_hides_is_refused():
 
 
 @pytest.mark.parametrize("has_sf", [True, False])
-def test_a_logarithm_that_neglected_claims_could_change_is_refused(has_sf):
+def test_a_logarithm_that_neglected_claims_could_change_warns(has_sf):
     amount, count = stats.lognorm(0.7), F.poisson(lam=2)
     claim = discretize(amount if has_sf else amount.cdf, 0.5, 1024)
     whole = -np.diff(amount.sf(0.5 * np.arange(2048) + 0.25), prepend=1)
@@ -166,7 +166,7 @@ def test_a_logarithm_that_neglected_claims_could_change_is_refused(has_sf):
     total = compound(count, claim, 2048, "recursion")
     assert_allclose(total.logpmf([0, 10, 100]), expected[[0, 20, 200]], 1e-6)
     # One claim past the severity's grid would make nearly all of this cell.
-    with pytest.raises(ValueError, match="were left out"):
+    with pytest.warns(RuntimeWarning, match="were left out"):
         total.logpmf(900)
     if has_sf:
         within = compound(count, claim, 1024, "recursion")
@@ -178,5 +178,12 @@ def test_neglected_claims_leave_the_lower_tail_known():
     total = compound(F.poisson(lam=200), claim, 1024, "recursion")
     assert_allclose(total.logpmf(0), -200)
     # The claims that were left out count as beyond the grid, and make 7e-11 of a true 2e-11.
-    with pytest.raises(ValueError, match="logsf is unknown"):
+    with pytest.warns(RuntimeWarning, match="logsf may be inaccurate"):
         total.logsf(510)
+
+
+def test_correlated_sums_warn_of_neglected_claims_too():
+    claim = discretize(stats.lognorm(0.7), 1, 256)
+    for total in (correlated_sum(2, claim, 0.0, 400), reinsurer_total(2, claim, 1, 0.0, 400)):
+        with pytest.warns(RuntimeWarning, match="were left out"):
+            total.logpmf(300)

@@ -47,3 +47,14 @@ def only_if(needed: Array, function: Callable[[Any], Any], inputs: Any, otherwis
         return jnp.asarray(False), function(own)
 
     return lax.while_loop(lambda carry: carry[0], once, (needed, otherwise))[1]
+
+
+@jax.custom_batching.custom_vmap
+def any_lane(condition: Array) -> Array:
+    """Under `vmap`, one answer for the whole batch, so that a loop keeps a single counter."""
+    return jnp.any(condition)
+
+
+@any_lane.def_vmap
+def _any_lane_rule(_: int, __: Any, condition: Array) -> tuple[Array, bool]:
+    return any_lane(condition), False

@@ -210,7 +210,7 @@ class Distribution:
             return on_host(_ask_elementwise(query, self, points))
         # Queries are padded so that a new length seldom compiles again.
         size, xp = math.prod(points.shape), namespace(points)
-        length = size if xp is jnp and size else _padded_length(size)
+        length = size if is_traced(self._values, points) and size else _padded_length(size)
         flat = points.ravel() if size else np.zeros(1)
         padded = xp.pad(flat, (0, length - flat.size), mode="edge")
         answers = on_host(_ask_many(query, self, padded))
@@ -268,11 +268,12 @@ def _ask_elementwise(query: Query, distribution: Distribution, points: ArrayLike
 
     arrays = jnp.broadcast_arrays(points, *distribution._values)
     flat, size = [array.ravel() for array in arrays], arrays[0].size
-    if size <= _TABULATED_BATCH:
+    if size <= _TRACED_AT_ONCE:
         answers = jax.vmap(ask_one)(*flat)
     else:
-        padded = [jnp.pad(x, (0, -size % _TRACED_AT_ONCE), mode="edge") for x in flat]
-        answers = jax.lax.map(lambda x: ask_one(*x), padded, batch_size=_TRACED_AT_ONCE)[:size]
+        block = math.ceil(size / math.ceil(size / _TRACED_AT_ONCE))
+        padded = [jnp.pad(x, (0, -size % block), mode="edge") for x in flat]
+        answers = jax.lax.map(lambda x: ask_one(*x), padded, batch_size=block)[:size]
     return answers.reshape(arrays[0].shape + answers.shape[1:])
 
 

@@ -9,9 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqd._runtime import power_of_two
+from jaxqd.model._autodiff import any_lane
 from jaxqd.model._law import Diagnosis, Fault, Source
 from jaxqd.model._logspace import LOG_ZERO, UNDERFLOW, is_zero, log_complement, running_log_sum
 from jaxqd.model._moments import COUNT, Moments, Power, moments_above
+from jaxqd.model._short_sum import plain_recursion, short_logpmf
 from jaxqd.model._sweep import (
     MAX_SWEPT_CELLS,
     NEGLIGIBLE,
@@ -52,6 +54,17 @@ class SweptLaw:
         return lax.while_loop(lambda carry: carry[0] <= end, next_block, carry)[2]
 
     def logpmf(self, theta: Array, cells: Array) -> Array:
+        if cells.size > 1 or (recurrence := plain_recursion(self.source)) is None:
+            return self._swept_logpmf(theta, cells)
+        quick = short_logpmf(recurrence, theta, cells[0])[None]
+        is_left = jnp.isnan(quick)
+        return lax.cond(
+            any_lane(is_left),
+            lambda: jnp.where(is_left, self._swept_logpmf(theta, cells), quick),
+            lambda: quick,
+        )
+
+    def _swept_logpmf(self, theta: Array, cells: Array) -> Array:
         nothing = jnp.full(cells.shape, LOG_ZERO, float)
         result, found = self._sweep(
             theta,

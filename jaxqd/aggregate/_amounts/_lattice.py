@@ -1,5 +1,6 @@
 """The distribution of an amount, on a grid."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -61,7 +62,7 @@ class Lattice:
         return self._ask(queries.pmf, x)
 
     def logpmf(self, x: Values) -> Array:
-        return self._ask(queries.logpmf, x)
+        return self._ask_logarithm(queries.logpmf, x)
 
     def cdf(self, x: Values) -> Array:
         return self._ask(queries.cdf, x)
@@ -73,7 +74,7 @@ class Lattice:
         return self._ask(queries.sf, x)
 
     def logsf(self, x: Values) -> Array:
-        return self._ask(queries.logsf, x)
+        return self._ask_logarithm(queries.logsf, x)
 
     def ppf(self, q: Values) -> Array:
         """The value at risk: the smallest amount with cdf ≥ q."""
@@ -163,6 +164,19 @@ class Lattice:
     def _ask(self, query: Callable[..., queries.Answer], *points: Any) -> Array:
         return self._run(query, *map(as_floats, points))
 
+    def _ask_logarithm(self, query: Callable[..., queries.Answer], x: Values) -> Array:
+        logs = self._ask(query, x)
+        if not is_traced(logs) and np.any(error := np.asarray(self._neglected)):
+            # A claim that was left out adds to a cell only if the other claims stay below it.
+            share = np.asarray(self.cdf(x)) if query is queries.logpmf else 1.0
+            if np.any((np.exp(logs) < 1e3 * error * share) & np.isfinite(logs)):
+                message = (
+                    f"{query.__name__} may be inaccurate there: large claims of probability "
+                    f"{error.max():.3g} were left out. Give the severity a larger size."
+                )
+                warnings.warn(message, RuntimeWarning, stacklevel=3)
+        return logs
+
     def _run(self, query: Callable[..., queries.Answer], *arguments: Any) -> Array:
         value, known = answer(query, self, arguments)
         return require(value, known, lambda: self._refusal(query.__name__))
@@ -170,11 +184,9 @@ class Lattice:
     def _refusal(self, question: str) -> str:
         beyond = np.max(np.abs(concrete(self.mass_beyond)))
         if question.startswith("log") and beyond <= queries.NEGLIGIBLE:
-            neglected = np.max(concrete(self._neglected))
-            cause = f" Large claims of probability {neglected:.3g} were left out."
             return (
                 f"{question} is unknown there: by this method ({self.method}) and grid, the "
-                f"probability cannot be told from 0.{cause if neglected else ''}"
+                "probability cannot be told from 0."
             )
         is_level = question in ("ppf", "tvar")
         if is_level and not beyond and not np.isnan(concrete(self._moments)).any():

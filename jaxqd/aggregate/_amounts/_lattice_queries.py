@@ -66,9 +66,7 @@ def _logarithm(answer: Answer, smallest: Array | float, impossible: Array) -> An
 def logpmf(law: "Lattice", amount: Array) -> Answer:
     steps = in_steps(amount, law.step)
     impossible = (steps < 0) | (steps > law._largest) | (steps > jnp.floor(steps))
-    # A claim that was left out adds to a cell only if the other claims stay below it.
-    error = jnp.maximum(law._resolution, law._neglected * cdf(law, amount)[0])
-    return _logarithm(pmf(law, amount), 1e3 * error, impossible | jnp.isinf(steps))
+    return _logarithm(pmf(law, amount), 1e3 * law._resolution, impossible | jnp.isinf(steps))
 
 
 def logcdf(law: "Lattice", amount: Array) -> Answer:
@@ -77,7 +75,6 @@ def logcdf(law: "Lattice", amount: Array) -> Answer:
 
 def logsf(law: "Lattice", amount: Array) -> Answer:
     smallest = jnp.where(law._largest < law.size, 1e5 * law._resolution, 1e-11)
-    smallest = jnp.maximum(smallest, 1e3 * law._neglected)
     steps = in_steps(amount, law.step)
     return _logarithm((sf(law, amount)[0], ~(steps >= law.size)), smallest, steps >= law._largest)
 

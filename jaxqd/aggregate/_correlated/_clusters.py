@@ -24,7 +24,7 @@ from jaxqd.aggregate._collective._frequency import Frequency, as_frequency
 from jaxqd.aggregate._correlated._correlated import checked_correlation, one_claim
 from jaxqd.aggregate._numerics._checks import as_array, as_pmf, as_probability, require
 from jaxqd.aggregate._numerics._convolution import multiplier, resized
-from jaxqd.aggregate._numerics._grid import check_work, checked_size
+from jaxqd.aggregate._numerics._grid import NEEDS_SIZE, check_work, checked_size
 from jaxqd.families._special import log_binomial, log_poisson, log_share
 from jaxqd.model._domains import interval, unit
 from jaxqd.model._family import Family
@@ -91,7 +91,7 @@ def _trial_cells(count: Frequency, size: int | None) -> int:
     """Enough for all but 1e-20 of the trials' mass, since even many trials may all fail."""
     most = count.largest if count.largest < _MOST_RANDOM_TRIALS / 8 else reach([count], one_claim())
     if most is None and size is None:
-        raise ValueError("Under jit or vmap the grid cannot depend on values. Give size=.")
+        raise ValueError(NEEDS_SIZE)
     cells = min(count.largest + 1, (size or 0) if most is None else most + 1)
     if cells > _MOST_RANDOM_TRIALS:
         raise ValueError(

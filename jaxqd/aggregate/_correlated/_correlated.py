@@ -95,7 +95,8 @@ def reinsurer_total(
     excess = from_pmf(on_host(_excess(claim.pmf, steps)), claim.step)
     # The excess has a known moment only if the claim has.
     mean, variance = excess.mean + 0 * claim.mean, excess.variance + 0 * claim.variance
-    return _mixture(count, excess._replace(mean=mean, variance=variance), rho, size)
+    excess = excess._replace(mean=mean, variance=variance, neglected=claim.neglected)
+    return _mixture(count, excess, rho, size)
 
 
 def checked_correlation(rho: Any, most_claims: float, smallest: Any) -> Any:
@@ -171,7 +172,8 @@ def _mixture(count: Frequency, claim: Severity, rho: Any, size: int | None) -> L
     resolution = max(independent._resolution, count_pmf._resolution)
     if count_pmf.size < min(size, count.largest + 1):
         resolution = max(resolution, 1e-20)
-    return lattice(pmf, claim.step, moments, largest, "mixture", resolution, count_moments[0])
+    facts = count_moments[0], independent._neglected
+    return lattice(pmf, claim.step, moments, largest, "mixture", resolution, *facts)
 
 
 def _is_zero(rho: Any) -> bool:

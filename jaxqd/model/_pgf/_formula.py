@@ -8,8 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
+from jaxqd.model._interpreter import apply, interpret
 from jaxqd.model._pgf._respelling import LONGEST_UNROLLED, respelled
 
 Rule = Callable[..., Any]
@@ -92,35 +93,21 @@ def _array(operand: Any) -> Any:
     return operand.array if isinstance(operand, _Plain) else operand
 
 
-def apply(operation: JaxprEqn, *operands: Any) -> Any:
-    """The operation itself, on arrays."""
-    return operation.primitive.bind(
-        *operands, **operation.primitive.get_bind_params(operation.params)
-    )
-
-
 def _run(closed: ClosedJaxpr, rule: Rule, arguments: Sequence[Any]) -> list[Any]:
-    jaxpr = closed.jaxpr
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arguments], strict=True))
+    def perform(operation: JaxprEqn, *operands: Any) -> Any:
+        name = operation.primitive.name
+        if not any(isinstance(x, Varying) for x in operands):
+            return apply(operation, *operands)
+        if name in _CALLS:
+            return _run(operation.params[_CALLS[name]], rule, operands)
+        if name == "scan" and _can_unroll(operation, operands):
+            return _unrolled(operation, rule, operands)
+        return rule(operation, *operands)
 
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else known[atom]
-
-    for operation in respelled(jaxpr):
-        operands, name = list(map(read, operation.invars)), operation.primitive.name
-        varies = any(isinstance(x, Varying) for x in operands)
-        if varies and name in _CALLS:
-            results = _run(operation.params[_CALLS[name]], rule, operands)
-        elif varies and name == "scan" and _can_unroll(operation, operands):
-            results = _unrolled(operation, rule, operands)
-        else:
-            results = (rule if varies else apply)(operation, *operands)
-            results = results if operation.primitive.multiple_results else [results]
-        known.update(zip(operation.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
+    return interpret(closed, perform, arguments, respelled)
 
 
-def _can_unroll(scan: JaxprEqn, operands: list[Any]) -> bool:
+def _can_unroll(scan: JaxprEqn, operands: Sequence[Any]) -> bool:
     """A short loop with nothing but its carry to show, as in `jnp.polyval`."""
     body = scan.params["jaxpr"].jaxpr
     rows = operands[_unstacked(scan.invars, body.invars) :]
@@ -129,10 +116,10 @@ def _can_unroll(scan: JaxprEqn, operands: list[Any]) -> bool:
     return is_plain and scan.params["length"] <= LONGEST_UNROLLED
 
 
-def _unrolled(scan: JaxprEqn, rule: Rule, operands: list[Any]) -> list[Any]:
+def _unrolled(scan: JaxprEqn, rule: Rule, operands: Sequence[Any]) -> list[Any]:
     last = _unstacked(scan.invars, scan.params["jaxpr"].jaxpr.invars)
     first = last - len(scan.outvars)
-    carry = operands[first:last]
+    carry = list(operands[first:last])
     for index in range(scan.params["length"])[:: -1 if scan.params["reverse"] else 1]:
         rows = [x[index] for x in operands[last:]]
         carry = _run(scan.params["jaxpr"], rule, [*operands[:first], *carry, *rows])

@@ -14,8 +14,9 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
+from jaxqd.model._interpreter import apply
 from jaxqd.model._pgf._estimates import Estimates
-from jaxqd.model._pgf._formula import LINEAR, Formula, Varying, apply
+from jaxqd.model._pgf._formula import LINEAR, Formula, Varying
 
 # Each division by z uses up one coefficient.
 _SPARE = 4

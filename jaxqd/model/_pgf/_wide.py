@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from jaxqd.model._pgf._formula import LINEAR, NOT_ANALYTIC, Formula, Varying, apply
+from jaxqd.model._interpreter import apply
+from jaxqd.model._pgf._formula import LINEAR, NOT_ANALYTIC, Formula, Varying
 
 _SMALL_GAP = 1 / 16
 _LARGEST_PLAIN_POWER = 4

@@ -1,0 +1,127 @@
+"""One probability of a recursion by a plain sum, for batches in which each row has its own law.
+
+Under `vmap` all lanes stay on the same cell, nothing is stored, and there is one logarithm. It gives
+up on anything hard, which is left to a sweep.
+"""
+
+import math
+from functools import partial
+from operator import mul
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import JaxprEqn
+
+from jaxqd.model._autodiff import any_lane
+from jaxqd.model._interpreter import apply, interpret
+from jaxqd.model._law import Source
+from jaxqd.model._recurrence import Recurrence, rounding
+from jaxqd.model._steadied import UNSTEADY, Steadied
+from jaxqd.model._sweep import FIRST_TAIL, NEGLIGIBLE
+
+# Cells between rescalings, and the fewest in all, which are those of a sweep's first block.
+_RUN, _FEWEST = 8, 64
+
+
+class _Sum(NamedTuple):
+    """The cells before `first` are done. Weights are in units of the total so far.
+
+    `recent` and `errors` have the newest first, and `latest` is the mass of the last run.
+    """
+
+    first: Array
+    recent: list[Array]
+    errors: list[Array]
+    total: Array
+    wanted: Array
+    latest: Array
+    has_faded: Array
+
+
+def plain_recursion(source: Source) -> Recurrence | None:
+    """The recursion of a source, if a short sum can run it."""
+    own = source.recurrence if isinstance(source, Steadied) else source
+    if type(own) is not Recurrence or own.constant is not None or own.is_minimal:
+        return None
+    return own if own.order <= _RUN and own.first_row <= own.stop else None
+
+
+def short_logpmf(recurrence: Recurrence, theta: Array, cell: Array) -> Array:
+    """log P(X = `cell`), or NaN unless the sum soon settles, without a fault or a loss of digits."""
+    order, start, stop = recurrence.order, recurrence.start, recurrence.stop
+    trace = jax.make_jaxpr(recurrence.phi)(theta, cell)
+    rise = _hastened(recurrence, trace).last_rise(lax.stop_gradient(theta))
+    tiny, limit = jnp.finfo(theta.dtype).tiny ** 0.9, start + FIRST_TAIL
+    reach = jnp.minimum(jnp.maximum(jnp.maximum(cell, rise), start + _FEWEST - 1), stop)
+
+    def run(state: _Sum) -> _Sum:
+        first, recent, errors, total, wanted, earlier, _ = state
+        latest: Any = 0.0
+        for i in (first + j for j in range(_RUN)):
+            phi = list(_phi(trace, theta, jnp.minimum(i, stop)))
+            phi = [jnp.where((i <= stop) & (i - lag > start), x, 0.0) for lag, x in enumerate(phi)]
+            terms = list(map(mul, phi, recent))
+            weight = sum(terms)
+            is_sound = weight >= 0
+            if order > 1:
+                error = sum(map(mul, phi, errors)) + rounding(i) * sum(map(abs, terms))
+                errors = [lax.stop_gradient(error), *errors[:-1]]
+                is_sound = abs(errors[0]) <= UNSTEADY * weight + tiny
+            weight = jnp.where(is_sound, weight, jnp.nan)
+            recent, latest = [weight, *recent[:-1]], latest + weight
+            wanted = jnp.where(i == cell, weight, wanted)
+        # As in a sweep, the rest is taken to fall geometrically, and must be lost in the moments.
+        has_faded = (latest * i) ** 2 <= math.exp(NEGLIGIBLE) * (earlier - latest) * total
+        # Weights that underflow before they rise again are lost.
+        total = jnp.where((latest < tiny) & (i < rise), jnp.nan, total + latest)
+        scaled = partial(mul, 1 / lax.stop_gradient(total))
+        parts = jax.tree.map(scaled, (recent, errors, total, wanted, latest))
+        return _Sum(first + _RUN, *parts, has_faded | (i >= stop))
+
+    def is_settled(state: _Sum) -> Array:
+        return state.has_faded & (state.first > reach)
+
+    def goes_on(state: _Sum) -> Array:
+        has_hope = (reach < limit) & (state.total > 0) & (state.first < limit)
+        return any_lane(has_hope & ~is_settled(state))
+
+    initial = recurrence.begin(theta).initial
+    initial = list(jnp.where(initial >= 0, initial, jnp.nan) / lax.stop_gradient(initial.sum()))
+    zero, first = jnp.zeros(()), jnp.asarray(recurrence.first_row, float)
+    wanted = sum(jnp.where(cell == start + j, x, 0.0) for j, x in enumerate(initial))
+    recent, errors = (initial[::-1] + [zero] * order)[:order], [zero] * order * (order > 1)
+    state = _Sum(first, recent, errors, sum(initial), wanted, zero, jnp.asarray(False))
+    state = lax.while_loop(goes_on, run, state)
+    share = state.wanted / state.total
+    return jnp.log(jnp.where(is_settled(state) & (share > tiny), share, jnp.nan))
+
+
+def _hastened(recurrence, trace):
+    from dataclasses import replace
+
+    return replace(recurrence, phi=partial(_phi, trace))
+
+
+def _phi(trace: Any, theta: Array, cell: Array) -> Array:
+    """With each power as an exponential, which a CPU does ten times as fast.
+
+    It is NaN if a base is not positive.
+    """
+    bases = []
+
+    def perform(operation: JaxprEqn, *operands: Any) -> Any:
+        if operation.primitive.name == "jit":
+            return interpret(operation.params["jaxpr"], perform, operands)
+        if operation.primitive.name == "pow" and all(
+            jnp.result_type(x) == theta.dtype for x in operands
+        ):
+            bases.append(operands[0])
+            return jnp.exp(operands[1] * jnp.log(operands[0]))
+        return apply(operation, *operands)
+
+    (phi,) = interpret(trace, perform, (theta, cell))
+    for base in bases:
+        phi = jnp.where(jnp.all((base > 0) & (base < jnp.inf)), phi, jnp.nan)
+    return phi
