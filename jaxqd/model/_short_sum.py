@@ -1,12 +1,13 @@
 """One probability of a recursion by a plain sum, for batches in which each row has its own law.
 
-Under `vmap` all lanes stay on the same cell, nothing is stored, and there is one logarithm. It gives
-up on anything hard, which is left to a sweep.
+Under `vmap` all lanes stay on the same cell, nothing is stored, and there is one logarithm. It
+gives up on anything hard, which is left to a sweep.
 """
 
 import math
-from functools import partial
-from operator import mul
+from dataclasses import replace
+from functools import partial, reduce
+from operator import add, mul
 from typing import Any, NamedTuple
 
 import jax
@@ -49,35 +50,35 @@ def plain_recursion(source: Source) -> Recurrence | None:
 
 
 def short_logpmf(recurrence: Recurrence, theta: Array, cell: Array) -> Array:
-    """log P(X = `cell`), or NaN unless the sum soon settles, without a fault or a loss of digits."""
+    """log P(X = `cell`), or NaN unless the sum soon settles with no fault or loss of digits."""
     order, start, stop = recurrence.order, recurrence.start, recurrence.stop
-    trace = jax.make_jaxpr(recurrence.phi)(theta, cell)
-    rise = _hastened(recurrence, trace).last_rise(lax.stop_gradient(theta))
+    phi_at = partial(_quick_phi, jax.make_jaxpr(recurrence.phi)(theta, cell))
+    rise = replace(recurrence, phi=phi_at).last_rise(lax.stop_gradient(theta))
     tiny, limit = jnp.finfo(theta.dtype).tiny ** 0.9, start + FIRST_TAIL
     reach = jnp.minimum(jnp.maximum(jnp.maximum(cell, rise), start + _FEWEST - 1), stop)
 
     def run(state: _Sum) -> _Sum:
         first, recent, errors, total, wanted, earlier, _ = state
-        latest: Any = 0.0
+        latest, margin = 0 * first, 0 * first
         for i in (first + j for j in range(_RUN)):
-            phi = list(_phi(trace, theta, jnp.minimum(i, stop)))
-            phi = [jnp.where((i <= stop) & (i - lag > start), x, 0.0) for lag, x in enumerate(phi)]
+            phi = list(phi_at(theta, jnp.minimum(i, stop)))
+            if order > 1 or stop < math.inf:
+                phi = [jnp.where((i <= stop) & (i - j > start), x, 0.0) for j, x in enumerate(phi)]
             terms = list(map(mul, phi, recent))
-            weight = sum(terms)
-            is_sound = weight >= 0
+            weight = reduce(add, terms)
             if order > 1:
                 error = sum(map(mul, phi, errors)) + rounding(i) * sum(map(abs, terms))
                 errors = [lax.stop_gradient(error), *errors[:-1]]
-                is_sound = abs(errors[0]) <= UNSTEADY * weight + tiny
-            weight = jnp.where(is_sound, weight, jnp.nan)
+            margin = jnp.minimum(margin, UNSTEADY * weight - abs(error) if errors else weight)
             recent, latest = [weight, *recent[:-1]], latest + weight
             wanted = jnp.where(i == cell, weight, wanted)
+        total, (latest, margin) = total + latest, lax.stop_gradient((latest, margin))
         # As in a sweep, the rest is taken to fall geometrically, and must be lost in the moments.
         has_faded = (latest * i) ** 2 <= math.exp(NEGLIGIBLE) * (earlier - latest) * total
         # Weights that underflow before they rise again are lost.
-        total = jnp.where((latest < tiny) & (i < rise), jnp.nan, total + latest)
-        scaled = partial(mul, 1 / lax.stop_gradient(total))
-        parts = jax.tree.map(scaled, (recent, errors, total, wanted, latest))
+        is_sound = (margin > -tiny) & ((latest > tiny) | (i >= rise))
+        factor = jnp.where(is_sound, 1 / lax.stop_gradient(total), jnp.nan)
+        parts = jax.tree.map(partial(mul, factor), (recent, errors, total, wanted, latest))
         return _Sum(first + _RUN, *parts, has_faded | (i >= stop))
 
     def is_settled(state: _Sum) -> Array:
@@ -98,13 +99,7 @@ def short_logpmf(recurrence: Recurrence, theta: Array, cell: Array) -> Array:
     return jnp.log(jnp.where(is_settled(state) & (share > tiny), share, jnp.nan))
 
 
-def _hastened(recurrence, trace):
-    from dataclasses import replace
-
-    return replace(recurrence, phi=partial(_phi, trace))
-
-
-def _phi(trace: Any, theta: Array, cell: Array) -> Array:
+def _quick_phi(trace: Any, theta: Array, cell: Array) -> Array:
     """With each power as an exponential, which a CPU does ten times as fast.
 
     It is NaN if a base is not positive.
