@@ -16,8 +16,8 @@ from jaxqd.fitting._checks import check_support
 from jaxqd.fitting._fit import fit
 from jaxqd.fitting._fit_result import Fit
 from jaxqd.fitting._missing import Missing, warn_of_dropped
+from jaxqd.fitting._model_data import Formula
 from jaxqd.fitting._same_rows import SameRows, formula_of
-from jaxqd.fitting._specification import Formula
 from jaxqd.fitting._trials import Constructor, by_row, check_takes
 from jaxqd.inference._gof import FitTest
 from jaxqd.inference._test_result import TestResult

@@ -10,18 +10,14 @@ from jax import Array
 
 from jaxqd._runtime import is_traced, namespace, on_device, on_host, warn_if_float32
 from jaxqd.estimation._structure import Covariates, Structure
+from jaxqd.fitting._coefficients import Link, coefficient_vector
 from jaxqd.fitting._columns import as_frame
+from jaxqd.fitting._exposure import row_scale, scale_name
 from jaxqd.fitting._formulas import Bins
+from jaxqd.fitting._model_data import Formula, assemble, check_alignment, per_row
 from jaxqd.fitting._result import on_device_by_name
-from jaxqd.fitting._specification import (
-    Formula,
-    Labels,
-    Link,
-    assemble,
-    per_row,
-    read_specification,
-)
-from jaxqd.fitting._trials import Constructor, row_scale, scale_name, with_trials
+from jaxqd.fitting._specification import Labels, read_specification
+from jaxqd.fitting._trials import Constructor, with_trials
 from jaxqd.inference._information import Truth
 from jaxqd.model._distribution import Distribution
 from jaxqd.model._family import Family
@@ -149,21 +145,8 @@ class Design:
             matrices = data if isinstance(data, Mapping) else {labels.modelled[0]: data}
             if set(matrices) != set(labels.modelled):
                 raise ValueError(f"Give a design matrix for each of: {', '.join(labels.modelled)}.")
-        return assemble(self._structure, matrices, per_row(scale, exposure, data, frame))
-
-
-def coefficient_vector(structure: Structure, given: Mapping[str, Any]) -> Any:
-    """Values by name in the solver's order, with NaN for those not given."""
-    for name, value in given.items():
-        if name not in structure.domains:
-            raise ValueError(
-                f"There is no coefficient {name!r}. There are: {', '.join(structure.domains)}."
-            )
-        domain = structure.domains[name]
-        if not is_traced(value) and not domain.lo < value < domain.hi:
-            raise ValueError(f"{name} = {value} is not inside its domain {domain}.")
-    vector = [given.get(name, np.nan) for name in structure.domains]
-    return namespace(vector).array(vector, float)
+        check_alignment(scale, exposure, data)
+        return assemble(self._structure, matrices, per_row(scale, exposure, frame))
 
 
 def design(

@@ -11,7 +11,8 @@ from jaxqd._runtime import warn_if_float32
 from jaxqd.estimation._estimators import DEFAULT_ESTIMATOR, MAX_RANGE, MLE, QDE
 from jaxqd.estimation._sample import MAX_TABLE_ENTRIES
 from jaxqd.fitting._checks import specify
-from jaxqd.fitting._design import Design, coefficient_vector
+from jaxqd.fitting._coefficients import coefficient_vector
+from jaxqd.fitting._design import Design
 from jaxqd.inference._information import HEAVY_CELLS, Truth
 from jaxqd.model._distribution import Distribution, check_single
 

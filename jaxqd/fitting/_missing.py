@@ -34,13 +34,17 @@ def refuse_gaps(label: str, values: Any, advice: str) -> None:
         )
 
 
+def check_length(label: str, values: Any, count: int) -> None:
+    if len(values) != count:
+        raise ValueError(f"The {label} has {len(values)} entries, but there are {count} rows.")
+
+
 def complete_rows(sources: Mapping[str, Any], count: int, missing: Missing | None) -> np.ndarray:
     """The positions of the rows to keep. `missing` is None for a caller without that option."""
     advice = "Fill them, or drop those rows with {}.".format(spelled('missing="drop"'))
     incomplete = np.zeros(count, bool)
     for label, values in sources.items():
-        if len(values) != count:
-            raise ValueError(f"The {label} has {len(values)} entries, but there are {count} rows.")
+        check_length(label, values, count)
         if is_traced(values):
             continue
         if missing == "drop":

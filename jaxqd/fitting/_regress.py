@@ -18,6 +18,7 @@ from jaxqd.estimation._estimators import DEFAULT_ESTIMATOR, QDE, Estimator
 from jaxqd.estimation._sample import Sample, table_width
 from jaxqd.fitting._checks import check_support, specify
 from jaxqd.fitting._classes import collect
+from jaxqd.fitting._coefficients import Link, coefficient_vector
 from jaxqd.fitting._covariance import (
     Cov,
     check_clusters,
@@ -25,12 +26,13 @@ from jaxqd.fitting._covariance import (
     wants_sandwich,
     warn_of_lost_errors,
 )
-from jaxqd.fitting._design import Design, coefficient_vector
+from jaxqd.fitting._design import Design
 from jaxqd.fitting._formulas import Bins, read_model_data
 from jaxqd.fitting._missing import Missing, in_place, warn_of_dropped
+from jaxqd.fitting._model_data import Formula, Response
 from jaxqd.fitting._regression_result import Regression
 from jaxqd.fitting._residuals import Observed
-from jaxqd.fitting._specification import Formula, Link, Response, Specification, read_specification
+from jaxqd.fitting._specification import Specification, read_specification
 from jaxqd.fitting._trials import Constructor, check_successes, on_known_range, with_trials
 from jaxqd.inference._robust import Clusters, with_sandwich
 from jaxqd.model._family import Family

@@ -13,9 +13,10 @@ from jaxqd.estimation._estimators import Estimator
 from jaxqd.fitting._columns import as_frame
 from jaxqd.fitting._formulas import read_model_data
 from jaxqd.fitting._missing import Missing
+from jaxqd.fitting._model_data import Formula, check_alignment
 from jaxqd.fitting._regress import checked_response, regress
 from jaxqd.fitting._regression_result import Regression
-from jaxqd.fitting._specification import Formula, check_alignment, read_specification
+from jaxqd.fitting._specification import read_specification
 from jaxqd.fitting._terms import split_formula
 from jaxqd.fitting._trials import by_row, with_trials
 
@@ -51,8 +52,7 @@ class SameRows:
             data = read_model_data(data, formula, frequency, exposure, trials)
         columns = {"frequency": frequency, "exposure": exposure, "trials": trials}
         for role, source in columns.items():
-            if source is not None and not isinstance(source, str):
-                check_alignment(role, source, data)
+            check_alignment(role, source, data)
         frame = as_frame(data)
         frame = frame.set_axis(getattr(data, "index", frame.index))
         texts = formula.values() if isinstance(formula, Mapping) else [formula]

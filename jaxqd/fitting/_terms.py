@@ -303,7 +303,7 @@ def _warn_of_lost_powers(text: str) -> None:
                 f"In {text!r}, {base} is crossed with itself, which adds no power of it. For a "
                 f"power, write I({base}**{power}).",
                 RuntimeWarning,
-                stacklevel=5,
+                stacklevel=6,
             )
 
 

@@ -1,16 +1,13 @@
-"""A regression's `trials`: the family that takes them, its estimator, and their checks.
-
-Once read, they travel as the rows' exposure.
-"""
+"""A regression's `trials`: the family that takes them, and its estimator."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
-from jaxqd._runtime import is_traced
 from jaxqd._wording import spelled
 from jaxqd.estimation._estimators import DEFAULT_ESTIMATOR, MLE, Estimator
+from jaxqd.fitting._exposure import row_scale
 from jaxqd.model._family import Family, check_is_family
 
 Constructor = Callable[[int], Family]
@@ -56,34 +53,9 @@ def with_trials(
     return own, row_scale(own, exposure, trials), {**(fixed or {}), "trials": 1.0}
 
 
-def row_scale(family: Family, exposure: Any, trials: Any) -> Any:
-    """Whichever of the two the family takes."""
-    if family._has_trials and exposure is not None:
-        raise ValueError("A model with trials takes no exposure.")
-    if not family._has_trials and trials is not None:
-        raise ValueError("The model was built without trials=.")
-    return exposure if trials is None else trials
-
-
-def scale_name(family: Family) -> str:
-    return "trials" if family._has_trials else "exposure"
-
-
 def on_known_range(family: Family, estimator: Estimator) -> Estimator:
     """The default QDE is the MLE given the range, and 0 to the trials is no condition."""
     return MLE() if family._has_trials and estimator == DEFAULT_ESTIMATOR else estimator
-
-
-def check_trials(label: str, trials: Any, positions: np.ndarray) -> None:
-    if is_traced(trials):
-        raise ValueError("The trials must be concrete, not traced.")
-    is_valid = (trials >= 1) & (trials == np.floor(trials)) & np.isfinite(trials)
-    for row in np.flatnonzero(~is_valid)[:1]:
-        advice = " A row without trials tells nothing, so leave it out." * bool(trials[row] == 0)
-        raise ValueError(
-            f"The {label} must be whole numbers from 1 up, but are {trials[row]:.10g} at "
-            f"position {positions[row]}.{advice}"
-        )
 
 
 def check_successes(successes: Any, trials: Any, positions: np.ndarray) -> None:
