@@ -32,13 +32,13 @@ _COLUMNS = [
     *("distance", "distance_df", "distance_pvalue", "pearson", "pearson_df", "pearson_pvalue"),
     *("status", "message", "fit"),
 ]
-_DEFAULT_ESTIMATOR = MLE()
+_BY_LIKELIHOOD = MLE()
 
 
 def compare(
     families: Iterable[Family | Constructor] | Mapping[str, Family | Constructor],
     data: Any,
-    estimator: Estimator = _DEFAULT_ESTIMATOR,
+    estimator: Estimator = _BY_LIKELIHOOD,
     *,
     formula: Formula | None = None,
     frequency: Any = None,

@@ -3,14 +3,12 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import singledispatch
 from typing import Any, Literal
 
 import numpy as np
 
 from jaxqd import families
 from jaxqd._runtime import (
-    bucket,
     check_choice,
     direct,
     namespace,
@@ -20,23 +18,18 @@ from jaxqd._runtime import (
 )
 from jaxqd.data._counts import Counts, as_counts
 from jaxqd.estimation import _status
-from jaxqd.estimation._estimate import estimate, log_likelihood, restart_from
+from jaxqd.estimation._estimate import estimate, log_likelihood
 from jaxqd.estimation._estimators import MAX_WINDOW, MLE, QDE, Estimator
-from jaxqd.estimation._objectives import Conditional, on_ranges
-from jaxqd.estimation._problem import Problem
-from jaxqd.estimation._sample import Ranges, Sample, table_width
+from jaxqd.estimation._sample import Sample, table_width
 from jaxqd.estimation._structure import Structure
 from jaxqd.fitting._checks import check_support, specify
-from jaxqd.fitting._fit_result import Fit
+from jaxqd.fitting._nesting import Fitted, check_nested, check_same_data, restrictions
+from jaxqd.fitting._nesting import locate as locate
+from jaxqd.fitting._nesting import observations as observations
 from jaxqd.fitting._regression_result import Regression
 from jaxqd.inference._distance_test import Model, distance_difference
 from jaxqd.inference._gof import explained
 from jaxqd.inference._test_result import TestResult, chi_square_test
-from jaxqd.model._distribution import Distribution
-from jaxqd.model._faults import find_fault
-from jaxqd.model._logspace import log_sum
-
-Fitted = Fit | Regression
 
 _RATIO, _DIFFERENCE = "Likelihood ratio", "Difference of D²"
 _TOO_FEW = "too few cells expect 5 observations. Use the likelihood ratio of fits by qd.MLE()"
@@ -56,8 +49,8 @@ def wald_test(fit: Fitted, null: Mapping[str, float] | Fitted) -> TestResult:
     """
     fit._require_single("A Wald test")
     if not isinstance(null, Mapping):
-        _check_same_data(fit, null)
-        null = _restrictions(fit, null)
+        check_same_data(fit, null)
+        null = restrictions(fit, null)
     domains = fit._structure.domains
     values = {name: float(value) for name, value in null.items()}
     if not values or values.keys() - domains.keys():
@@ -123,7 +116,7 @@ def likelihood_ratio_test(
             raise ValueError(f"A likelihood-ratio test needs both maxima. {fit.message}")
     full, null, df = _by_size(full, null)
     statistic = 2 * (float(full.loglik) - float(null.loglik))
-    boundary = _check_nested(full, null, df > 0 and statistic > -1e-6 * float(full._n), boundary)
+    boundary = check_nested(full, null, df > 0 and statistic > -1e-6 * float(full._n), boundary)
     _warn_if_robust("A likelihood-ratio test", full, null)
     return on_device(_nested_test(_RATIO, boundary, max(statistic, 0.0), df))
 
@@ -160,7 +153,7 @@ def distance_difference_test(
             raise ValueError(f"A difference of D² needs both minima. {fit.message}")
     full, null, df = _by_size(full, null)
     _check_same_rows(full, null)
-    boundary = _check_nested(full, null, df > 0, boundary)
+    boundary = check_nested(full, null, df > 0, boundary)
     _warn_if_robust("A difference of D²", full, null)
     samples = on_host(full._sample), _on_classes_of(full, null)
     statics = boundary, cells == "expected", full.estimator, max(full._width, null._width)
@@ -217,24 +210,9 @@ def _difference_test(
 
 def _by_size(first: Fitted, second: Fitted) -> tuple[Fitted, Fitted, int]:
     """The larger of two fits of the same data, the smaller, and their difference in size."""
-    _check_same_data(first, second)
+    check_same_data(first, second)
     null, full = sorted((first, second), key=lambda fit: len(fit._structure.domains))
     return full, null, len(full._structure.domains) - len(null._structure.domains)
-
-
-def _check_nested(full: Fitted, null: Fitted, nested: bool, boundary: bool | None) -> bool:
-    """Whether the null is on a boundary. `nested` is False if it is already known not to be."""
-    if nested and boundary is None:
-        # A QDE needs no distribution beyond its range, but the comparison of the two does.
-        if isinstance(null.estimator, QDE) and (fault := find_fault(null._typical())[1]):
-            raise ValueError(f"Give boundary=, as the nesting cannot be checked at {fault}")
-        nested, boundary = locate(full, null)
-    if not nested:
-        raise ValueError(
-            f"{null.family.name} is not nested in {full.family.name} as fitted, so the test does "
-            "not apply. Compare their AIC with qd.compare."
-        )
-    return bool(boundary)
 
 
 def _check_same_rows(full: Fitted, null: Fitted) -> None:
@@ -281,117 +259,3 @@ def _nested_test(
     # A fit that stopped just short of the edge leaves a statistic of rounding size.
     pvalue = xp.where(result.statistic < 1e-7, 1.0, (result.pvalue + fewer) / 2)
     return replace(result, pvalue=pvalue)
-
-
-@singledispatch
-def locate(full: Fitted, null: Fitted) -> tuple[bool, bool]:
-    """Whether the larger model can reproduce the smaller fit, and whether only at one edge."""
-    if (
-        isinstance(full, Regression)
-        and isinstance(null, Regression)
-        and not _columns_nested(full, null)
-    ):
-        return False, False
-    values, theta = observations(null)[0], full._typical()._theta[:, 0]
-    cells = values.min() + np.arange(
-        float(bucket(min(np.ptp(values) + null._sample.counts._widest, MAX_WINDOW)))
-    )
-    structure, logs = full._structure.pooled, np.asarray(null._typical().logpmf(cells[None]))
-    with np.errstate(all="ignore"):
-        logs = logs - log_sum(logs)
-        ranges = Ranges.of(np.exp(logs), logs > -30, np.ones(1))
-        objective, problem = (
-            Conditional(structure),
-            on_ranges(Problem(None, cells, None, theta), ranges),
-        )
-        start = restart_from(structure, structure.link(theta), np.asarray(full._estimate.status))
-        solution = objective.solve(start, problem)
-        nested = objective.statistics(solution.point, problem)[0] < 1e-8
-        found = structure.chart(solution.point[:, None], theta).theta[:, 0]
-        nested = nested and _scale_alike(full, found, null, cells)
-    on_edge = solution.status != _status.CONVERGED and solution.held.sum() == 1
-    return bool(nested) and full.family.start <= null.family.start, bool(on_edge)
-
-
-def _scale_alike(full: Fitted, theta: np.ndarray, null: Fitted, cells: np.ndarray) -> bool:
-    """Whether models that agree at one exposure do so at another, if it acts in several ways."""
-    is_usual = full.family._exposed == null.family._exposed == (0,)
-    if is_usual or not isinstance(null, Regression) or not np.ptp(null._row_exposures()):
-        return True
-    pmfs = [
-        Distribution(fit.family, tuple(own * fit._structure.scales(0.5))).pmf(cells)
-        for fit, own in ((full, theta), (null, null._typical()._theta[:, 0]))
-    ]
-    return bool(np.abs(np.diff(pmfs, axis=0)).sum() < 1e-3)
-
-
-def _columns_nested(full: Regression, null: Regression) -> bool:
-    """Whether the null's first linear predictor, and any of the same name, is one of the full's.
-
-    Rows are matched by position, so the data must be in the same order.
-    """
-    blocks = [fit._row_blocks() for fit in (full, null)]
-    firsts = [(fit.family.name.split("(")[0], fit._structure.links[0]) for fit in (full, null)]
-    if firsts == [("beta_binomial", "log"), ("binomial", "logit")] and not (
-        full._structure.fixed - {"trials"}
-    ):
-        # The log odds are log a − log b, so the columns of a must also absorb a constant.
-        blocks[1]["p"] = np.pad(blocks[1]["p"], ((0, 0), (0, 1)), constant_values=1)
-    elif full._structure.links[0] != null._structure.links[0]:
-        return np.ptp(next(iter(blocks[1].values())), axis=0).max() == 0
-    for index, (name, own) in enumerate(blocks[1].items()):
-        other = blocks[0].get(
-            name, next(iter(blocks[0].values())) if index == 0 else own[:, :1] ** 0
-        )
-        other = other / np.linalg.norm(other, axis=0)
-        rest = own - other @ np.linalg.lstsq(other, own, rcond=None)[0]
-        if np.any(np.linalg.norm(rest, axis=0) > 1e-6 * np.linalg.norm(own, axis=0)):
-            return False
-    return True
-
-
-def _restrictions(full: Fitted, null: Fitted) -> dict[str, float]:
-    """The values at which `full` becomes `null`."""
-    pinned, own = (_fixed_values(fit) for fit in (null, full))
-    dropped = full._structure.domains.keys() - null._structure.domains.keys()
-    alike = null.family is full.family and own.items() <= pinned.items()
-    if isinstance(full, Regression) and isinstance(null, Regression):
-        pinned = {name: 0.0 for names in full._structure.columns for name in names or ()} | pinned
-        alike = alike and _columns_nested(full, null)
-    if not (
-        alike
-        and null._structure.domains.keys() < full._structure.domains.keys()
-        and dropped <= pinned.keys()
-    ):
-        raise ValueError(
-            "The null fit must be of the same family, with more parameters fixed or fewer columns. "
-            "For other nested fits, use qd.likelihood_ratio_test."
-        )
-    return {name: pinned[name] for name in dropped}
-
-
-def _fixed_values(fit: Fitted) -> dict[str, float]:
-    values = zip(fit.family.params, np.asarray(fit._sample.known).tolist(), strict=True)
-    return {name: value for name, value in values if name in fit._structure.fixed}
-
-
-@singledispatch
-def observations(fit: Fitted) -> tuple[Any, ...]:
-    """The first values of the distinct entries, their last values, and their frequencies."""
-    data = on_host(fit._sample.counts)
-    seen = data._frequencies > 0
-    pairs, index = np.unique(np.c_[data._values, data._tops][seen], axis=0, return_inverse=True)
-    return *pairs.T, np.bincount(index.ravel(), data._frequencies[seen])
-
-
-def _check_same_data(first: Fitted, second: Fitted) -> None:
-    if type(first) is not type(second):
-        raise ValueError(
-            "Compare two fits of one kind: plain, bivariate or regressions. "
-            "'count ~ 1' has no covariates."
-        )
-    pairs = list(zip(observations(first), observations(second), strict=True))
-    if isinstance(first, Regression) and isinstance(second, Regression):
-        pairs.append((first._row_exposures(), second._row_exposures()))
-    if not all(np.shape(a) == np.shape(b) and np.allclose(a, b, 1e-12, 0) for a, b in pairs):
-        raise ValueError("The two fits are of different data.")
