@@ -19,7 +19,7 @@ from jaxqd.fitting._regression_tables import beside, frequencies, pooled_by_clas
 from jaxqd.fitting._residuals import Kind, Observed, residuals
 from jaxqd.fitting._result import Result
 from jaxqd.fitting._separation import is_separated
-from jaxqd.inference._distance_test import class_distances
+from jaxqd.inference._distance_test import Model, class_distances
 from jaxqd.inference._gof import Cells, FitTest, Method, explained
 from jaxqd.inference._intervals import check_level
 from jaxqd.inference._pooled import NAMES
@@ -130,10 +130,12 @@ class Regression(Result):
         self._require_single("classes()")
         test, count = self._checked(cells, method), self.design._labels.count
         if method == "distance":
-            statics = test.cells == "expected", self._structure, self.estimator, self._width
-            statistics, dfs = (
-                part[:count] for part in self._over_batch(class_distances, *statics)[:2]
-            )
+            model = Model(self._structure, *on_host((self._sample, self._estimate)))
+            with np.errstate(all="ignore"):
+                found = class_distances(
+                    test.cells == "expected", self.estimator, self._width, model
+                )
+            statistics, dfs = found.statistics[:count], found.rows[:count]
         else:
             statistics, dfs = pooled_by_class(self.design, self._sample, test)
         tests = chi_square_test("", statistics, dfs)

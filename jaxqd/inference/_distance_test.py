@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxqd._runtime import direct, namespace
+from jaxqd._runtime import namespace
 from jaxqd.estimation import _status
 from jaxqd.estimation._estimate import Estimate, minimise, restart_from
 from jaxqd.estimation._estimators import Estimator
@@ -38,28 +38,39 @@ class Model(NamedTuple):
     found: Estimate | None
 
 
-@direct(static=4)
+class _LaidOut(NamedTuple):
+    """A model's efficient distance on the whole range, with its estimate as the point."""
+
+    objective: Conditional
+    problem: Problem
+    point: Any
+
+    @classmethod
+    def of(cls, estimator: Estimator, width: int, model: Model) -> "_LaidOut":
+        (structure, sample, found), efficient = model, estimator._for_distance_test
+        point, frame = namespace(sample).zeros(0), None
+        if found is not None:
+            point, frame = framed(structure, found.coefficients, found.basis)
+        window = lay_out(structure.family, estimator, width, sample)
+        return cls(*distance_problem(structure, efficient, window, sample, frame), point)
+
+    def expected(self) -> Any:
+        conditional = Conditional(self.objective.structure)
+        shares = each_class(Conditional.model_shares, conditional, self.point, self.problem)
+        return self.problem.classes.n[:, None] * shares.T
+
+
 def class_distances(
-    well_filled: bool,
-    structure: Structure,
-    estimator: Estimator,
-    width: int,
-    sample: Sample,
-    found: Estimate | None,
+    well_filled: bool, estimator: Estimator, width: int, model: Model, within: int | None = None
 ) -> ClassDistances:
-    """With `well_filled`, only cells that expect at least 5 observations are used.
+    """They are minimised again from any estimate.
 
-    The distance is minimised again from the estimate, if one was `found`.
+    With `well_filled`, only cells that expect at least 5 observations are used. Distances are NaN
+    if such a cell is not among the first `within`, and else quicker.
     """
-    return distances_within(None, well_filled, estimator, width, Model(structure, sample, found))
-
-
-def distances_within(
-    within: int | None, well_filled: bool, estimator: Estimator, width: int, model: Model
-) -> ClassDistances:
-    """They are NaN if a well filled cell is not among the first `within`, and else quicker."""
-    used = _expected(estimator, width, model) >= MIN_EXPECTED if well_filled else None
-    return _distances(estimator, width, model, used, least_df=1, within=within)
+    laid = _LaidOut.of(estimator, width, model)
+    used = laid.expected() >= MIN_EXPECTED if well_filled else None
+    return _distances(estimator, model, laid, used, least_df=1, within=within)
 
 
 def distance_difference(
@@ -70,41 +81,27 @@ def distance_difference(
     The null says which cells are well filled. As one that is far out would miss most of the data,
     the full model adds those where it expects twice as many, which it seldom does by chance.
     """
-    used = None
+    pairs, used = [(x, _LaidOut.of(estimator, width, x)) for x in (full, null)], None
     if well_filled:
-        used = _expected(estimator, width, null) >= MIN_EXPECTED
-        used |= _expected(estimator, width, full) >= 2 * MIN_EXPECTED
-    larger, smaller = (_distances(estimator, width, x, used, least_df=0) for x in (full, null))
+        by_full, by_null = (laid.expected() for _, laid in pairs)
+        used = (by_null >= MIN_EXPECTED) | (by_full >= 2 * MIN_EXPECTED)
+    larger, smaller = (_distances(estimator, *pair, used, least_df=0) for pair in pairs)
     xp, fall = namespace(larger), smaller.statistics.sum() - larger.statistics.sum()
     # Where Σ* follows θ, a fit does not quite minimise its D², so the fall can be negative.
     return xp.maximum(fall, 0.0), xp.where(larger.df < 0, 0, smaller.df - larger.df), larger.cells
 
 
-def _set_up(estimator: Estimator, width: int, model: Model) -> tuple[Conditional, Problem, Any]:
-    """The efficient distance on the whole range, and the estimate as its point."""
-    (structure, sample, found), xp = model, namespace(model.sample)
-    point, frame = (xp.zeros(0), None) if found is None else framed(structure, *found[5:7])
-    window = lay_out(structure.family, estimator, width, sample)
-    return *distance_problem(structure, estimator._for_distance_test, window, sample, frame), point
-
-
-def _expected(estimator: Estimator, width: int, model: Model) -> Any:
-    _, problem, point = _set_up(estimator, width, model)
-    shares = each_class(Conditional.model_shares, Conditional(model.structure), point, problem)
-    return problem.classes.n[:, None] * shares.T
-
-
 def _distances(
     estimator: Estimator,
-    width: int,
     model: Model,
+    laid: _LaidOut,
     used: Any,
     least_df: int,
     within: int | None = None,
 ) -> ClassDistances:
     """On the cells `used`, or else on the whole range."""
     (structure, sample, found), efficient = model, estimator._for_distance_test
-    objective, problem, point = _set_up(estimator, width, model)
+    objective, problem, point = laid
     family, ranges, xp = structure.family, problem.classes, namespace(sample)
     if used is not None:
         if isinstance(objective, Quadratic):

@@ -14,7 +14,7 @@ from jaxqd.estimation._estimators import Estimator
 from jaxqd.estimation._sample import Sample
 from jaxqd.estimation._structure import Structure
 from jaxqd.inference import _pooled
-from jaxqd.inference._distance_test import Model, distances_within
+from jaxqd.inference._distance_test import Model, class_distances
 from jaxqd.inference._test_result import TestResult, chi_square_test
 from jaxqd.model._distribution import Distribution
 from jaxqd.model._family import Family
@@ -67,7 +67,7 @@ def run_test(
     """Without an estimate, every parameter is known. Pooled tests take a single class."""
     if test.method == "distance":
         model, is_filled = Model(structure, sample, found), test.cells == "expected"
-        parts = distances_within(test.within, is_filled, estimator, width, model)
+        parts = class_distances(is_filled, estimator, width, model, test.within)
         return chi_square_test("D²", parts.statistics.sum(), parts.df, parts.cells)
     theta = sample.known if found is None else found.values
     edges = None if isinstance(test.cells, str) else test.cells

@@ -11,6 +11,7 @@ from jax import Array
 from jaxqd._arrays import special
 from jaxqd._display import frame_html
 from jaxqd._runtime import is_traced, namespace
+from jaxqd.data._classes import class_label
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -124,7 +125,7 @@ class TestResult:
 
 
 def _span(first: int, last: int | None) -> str:
-    return f"{first}+" if last is None else f"{first}" if first == last else f"{first}-{last}"
+    return class_label(first, np.inf if last is None else last)
 
 
 def chi_square_test(name: str, statistic: Any, df: Any, cells: Any = None) -> TestResult:
