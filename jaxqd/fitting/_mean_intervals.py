@@ -7,12 +7,13 @@ import numpy as np
 
 from jaxqd.estimation._estimate import Estimate
 from jaxqd.estimation._structure import Covariates
+from jaxqd.fitting._exposure import last_cells
 from jaxqd.fitting._row_queries import moments
 from jaxqd.inference._delta import differs, displaced
 from jaxqd.inference._information import Truth
 from jaxqd.inference._intervals import wald_intervals
 from jaxqd.model._distribution import Distribution
-from jaxqd.model._domains import Domain
+from jaxqd.model._domains import positive, unit
 
 # On a parameter's unconstrained scale.
 _STEP = 1e-4
@@ -48,9 +49,9 @@ def mean_intervals(
     )
     cov = np.nan_to_num(found.cov[np.ix_(structure.places, structure.places)])
     stderr = np.where(is_void, np.nan, np.sqrt((gradients @ cov * gradients).sum(axis=1)))
-    support, unit = Domain(laws.family.start, laws.family._stop), 1.0
-    if laws.family._has_trials:
-        support, unit = Domain(0, 1), theta[-1]
-    ends = wald_intervals(support, mean / unit, stderr / unit, level)
-    low, high = (np.where(stderr == 0, mean, unit * x) for x in ends)
+    # A bounded mean is taken as a share of its row's range.
+    start, stops = laws.family.start, last_cells(laws.family, rows)
+    support, units = (positive, 1.0) if np.isinf(stops).any() else (unit, stops - start)
+    ends = wald_intervals(support, (mean - start) / units, stderr / units, level)
+    low, high = (np.where(stderr == 0, mean, start + units * x) for x in ends)
     return {"mean": mean, "stderr": stderr, "low": low, "high": high}

@@ -178,12 +178,7 @@ def _exposed(values: Any, spec: Specification) -> tuple[Any, Any]:
 
 
 def _check_rows(result: Regression, estimator: QDE) -> None:
-    found, needed = result._estimate, len(result._structure.domains)
-    is_whole = estimator == DEFAULT_ESTIMATOR and not result._sample.counts.open_last
-    if is_whole and found.upper - found.lower >= needed:
-        # Each class has all of the range, and that is enough by itself.
-        return
-    rows, sizes = result._rows(), result.design._sizes
+    rows, sizes, needed = result._rows(), result.design._sizes, len(result._structure.domains)
     if rows.sum() < needed:
         raise ValueError(
             f"There are fewer rows than parameters: the classes give {rows.sum()} rows for "

@@ -12,10 +12,9 @@ from jaxqd._display import Rows
 from jaxqd._runtime import on_host
 from jaxqd.estimation._estimators import QDE
 from jaxqd.estimation._links import DOMAIN_LINK, default_link
-from jaxqd.estimation._sample import lay_out
 from jaxqd.fitting._design import Design
 from jaxqd.fitting._mean_intervals import mean_intervals
-from jaxqd.fitting._regression_tables import beside, frequencies, pooled_by_class
+from jaxqd.fitting._regression_tables import beside, distance_rows, frequencies, pooled_by_class
 from jaxqd.fitting._residuals import Kind, Observed, residuals
 from jaxqd.fitting._result import Result
 from jaxqd.fitting._separation import is_separated
@@ -146,8 +145,8 @@ class Regression(Result):
     def gof(self, cells: Cells = "expected", *, method: Method = "distance") -> TestResult:
         """The sum over classes of the statistic in `Fit.gof`. It needs well-filled classes."""
         test = self._checked(cells, method)
-        if self.family._has_trials and self._is_single and not self._may_fill_cells:
-            # Otherwise every class would be laid out on the cells of the most trials.
+        if test.cells == "expected" and self._is_single and not self._may_fill_cells:
+            # That spares laying out every class on all the cells.
             name = NAMES.get(method, "D²")
             return explained(chi_square_test(name, np.nan, 0), _TOO_FEW, 3)
         if method == "distance":
@@ -175,14 +174,8 @@ class Regression(Result):
 
     def _rows(self) -> np.ndarray:
         """The rows that each class gives to the distance."""
-        sample = jax.tree.map(np.asarray, self._sample)
-        cells, ranges, *_ = lay_out(self.family, self.estimator, self._width, sample)
-        if self.family._has_trials:
-            ranges = ranges._replace(
-                used=ranges.used & (cells[None] <= sample.covariates.exposure[:, None])
-            )
-        skipped = self.estimator._for_distance_test._skipped_cells(self.family)
-        return ranges.rows(skipped)[: self.design._labels.count]
+        rows = distance_rows(self.family, self.estimator, self._width, on_host(self._sample))
+        return rows[: self.design._labels.count]
 
     def _row_blocks(self) -> dict[str, np.ndarray]:
         """Each free parameter's design matrix, with a row for each row of the data."""

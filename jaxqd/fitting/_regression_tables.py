@@ -6,13 +6,15 @@ import jax
 import numpy as np
 
 from jaxqd.data._counts import Counts
-from jaxqd.estimation._estimators import DEFAULT_ESTIMATOR
-from jaxqd.estimation._sample import Sample
+from jaxqd.estimation._estimators import DEFAULT_ESTIMATOR, Estimator
+from jaxqd.estimation._sample import Sample, lay_out
 from jaxqd.estimation._structure import Structure
 from jaxqd.fitting._design import Design
+from jaxqd.fitting._exposure import last_cells
 from jaxqd.fitting._frequencies import CountRows
 from jaxqd.inference._gof import FitTest, run_test
 from jaxqd.inference._test_result import MIN_EXPECTED
+from jaxqd.model._family import Family
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,6 +30,19 @@ def entries(sample: Sample) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def beside(left: "pd.DataFrame", columns: dict[str, Any]) -> "pd.DataFrame":
     """Results next to covariates. A covariate with a result's name gets an underscore."""
     return left.rename(columns={name: f"{name}_" for name in columns}).assign(**columns)
+
+
+def distance_rows(family: Family, estimator: Estimator, width: int, sample: Sample) -> np.ndarray:
+    """The number that each class gives. Classes that share a range need not all be laid out."""
+    assert sample.covariates is not None
+    skipped = estimator._for_distance_test._skipped_cells(family)
+    if estimator._stops_at_gap:
+        return lay_out(family, estimator, width, sample).ranges.rows(skipped)
+    shared = lay_out(family, estimator, width, Sample(sample.counts, sample.known))
+    (classes, values, weights), lasts = entries(sample), last_cells(family, sample.covariates)
+    is_inside = (values >= shared.lower) & (values <= shared.upper) & (weights > 0)
+    rows = np.minimum(lasts, shared.upper) - shared.lower + 1 - skipped
+    return rows.clip(0).astype(int) * (np.bincount(classes[is_inside], minlength=len(rows)) > 0)
 
 
 def frequencies(design: Design, sample: Sample, by_class: bool) -> "pd.DataFrame":

@@ -5,6 +5,7 @@ import numpy as np
 from jaxqd._runtime import on_host
 from jaxqd.estimation._sample import Sample
 from jaxqd.estimation._structure import Structure
+from jaxqd.fitting._exposure import last_cells
 
 
 def is_separated(structure: Structure, sample: Sample) -> bool:
@@ -16,18 +17,19 @@ def is_separated(structure: Structure, sample: Sample) -> bool:
 
     family, sample = structure.family, on_host(sample)
     if (
-        (family.stop is None and not family._has_trials)
-        or structure.columns[0] is None
+        structure.columns[0] is None
         or sample.covariates is None
         or sample.counts._lasts is not None
     ):
         return False
-    (matrix, trials), sizes, counts = sample.covariates, sample.sizes, sample.counts
+    stops = last_cells(family, sample.covariates)[sample.classes]
+    if np.isinf(stops).any():
+        return False
+    matrix, sizes, counts = sample.covariates.matrix, sample.sizes, sample.counts
     columns = (matrix @ structure.whitening(matrix, sizes))[sizes > 0, structure.spans[0]]
-    stop = trials[sample.classes] if family._has_trials else family.stop
     at_start, at_stop = (
         np.bincount(sample.classes, counts._frequencies * (counts._values != end), len(sizes)) == 0
-        for end in (family.start, stop)
+        for end in (family.start, stops)
     )
     sides = (1.0 * at_stop - at_start)[sizes > 0]
     rows = np.where(sides == 0, 1, sides)[:, None] * columns
