@@ -10,7 +10,7 @@ from jaxqd._arrays import special
 from jaxqd.estimation._structure import Covariates
 from jaxqd.fitting._classes import group_rows
 from jaxqd.model._distribution import Distribution
-from jaxqd.model._queries import MOMENTS
+from jaxqd.model._queries import LOG_TAILS, MOMENTS
 
 # Few enough for tables to answer, so that no law is compiled.
 _BLOCK = 2**11
@@ -36,8 +36,8 @@ def log_tails(laws: Distribution, cells: np.ndarray) -> np.ndarray:
     below = _ask(_summed_logcdf, laws, np.where(is_near, cells, laws.family.start))
     tails = np.array([below, np.log(-np.expm1(below))])
     if (far := np.flatnonzero(~(is_near & (tails[1] > np.log(_SMALLEST_SURVIVAL))))).size:
-        for tail, query in zip(tails, (Distribution.logcdf, Distribution.logsf), strict=True):
-            tail[far] = _ask(query, some_rows(laws, far), cells[far])
+        both = _ask(lambda block, k: block._answer(LOG_TAILS, k), some_rows(laws, far), cells[far])
+        tails[:, far] = both.T
     return tails
 
 
