@@ -1,16 +1,21 @@
 """Given tables as jobs for the engine, grouped so that a wide one does not slow the rest."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from operator import itemgetter
+from typing import Any, NamedTuple, Self
 
+import jax
 import numpy as np
 
-from jaxqd._runtime import fine_bucket, namespace
+from jaxqd._arrays import may_hold
+from jaxqd._runtime import fine_bucket
+from jaxqd.data._counts import Counts
 from jaxqd.data._many._tables import Tables
 from jaxqd.estimation._estimate import Estimate, log_likelihood
 from jaxqd.estimation._estimators import Estimator, named_cells
 from jaxqd.estimation._sample import Sample
+from jaxqd.estimation._status import BOUNDARY, NOT_FINITE
 from jaxqd.inference._profile import profile_ends
 from jaxqd.inference._range_check import log_chance_of_range, takes_range_from_data
 from jaxqd.model._family import Family
@@ -22,22 +27,19 @@ _WIDEST = 2**12
 
 
 class Kept(NamedTuple):
-    """`log_chance` is that of the default QDE's range."""
+    """`pvalue` is that of the test in a fit's summary.
+
+    `strays` marks a default QDE that is implausible outside its range.
+    """
 
     found: Estimate
     loglik: Any
     pvalue: Any
-    log_chance: Any
-    ends: Any
-    is_slow: Any
+    strays: Any
 
 
 @dataclass(frozen=True)
 class WholeFit(Procedure):
-    """With a `level`, it finds the profile intervals too."""
-
-    level: float | None = None
-
     @property
     def bulk(self) -> int:
         """Each group of tables needs a program, and a larger one."""
@@ -46,34 +48,54 @@ class WholeFit(Procedure):
     def init(self, known: Any) -> Any:
         return known[np.array(list(self.structure.free))]
 
-    def kept(self, sample: Sample, found: Estimate, pvalue: Any, is_slow: Any) -> Any:
-        structure, width = self.structure, sample.counts._span
-        log_chance = namespace(pvalue).asarray(0.0)
-        if takes_range_from_data(self.estimator):
-            log_chance = log_chance_of_range(structure, self.estimator, width, sample, found)
-        ends = self.level and profile_ends(
-            structure, self.estimator, width, sample, found, self.level
-        )
-        loglik = log_likelihood(structure, sample, found)
-        return Kept(found, loglik, pvalue, log_chance, ends, is_slow)
+    def kept(self, width: int, sample: Sample, found: Estimate, pvalue: Any) -> Kept:
+        # A fit that has met a wall is told of that instead.
+        is_free = (found.status != BOUNDARY) | (found.edges != 0).any()
+        strays = is_free & (found.status != NOT_FINITE) & takes_range_from_data(self.estimator)
+        if takes_range_from_data(self.estimator) and may_hold(strays):
+            chance = log_chance_of_range(self.structure, self.estimator, width, sample, found)
+            strays &= ~is_plausible(chance, sample.counts.n)
+        return Kept(found, log_likelihood(self.structure, sample, found), pvalue, strays)
+
+
+@dataclass(frozen=True)
+class Profiles(WholeFit):
+    """The ends of profile intervals, for tables that come with their estimates."""
+
+    level: float = field(kw_only=True)
+
+    def __call__(self, open_last: bool, operands: Any, cells: Any, tables: Any) -> tuple[Any, Any]:
+        frequencies, found = tables
+        sample = Sample(Counts._on_cells(cells, frequencies[0], open_last), *operands)
+        return self.ends(cells.size, sample, found), False
+
+    def ends(self, width: int, sample: Sample, found: Estimate) -> Any:
+        return profile_ends(self.structure, self.estimator, width, sample, found, self.level)
+
+    def hasty(self, steps: int, within: int | None = None) -> Self:
+        """A profile has its own limits."""
+        return self
 
 
 @dataclass(frozen=True, eq=False)
 class Group:
-    """The data sets at the places `members`. Only a chunk of them is ever laid out on `cells`."""
+    """The data sets at the places `members`. Only a chunk of them is ever laid out on `cells`.
+
+    If estimates have been `found`, for all the `tables`, each comes with its own.
+    """
 
     tables: Tables
     members: np.ndarray
     cells: np.ndarray
-    classes: int = 1
-    open_last: bool = False
-    filled: int | None = None
+    found: Estimate | None = None
+
+    classes, open_last, filled = 1, False, None
 
     @property
     def count(self) -> int:
         return self.members.size
 
-    def take(self, first: int, size: int, devices: int = 1) -> np.ndarray:
+    def take(self, first: int, size: int, devices: int = 1) -> Any:
         own = self.members.take(np.arange(first, first + size * devices), mode="clip")
         begins, lengths = self.tables.offsets[own], self.tables.offsets[own + 1]
         lengths = lengths - begins
@@ -84,7 +106,10 @@ class Group:
         dense = np.zeros((own.size, 1, self.cells.size))
         columns = (self.tables.values[entries] - self.cells[0]).astype(int)
         dense[rows, 0, columns] = self.tables.frequencies[entries]
-        return dense
+        return dense if self.found is None else (dense, jax.tree.map(itemgetter(own), self.found))
+
+    def like(self, size: int) -> Any:
+        return self.take(0, size)
 
     def checksums(self) -> list[float]:
         weighted = self.tables.values @ self.tables.frequencies

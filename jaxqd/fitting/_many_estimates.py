@@ -1,5 +1,7 @@
-"""The estimates of many tables."""
+"""The estimates of many tables, and their profiles."""
 
+from collections.abc import Iterator
+from dataclasses import replace
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -9,40 +11,39 @@ import numpy as np
 from jaxqd.data._many._tables import Tables
 from jaxqd.estimation._estimate import Estimate
 from jaxqd.estimation._estimators import QDE, Estimator
-from jaxqd.estimation._status import BOUNDARY, NOT_FINITE
+from jaxqd.estimation._sample import Sample, table_width
+from jaxqd.estimation._status import NOT_FINITE
 from jaxqd.estimation._structure import Structure
 from jaxqd.fitting._fit import fit_table
-from jaxqd.fitting._many_batches import Kept, WholeFit, groups
+from jaxqd.fitting._fit_result import Fit
+from jaxqd.fitting._many_batches import Kept, Profiles, WholeFit, groups
 from jaxqd.fitting._result import check_closed_forms
 from jaxqd.inference._gof import FitTest
-from jaxqd.inference._profile import profile_ends
-from jaxqd.inference._range_check import is_plausible
 from jaxqd.simulation._engine import blocks, leading_progress
 from jaxqd.simulation._job import Job
 
-# A step costs the same for one table as for dozens. So those that need more steps than these, or
-# have few others of their range, are left to a second pass with wider groups.
-_HASTY_STEPS = 80
+# A step costs the same for one table as for dozens. So a table that needs more steps than these,
+# or has few others of its range, is left to a second pass, whose groups are wider and fewer.
+_FIRST_PASS_STEPS = 80
+# For each pass, the least cells and tables of a group.
+_PASSES = (16, 32), (256, 4)
 
 
 class ManyEstimates(NamedTuple):
-    """NumPy arrays with data sets on the first axis. `found.basis` is None.
+    """The fields of `Kept`, as NumPy arrays with data sets on the first axis.
 
-    `pvalue` is that of the test in a fit's summary. `strays` marks a default QDE that is
-    implausible outside its range. `ends` are those of any profile intervals. `errors` has the words
-    of `fit` for each data set that it would refuse, those in `Tables.errors` included. Their
-    numbers are NaN, and their status `NOT_FINITE`.
+    `errors` has the words of `fit` for each data set that it would refuse, those in `Tables.errors`
+    included. Their numbers are NaN, and their status `NOT_FINITE`.
     """
 
     found: Estimate
     loglik: np.ndarray
     pvalue: np.ndarray
     strays: np.ndarray
-    ends: np.ndarray | None
     errors: dict[int, str]
 
     @classmethod
-    def blank(cls, structure: Structure, tables: Tables, profiled: bool) -> "ManyEstimates":
+    def blank(cls, structure: Structure, tables: Tables) -> "ManyEstimates":
         size, shown = len(tables), len(structure.shown)
 
         def unknown(*shape: int) -> np.ndarray:
@@ -60,50 +61,82 @@ class ManyEstimates(NamedTuple):
             upper=unknown(),
             iterations=np.zeros(size, np.int32),
         )
-        ends = unknown(2, shown) if profiled else None
-        return cls(found, unknown(), unknown(), np.zeros(size, bool), ends, dict(tables.errors))
+        return cls(found, unknown(), unknown(), np.zeros(size, bool), dict(tables.errors))
+
+    def fill(self, places: Any, kept: Kept) -> None:
+        for column, new in zip(jax.tree.leaves(self[:-1]), jax.tree.leaves(kept), strict=True):
+            column[places] = new
 
 
 def estimate_many(
     whole: WholeFit, known: Any, tables: Tables, progress: bool | None
 ) -> ManyEstimates:
     """`known` has the fixed and starting values, as `specify` gives them."""
-    structure, estimator = whole.structure, whole.estimator
-    many = ManyEstimates.blank(structure, tables, whole.level is not None)
-    is_done = np.zeros(len(tables), bool)
+    many, is_done = ManyEstimates.blank(whole.structure, tables), np.zeros(len(tables), bool)
     is_done[list(many.errors)] = True
     with leading_progress(progress, len(tables), " data sets", len(many.errors)) as advance:
-        for procedure, narrowest, fewest in (whole.hasty(_HASTY_STEPS), 16, 32), (whole, 256, 4):
-            for group in groups(structure.family, estimator, tables, ~is_done, narrowest, fewest):
-                for own, block in blocks(Job(procedure, (known,), group)):
-                    ready = ~block.is_slow | (procedure is whole)
-                    block = jax.tree.map(itemgetter(ready), block)
-                    places = _keep(procedure, tables, group.members[own][ready], block, many)
-                    is_done[places] = True
-                    advance(places.size)
+        for places, block in _in_groups(whole, known, tables, is_done):
+            done = _keep(whole, places, block, many)
+            is_done[done] = True
+            advance(done.size)
         for index in np.flatnonzero(~is_done).tolist():
             _fit_alone(whole, known, tables, index, many)
             advance(1)
     return many
 
 
-def _keep(
-    procedure: WholeFit, tables: Tables, places: np.ndarray, block: Kept, many: ManyEstimates
-) -> np.ndarray:
+def profile_many(profiles: Profiles, known: Any, tables: Tables, found: Estimate) -> np.ndarray:
+    """Shape (data sets, 2, names shown), with NaN where there is no estimate."""
+    ends = np.full((len(tables), 2, len(profiles.structure.shown)), np.nan)
+    is_done = found.status == NOT_FINITE
+    with leading_progress(None, len(tables), " data sets", int(is_done.sum())) as advance:
+        for places, block in _in_groups(profiles, known, tables, is_done, found):
+            ends[places], is_done[places] = block, True
+            advance(places.size)
+        for index in np.flatnonzero(~is_done).tolist():
+            one = one_fit(profiles.structure, profiles.estimator, known, tables, found, index)
+            ends[index] = profiles.ends(one._width, one._sample, one._estimate)
+            advance(1)
+    return ends
+
+
+def one_fit(
+    structure: Structure,
+    estimator: Estimator,
+    known: Any,
+    tables: Tables,
+    found: Estimate,
+    index: int,
+) -> Fit:
+    sample = Sample(tables.counts(index), known)
+    own = jax.tree.map(lambda column: np.array(column[index]), found)
+    return Fit(structure, estimator, table_width(structure.family, estimator, sample), sample, own)
+
+
+def _in_groups(
+    procedure: WholeFit,
+    known: Any,
+    tables: Tables,
+    is_done: np.ndarray,
+    found: Estimate | None = None,
+) -> Iterator[tuple[np.ndarray, Any]]:
+    """The places and results of blocks. The caller updates `is_done`, which each pass reads."""
+    model = procedure.structure.family, procedure.estimator
+    for own, least in zip((procedure.hasty(_FIRST_PASS_STEPS), procedure), _PASSES, strict=True):
+        for group in groups(*model, tables, ~is_done, *least):
+            for span, block in blocks(Job(own, (known,), replace(group, found=found))):
+                yield group.members[span], block
+
+
+def _keep(whole: WholeFit, places: np.ndarray, block: Kept, many: ManyEstimates) -> np.ndarray:
     """Fill in a block, and return the places done. It takes a fit alone to explain a failure."""
-    found, loglik, pvalue, log_chance, ends, _ = block
-    structure = procedure.structure
-    errors = _range_errors(structure, procedure.estimator, found)
+    structure, found = whole.structure, block.found
+    errors = _range_errors(structure, whole.estimator, found)
     many.errors.update({int(places[row]): error for row, error in errors.items()})
     is_refused = np.isin(np.arange(places.size), list(errors))
     kept = ~is_refused & (found.status != NOT_FINITE)
     check_closed_forms(structure, found.values[kept].T, found.status[kept])
-    strays = ~is_plausible(log_chance, tables.sizes[places])
-    # A fit that has met a wall is told of that instead.
-    strays &= (found.status != BOUNDARY) | found.edges.any(axis=1)
-    news = jax.tree.leaves((found, loglik, pvalue, strays, ends))
-    for column, new in zip(jax.tree.leaves(many[:-1]), news, strict=True):
-        column[places[kept]] = new[kept]
+    many.fill(places[kept], jax.tree.map(itemgetter(kept), block))
     return places[kept | is_refused]
 
 
@@ -130,12 +163,5 @@ def _fit_alone(
         many.errors[index] = str(error)
         return
     result._check_closed_form()
-    for column, value in zip(many.found, result._estimate, strict=True):
-        if column is not None:
-            column[index] = value
-    many.loglik[index] = result._loglik()
-    many.pvalue[index] = result._test(FitTest.usual(result.data)).pvalue
-    many.strays[index] = bool(result._straying)
-    if many.ends is not None:
-        statics = whole.structure, whole.estimator, result._width
-        many.ends[index] = profile_ends(*statics, result._sample, result._estimate, whole.level)
+    pvalue = result._test(FitTest.usual(result.data)).pvalue
+    many.fill(index, whole.kept(result._width, result._sample, result._estimate, pvalue))

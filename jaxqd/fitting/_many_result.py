@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -16,11 +15,10 @@ from jaxqd._wording import spelled
 from jaxqd.data._many._tables import Tables
 from jaxqd.estimation import _status
 from jaxqd.estimation._estimators import Estimator
-from jaxqd.estimation._sample import Sample, table_width
 from jaxqd.estimation._structure import Structure
 from jaxqd.fitting._fit_result import Fit
-from jaxqd.fitting._many_batches import WholeFit
-from jaxqd.fitting._many_estimates import ManyEstimates, estimate_many
+from jaxqd.fitting._many_batches import Profiles
+from jaxqd.fitting._many_estimates import ManyEstimates, one_fit, profile_many
 from jaxqd.fitting._messages import explain, range_advice
 from jaxqd.fitting._result import by_name, edges_reached, intervals_by_name, on_device_by_name
 from jaxqd.inference._intervals import INTERVAL_METHODS, IntervalMethod, check_level
@@ -155,8 +153,8 @@ class Fits:
         check_choice("method", method, INTERVAL_METHODS)
         ends, stderr = intervals_by_name(structure, found, level), by_name(structure, found.stderr)
         if method == "profile":
-            profiled = WholeFit(structure, self.estimator, None, float(level))
-            both: Any = estimate_many(profiled, self._known, self._tables, None).ends
+            profiles = Profiles(structure, self.estimator, level=float(level))
+            both = profile_many(profiles, self._known, self._tables, found)
             ends = by_name(structure, both.swapaxes(0, 1))
         return {
             name: (x, stderr[name], *np.where(np.isnan(x), np.nan, ends[name]))
@@ -185,10 +183,8 @@ class Fits:
         (index,) = positions
         if index in self._many.errors:
             raise ValueError(self._many.errors[index])
-        sample = Sample(self._tables.counts(index), self._known)
-        found = jax.tree.map(lambda column: np.array(column[index]), self._many.found)
-        width = table_width(self.family, self.estimator, sample)
-        return Fit(self._structure, self.estimator, width, sample, found)
+        model = self._structure, self.estimator, self._known
+        return one_fit(*model, self._tables, self._many.found, index)
 
     def _positions(self, label: Any) -> list[int]:
         levels = self.labels.nlevels

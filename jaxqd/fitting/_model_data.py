@@ -214,9 +214,8 @@ def _as_matrix(data: Any) -> Any:
 
 def _response_in(frame: Any, name: str, positions: np.ndarray) -> Response:
     values = _columns.column(frame, name)
-    return _response(
-        name, values if has_labels(values) else _columns.numbers(frame, name), positions
-    )
+    counts = values if has_labels(values) else _columns.numbers(frame, name)
+    return _response(name, counts, positions)
 
 
 def _response(name: str | None, counts: Any, positions: np.ndarray) -> Response:

@@ -8,14 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from jaxqd import families
-from jaxqd._runtime import (
-    check_choice,
-    direct,
-    namespace,
-    on_device,
-    on_host,
-    warn_if_float32,
-)
+from jaxqd._runtime import check_choice, direct, namespace, on_device, on_host, warn_if_float32
 from jaxqd.data._counts import Counts, as_counts
 from jaxqd.estimation import _status
 from jaxqd.estimation._estimate import estimate, log_likelihood

@@ -27,7 +27,7 @@ _NEAR_CELLS = 4 * ROW
 
 def is_plausible(log_chance: Any, n: Any) -> Any:
     """The bar is higher in a small sample, where a fit that strays does so by more."""
-    return log_chance >= np.log(np.where(n < 100, 0.02, 0.01))
+    return log_chance >= namespace(n).where(n < 100, np.log(0.02), np.log(0.01))
 
 
 def takes_range_from_data(estimator: Estimator) -> bool:

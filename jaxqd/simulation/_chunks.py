@@ -36,7 +36,7 @@ class Part(NamedTuple):
 
     results: Any
     slow: np.ndarray
-    tables: np.ndarray
+    tables: Any
 
 
 @dataclass(eq=False)
@@ -73,8 +73,9 @@ class DirectChunks(Chunks):
     def _chunk(self, first: int, size: int, count: int) -> Part:
         # Draws are compiled for a size, and take it in turns.
         block, take = _probe_size(self.job), self.job.source.take
-        tables = np.concatenate([take(j, block) for j in range(first, first + count, block)])
-        return Part(_directly(self.job, tables[:count]), np.zeros(count, bool), tables[:0])
+        tables = joined([take(j, block) for j in range(first, first + count, block)])
+        results = _directly(self.job, _rows(tables, np.arange(count)))
+        return Part(results, np.zeros(count, bool), None)
 
 
 class CompiledChunks(Chunks):
@@ -82,22 +83,21 @@ class CompiledChunks(Chunks):
 
     def finished(self, part: Part) -> Any:
         """With the slow tables done again."""
-        job, places = self.job, np.flatnonzero(part.slow)
-        if not places.size:
-            return part.results
-        is_direct = _is_cpu() and job.procedure.structure.is_plain
-        size = _direct_size(job) if is_direct else _SLOW_LANES if _is_cpu() else _probe_size(job)
-        size = size if is_direct else min(size, self.size)
+        places, (size, redo) = np.flatnonzero(part.slow), self._for_slow_tables()
         for first in range(0, places.size, size):
-            own, tables = places[first : first + size], part.tables[first : first + size]
-            if is_direct:
-                again = _directly(job, tables)
-            else:
-                padded = np.resize(tables, (size, *tables.shape[1:]))
-                again = _analyse(*_arguments(job, job.procedure), padded)[0]
+            own = np.arange(first, min(first + size, places.size))
+            again = redo(_rows(part.tables, own))
             for whole, new in zip(*map(jax.tree.leaves, (part.results, again)), strict=True):
-                whole[own] = np.asarray(new)[: own.size]
+                whole[places[own]] = new
         return part.results
+
+    def _for_slow_tables(self) -> tuple[int, Callable[[Any], Any]]:
+        """How many are done at once, and by what."""
+        job = self.job
+        if _is_cpu() and job.procedure.structure.is_plain:
+            return _direct_size(job), partial(_directly, job)
+        size = min(self.size, _SLOW_LANES if _is_cpu() else _probe_size(job))
+        return size, partial(_padded_to, size, job)
 
     def _chunk(self, first: int, size: int, count: int) -> Part:
         job, procedure = self.job, _procedure(self.job, size)
@@ -107,13 +107,18 @@ class CompiledChunks(Chunks):
         else:
             found = _sharded(*arguments[:2])(*arguments[2:], tables)
         results, slow = jax.tree.map(lambda leaf: np.asarray(leaf)[:count], found)
-        slow = slow & (procedure is not job.procedure)
-        own = np.asarray(tables)[:count][slow] if slow.any() else np.zeros((0, *tables.shape[1:]))
-        return Part(results, slow, own)
+        return Part(results, slow, _rows(tables, np.flatnonzero(slow)))
 
 
-def joined(parts: list[Part]) -> Part:
+def joined(parts: list[Any]) -> Any:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+
+def _rows(tree: Any, places: np.ndarray) -> Any:
+    """Without any, nothing leaves its device."""
+    if not places.size:
+        return jax.tree.map(lambda x: np.zeros((0, *x.shape[1:]), x.dtype), tree)
+    return jax.tree.map(lambda x: np.asarray(x)[places], tree)
 
 
 def chunks_for(job: Job, size: int | None, threads: int) -> Chunks:
@@ -170,8 +175,7 @@ def affordable_size(job: Job, budget: int) -> int:
 
 
 def bytes_needed(job: Job, procedure: Procedure, size: int) -> int:
-    real = jax.dtypes.canonicalize_dtype(float)
-    tables = jax.ShapeDtypeStruct((size, job.source.classes, job.source.cells.size), real)
+    tables = job.source.like(size)
     program: Any = _analyse
     use = program.lower(*_arguments(job, procedure), tables).compile().memory_analysis()
     return use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes
@@ -213,22 +217,30 @@ def _direct_size(job: Job) -> int:
 
 
 def _procedure(job: Job, size: int) -> Procedure:
-    return (
-        job.procedure.hasty(_HASTY_STEPS, job.source.filled)
-        if size > 4 * _SLOW_LANES
-        else job.procedure
-    )
+    if size <= 4 * _SLOW_LANES:
+        return job.procedure
+    return job.procedure.hasty(_HASTY_STEPS, job.source.filled)
 
 
 def _arguments(job: Job, procedure: Procedure) -> tuple[Procedure, bool, Any, Any]:
     return procedure, job.source.open_last, job.operands, job.source.cells
 
 
-def _directly(job: Job, tables: np.ndarray) -> Any:
-    lanes = Lanes.of_rows(np.asarray(tables, float))
+def _directly(job: Job, tables: Any) -> Any:
+    lanes = jax.tree.map(lambda x: Lanes.of_rows(np.asarray(x, float)), tables)
     with np.errstate(all="ignore"):
         results = job.procedure(*_arguments(job, job.procedure)[1:], lanes)[0]
-    return jax.tree.map(partial(as_rows, count=len(tables)), results)
+    return jax.tree.map(partial(as_rows, count=_count(tables)), results)
+
+
+def _padded_to(size: int, job: Job, tables: Any) -> Any:
+    """By the program for `size` tables."""
+    padded = _rows(tables, np.arange(size) % _count(tables))
+    return _rows(_analyse(*_arguments(job, job.procedure), padded)[0], np.arange(_count(tables)))
+
+
+def _count(tables: Any) -> int:
+    return len(jax.tree.leaves(tables)[0])
 
 
 @compiled(static=2, batched=True)

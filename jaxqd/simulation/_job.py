@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, Protocol
 
 import jax
@@ -39,7 +39,13 @@ class TableSource(Protocol):
         """If known, so many cells nearly always hold all those that expect 5 observations."""
 
     def take(self, first: Any, size: int, devices: int = 1) -> Any:
-        """`size` tables for each device. Any after the last are valid, and otherwise arbitrary."""
+        """`size` tables for each device. Any after the last are valid, and otherwise arbitrary.
+
+        They may be a pytree, with more arrays that have a row for each.
+        """
+
+    def like(self, size: int) -> Any:
+        """What `take` gives, or only its shape, without compiling anything."""
 
     def checksums(self) -> list[float]:
         """For hosts to compare."""
@@ -84,7 +90,7 @@ class Draws:
     def open_last(self) -> bool:
         return self.sampler.open_last
 
-    @property
+    @cached_property
     def filled(self) -> int | None:
         sampler = self.sampler
         expected = (sampler.sizes[:, None] * sampler.reaching * sampler.shares).max(axis=0)
@@ -94,6 +100,10 @@ class Draws:
     def take(self, first: Any, size: int, devices: int = 1) -> Array:
         arguments = self.sampler.shares, self.sampler.sizes, self.key, first
         return draw_tables(size, *arguments) if devices == 1 else _sharded_draw(size)(*arguments)
+
+    def like(self, size: int) -> Any:
+        real = jax.dtypes.canonicalize_dtype(float)
+        return jax.ShapeDtypeStruct((size, self.classes, self.cells.size), real)
 
     def checksums(self) -> list[float]:
         parts = jax.random.key_data(self.key), self.sampler.sizes, self.sampler.shares

@@ -11,6 +11,7 @@ from jaxqd.estimation._estimate import Estimate, estimate
 from jaxqd.estimation._estimators import QDE, Estimator
 from jaxqd.estimation._sample import Sample
 from jaxqd.estimation._status import NOT_FINITE
+from jaxqd.estimation._step import MAX_ITERATIONS
 from jaxqd.estimation._structure import Structure
 from jaxqd.inference._gof import FitTest, run_test
 from jaxqd.inference._profile import deviances_at
@@ -51,37 +52,44 @@ class Procedure:
         return 1 if is_simplest and not self.profiled else 4
 
     def __call__(self, open_last: bool, operands: Any, cells: Any, tables: Any) -> tuple[Any, Any]:
-        """What is kept of one sample, and whether a search ran out of steps.
+        """What is kept of one sample, and whether a `hasty` search gave up on it.
 
         `operands` has the values of the fixed and starting parameters, and any covariates.
         `tables` has a row for each class.
         """
         structure, xp = self.structure, namespace(tables)
+        model, given = (structure, self.estimator, cells.size), len(operands) - self.profiled
         counts = Counts._on_cells(cells, tables[0] if structure.is_plain else tables, open_last)
-        sample, init = (
-            Sample(counts, *operands[: len(operands) - self.profiled]),
-            self.init(operands[0]),
-        )
-        found = estimate(structure, self.estimator, cells.size, sample, init)
-        pvalue, is_slow = xp.asarray(np.nan), found.iterations >= structure.max_iterations
+        sample = Sample(counts, *operands[:given])
+        found = estimate(*model, sample, self.init(sample.known))
+        found, is_slow = self._given_up(found, found.iterations >= structure.max_iterations)
+        pvalue = xp.asarray(np.nan)
         if self.test is not None:
-            test = run_test(self.test, structure, self.estimator, cells.size, sample, found)
+            test = run_test(self.test, *model, sample, found)
             pvalue = test.pvalue
             is_slow |= xp.isnan(pvalue) & (test.df > 0) & (found.status != NOT_FINITE)
-        kept = self.kept(sample, found, pvalue, is_slow)
+            found, is_slow = self._given_up(found, is_slow)
+        kept = self.kept(cells.size, sample, found, pvalue)
         if self.profiled:
-            model = structure, self.estimator, cells.size
             kept = kept._replace(deviance=deviances_at(*model, sample, found, operands[-1]))
         return kept, is_slow
 
     def init(self, known: Any) -> Any:
         return np.full(len(self.structure.domains), np.nan)
 
-    def kept(self, sample: Sample, found: Estimate, pvalue: Any, is_slow: Any) -> Any:
+    def kept(self, width: int, sample: Sample, found: Estimate, pvalue: Any) -> Any:
         return Outcomes(found.values, found.stderr, found.status.astype(np.int8), pvalue)
 
     def hasty(self, steps: int, within: int | None = None) -> Self:
-        """It gives up on a search after `steps`, and on a test that needs over `within` cells."""
+        """It gives up on a search after `steps`, and on a test that needs over `within` cells.
+
+        The fit is then `NOT_FINITE`, so that no more is spent on it.
+        """
         is_usual = self.test == FitTest() and self.structure.is_plain
         test = FitTest(within=within) if is_usual else self.test
         return replace(self, structure=replace(self.structure, max_iterations=steps), test=test)
+
+    def _given_up(self, found: Estimate, is_slow: Any) -> tuple[Estimate, Any]:
+        is_slow &= self.structure.max_iterations < MAX_ITERATIONS
+        status = namespace(is_slow).where(is_slow, NOT_FINITE, found.status)
+        return found._replace(status=status), is_slow
