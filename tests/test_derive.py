@@ -104,6 +104,30 @@ def test_a_function_without_a_derivative_gets_no_error(fit):
         fit.derive(lambda p: negative_binomial(**p).ppf(0.9999) - p["mean"])
 
 
+def test_a_constant_has_no_error(fit, data):
+    def function(p):
+        law = negative_binomial(**p)
+        return [p["mean"], 3.0, 0, law.sf(-1), law.cdf(1) + law.sf(1)]
+
+    assert_allclose(fit.derive(function).stderr, [fit.stderr["mean"], 0, 0, 0, 0])
+    fit = qd.regress(poisson, "y ~ year", data, estimator=qd.MLE())
+    ratios = fit.derive(lambda p: np.exp(p["year"] * np.arange(3)))
+    assert_allclose(ratios.stderr, np.arange(3) * ratios.estimate * fit.stderr["year"], rtol=1e-6)
+
+
+def test_a_step_is_no_constant():
+    fixed = qd.fit(negative_binomial, MAY, fixed={"size": 2.0})
+    with pytest.warns(RuntimeWarning, match="boundary"):
+        lost = qd.fit(negative_binomial, {0: 10, 1: 40, 2: 10}, qd.MLE())
+    for fit, function in (
+        (fixed, lambda p: p["size"] + np.floor(p["mean"])),
+        (fixed, lambda p: 0.8 < p["mean"] < 1.2),
+        (lost, lambda p: p["size"] > 2),
+    ):
+        with pytest.warns(RuntimeWarning, match="zero or missing"):
+            assert np.isnan(fit.derive(function).stderr)
+
+
 def test_bad_functions(fit):
     for function in lambda p: p, lambda p: None, lambda p: negative_binomial(**p):
         with pytest.raises(TypeError, match="must return real numbers"):

@@ -5,8 +5,10 @@ would say nothing of a function that moves in steps. Traced ones go by autodiff.
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -29,6 +31,10 @@ _STEP = 1e-3
 # The slopes on the two sides of a differentiable function agree far better than this.
 _KINK = 0.1
 _ROUNDING = 1e-9
+# A constant keeps all but its last digits so many standard errors away, where a step would show.
+_FAR_STEPS, _LAST_DIGITS = (1, 2, 4, 8, 16), 1e-14
+# On the unconstrained scale. Further out, a distribution is slow to evaluate.
+_FARTHEST = 8.0
 
 OfVector = Callable[[Any], Any]
 
@@ -113,8 +119,16 @@ def displaced(domain: Domain, value: Any) -> Any:
     return domain.constrain(np.where(abs(free) > 1, free / 10, free + 0.5))
 
 
-def differs(other: Any, value: Any) -> Any:
-    return ~np.isclose(other, value, rtol=_ROUNDING, atol=0)
+def differs(other: Any, value: Any, tolerance: float = _ROUNDING) -> Any:
+    return ~np.isclose(other, value, rtol=tolerance, atol=0)
+
+
+def _moved(domain: Domain | None, value: float, step: float) -> float:
+    """A step that bends to stay inside the domain."""
+    if domain is None or domain.is_real_line or not step:
+        return value + step
+    free = domain.unconstrain(value)
+    return domain.constrain(free + np.clip(step / domain.expand(free)[1], -_FARTHEST, _FARTHEST))
 
 
 @dataclass(frozen=True)
@@ -140,23 +154,32 @@ class _Differences:
         is_void = ~np.isfinite(self.value)
         for j in np.flatnonzero(np.isnan(found.stderr)):
             domain: Any = self.domains[j]
-            is_void |= differs(self._with(j, displaced(domain, self.point[j])), self.value)
-        is_exact = (stderr == 0) & (kink == 0) & (bend == 0) & ~is_void
-        if is_exact.any():
-            is_exact &= self._follows_fixed()
-        is_rough = ~(kink < _KINK * stderr) & ~is_exact & ~is_void
-        stderr = np.where(is_rough | is_void, np.nan, stderr)
-        return stderr, is_rough, bend > stderr
+            is_void |= differs(
+                self._at(self._with(j, displaced(domain, self.point[j]))), self.value
+            )
+        is_rough = ~(kink < _KINK * stderr) & ~is_void
+        is_constant = self._stays(is_rough, self._far_points(found))
+        is_rough &= ~is_constant
+        stderr = np.select([is_constant, is_rough | is_void], [0.0, np.nan], stderr)
+        return stderr, is_rough, (bend > stderr) & ~is_constant
 
-    def _follows_fixed(self) -> Any:
-        """Whether a fixed parameter moves it smoothly, which tells a known value from a step."""
-        follows = np.zeros(self.value.shape, bool)
-        for j, own in enumerate(self.point):
-            if self.domains[j] is None:
-                for side in (1, -1):
-                    other = self._with(j, own + side * 1e-6 * (abs(own) or 1))
-                    follows |= differs(other, self.value) & np.isfinite(other)
-        return follows
+    def _stays(self, wanted: Any, points: Iterator[np.ndarray]) -> Any:
+        """Which of the `wanted` entries are the same at all the `points` where they exist."""
+        for point in points:
+            if not wanted.any():
+                break
+            # So far away, another shape is no fault.
+            with suppress(ValueError):
+                other = self._at(point)
+                wanted = wanted & (~differs(other, self.value, _LAST_DIGITS) | np.isnan(other))
+        return wanted
+
+    def _far_points(self, found: Estimate) -> Iterator[np.ndarray]:
+        for steps, side, direction in product(_FAR_STEPS, (1, -1), _directions(found)):
+            yield np.array(list(map(_moved, self.domains, self.point, side * steps * direction)))
+        for j, free in product(np.flatnonzero(np.isnan(found.stderr)), (-4.0, 0.0, 4.0)):
+            domain: Any = self.domains[j]
+            yield self._with(j, domain.constrain(free))
 
     def _reach(self, direction: np.ndarray) -> float:
         """All of `direction`, or as much as goes half way to the nearest edge."""
@@ -170,8 +193,8 @@ class _Differences:
     def _slope(self, direction: np.ndarray, step: float) -> Any:
         return (self._at(self.point + step * direction) - self.value) / step
 
-    def _with(self, index: Any, value: float) -> Any:
-        return self._at(np.where(np.arange(len(self.point)) == index, value, self.point))
+    def _with(self, index: Any, value: float) -> np.ndarray:
+        return np.where(np.arange(len(self.point)) == index, value, self.point)
 
     def _at(self, point: np.ndarray) -> Any:
         """NaN where the function refuses the point, as it may beyond a constraint."""
