@@ -92,6 +92,17 @@ def test_table_1_of_doray_and_arsenault(estimator, printed):
     assert fits.to_frame().n.sum() == 2000
 
 
+def test_a_message_does_not_depend_on_the_other_data_sets():
+    """At a wall, which one fit alone could not name."""
+    family = qd.family(params={"lam": qd.positive})(
+        lambda i, lam: jax.numpy.where(lam > 2, lam / i, np.nan)
+    )
+    tables = [[0] * 60 + [1] * 30 + [2] * 10] * 4
+    alone, together = (quietly(qd.fit_many, family, tables[:count]) for count in (1, 4))
+    assert "stopped on a boundary" in alone.message[0]
+    assert alone.message[0] == together.message[0]
+
+
 def test_labels_are_never_positions():
     rows = [[0, 1, 2], [1, 2, 3], [2, 3, 4], [3, 4, 5]]
     fits = qd.fit_many(poisson, pd.DataFrame(rows, [3, 7, 7, 0]), MLE)

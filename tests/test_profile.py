@@ -160,6 +160,14 @@ def test_a_study_counts_the_intervals_of_its_samples(estimator):
         assert_allclose(ends, profile(fits[j], 0.9)["size"], rtol=1e-5)
 
 
+def test_profiles_of_many_do_not_fit_again(monkeypatch):
+    rows = np.random.default_rng(0).poisson(2.0, (40, 30))
+    fits = qd.fit_many(poisson, rows, qd.MLE())
+    monkeypatch.delattr("jaxqd.simulation._replicate.estimate")
+    means, ends = rows.mean(axis=1), profile(fits)["lam"]
+    assert_allclose(60 * (means * np.log(means / ends) + ends - means), CUT, rtol=1e-6)
+
+
 def test_few_or_refused_data_sets():
     fits = qd.fit_many(poisson, {"kicks": KICKS, "none": []}, qd.MLE())
     assert_allclose(profile(fits)["lam"].T, [profile(fits["kicks"])["lam"], [np.nan] * 2])

@@ -17,7 +17,7 @@ from jaxqd.estimation._estimators import Estimator, named_cells
 from jaxqd.estimation._sample import Sample
 from jaxqd.estimation._status import BOUNDARY, NOT_FINITE
 from jaxqd.inference._profile import profile_ends
-from jaxqd.inference._range_check import log_chance_of_range, takes_range_from_data
+from jaxqd.inference._range_check import is_plausible, log_chance_of_range, takes_range_from_data
 from jaxqd.model._family import Family
 from jaxqd.model._kernel import ROW
 from jaxqd.simulation._replicate import Procedure
@@ -49,13 +49,17 @@ class WholeFit(Procedure):
         return known[np.array(list(self.structure.free))]
 
     def kept(self, width: int, sample: Sample, found: Estimate, pvalue: Any) -> Kept:
-        # A fit that has met a wall is told of that instead.
+        loglik = log_likelihood(self.structure, sample, found)
+        return Kept(found, loglik, pvalue, self._strays(width, sample, found))
+
+    def _strays(self, width: int, sample: Sample, found: Estimate) -> Any:
+        """A fit that has failed, or met a wall, is told of that instead."""
         is_free = (found.status != BOUNDARY) | (found.edges != 0).any()
-        strays = is_free & (found.status != NOT_FINITE) & takes_range_from_data(self.estimator)
-        if takes_range_from_data(self.estimator) and may_hold(strays):
-            chance = log_chance_of_range(self.structure, self.estimator, width, sample, found)
-            strays &= ~is_plausible(chance, sample.counts.n)
-        return Kept(found, log_likelihood(self.structure, sample, found), pvalue, strays)
+        is_free &= found.status != NOT_FINITE
+        if not (takes_range_from_data(self.estimator) and may_hold(is_free)):
+            return np.False_
+        chance = log_chance_of_range(self.structure, self.estimator, width, sample, found)
+        return is_free & ~is_plausible(chance, sample.counts.n)
 
 
 @dataclass(frozen=True)
