@@ -16,8 +16,8 @@ from jaxqd.fitting._checks import check_support
 from jaxqd.fitting._fit import fit
 from jaxqd.fitting._fit_result import Fit
 from jaxqd.fitting._missing import Missing, warn_of_dropped
+from jaxqd.fitting._model_data import Formula
 from jaxqd.fitting._same_rows import SameRows, formula_of
-from jaxqd.fitting._specification import Formula
 from jaxqd.fitting._trials import Constructor, by_row, check_takes
 from jaxqd.inference._gof import FitTest
 from jaxqd.inference._test_result import TestResult
@@ -32,13 +32,13 @@ _COLUMNS = [
     *("distance", "distance_df", "distance_pvalue", "pearson", "pearson_df", "pearson_pvalue"),
     *("status", "message", "fit"),
 ]
-_DEFAULT_ESTIMATOR = MLE()
+_BY_LIKELIHOOD = MLE()
 
 
 def compare(
     families: Iterable[Family | Constructor] | Mapping[str, Family | Constructor],
     data: Any,
-    estimator: Estimator = _DEFAULT_ESTIMATOR,
+    estimator: Estimator = _BY_LIKELIHOOD,
     *,
     formula: Formula | None = None,
     frequency: Any = None,
