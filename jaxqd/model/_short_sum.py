@@ -29,7 +29,7 @@ _RUN, _FEWEST = 8, 64
 class _Sum(NamedTuple):
     """The cells before `first` are done. Weights are in units of the total so far.
 
-    `recent` and `errors` have the newest first, and `latest` is the mass of the last run.
+    `recent` and `errors` have the newest first, and so has `masses`, of the last two runs.
     """
 
     first: Array
@@ -37,8 +37,13 @@ class _Sum(NamedTuple):
     errors: list[Array]
     total: Array
     wanted: Array
-    latest: Array
-    has_faded: Array
+    masses: tuple[Array, Array]
+
+
+class _Power(NamedTuple):
+    base: Array
+    log: Array
+    value: Array
 
 
 def plain_recursion(source: Source) -> Recurrence | None:
@@ -58,7 +63,7 @@ def short_logpmf(recurrence: Recurrence, theta: Array, cell: Array) -> Array:
     reach = jnp.minimum(jnp.maximum(jnp.maximum(cell, rise), start + _FEWEST - 1), stop)
 
     def run(state: _Sum) -> _Sum:
-        first, recent, errors, total, wanted, earlier, _ = state
+        first, recent, errors, total, wanted, (earlier, _) = state
         latest, margin = 0 * first, 0 * first
         for i in (first + j for j in range(_RUN)):
             phi = list(phi_at(theta, jnp.minimum(i, stop)))
@@ -72,17 +77,18 @@ def short_logpmf(recurrence: Recurrence, theta: Array, cell: Array) -> Array:
             margin = jnp.minimum(margin, UNSTEADY * weight - abs(error) if errors else weight)
             recent, latest = [weight, *recent[:-1]], latest + weight
             wanted = jnp.where(i == cell, weight, wanted)
-        total, (latest, margin) = total + latest, lax.stop_gradient((latest, margin))
-        # As in a sweep, the rest is taken to fall geometrically, and must be lost in the moments.
-        has_faded = (latest * i) ** 2 <= math.exp(NEGLIGIBLE) * (earlier - latest) * total
+        total = total + latest
         # Weights that underflow before they rise again are lost.
         is_sound = (margin > -tiny) & ((latest > tiny) | (i >= rise))
-        factor = jnp.where(is_sound, 1 / lax.stop_gradient(total), jnp.nan)
-        parts = jax.tree.map(partial(mul, factor), (recent, errors, total, wanted, latest))
-        return _Sum(first + _RUN, *parts, has_faded | (i >= stop))
+        scaled = partial(mul, 1 / lax.stop_gradient(jnp.where(is_sound, total, jnp.nan)))
+        masses = lax.stop_gradient((latest, earlier))
+        return _Sum(first + _RUN, *jax.tree.map(scaled, (recent, errors, total, wanted, masses)))
 
     def is_settled(state: _Sum) -> Array:
-        return state.has_faded & (state.first > reach)
+        """As in a sweep, the rest is taken to fall geometrically."""
+        latest, earlier = state.masses
+        has_faded = latest**2 * state.first <= math.exp(NEGLIGIBLE) * (earlier - latest)
+        return (has_faded | (state.first > stop)) & (state.first > reach)
 
     def goes_on(state: _Sum) -> Array:
         has_hope = (reach < limit) & (state.total > 0) & (state.first < limit)
@@ -93,7 +99,7 @@ def short_logpmf(recurrence: Recurrence, theta: Array, cell: Array) -> Array:
     zero, first = jnp.zeros(()), jnp.asarray(recurrence.first_row, float)
     wanted = sum(jnp.where(cell == start + j, x, 0.0) for j, x in enumerate(initial))
     recent, errors = (initial[::-1] + [zero] * order)[:order], [zero] * order * (order > 1)
-    state = _Sum(first, recent, errors, sum(initial), wanted, zero, jnp.asarray(False))
+    state = _Sum(first, recent, errors, sum(initial), wanted, (zero + 1, zero))
     state = lax.while_loop(goes_on, run, state)
     share = state.wanted / state.total
     return jnp.log(jnp.where(is_settled(state) & (share > tiny), share, jnp.nan))
@@ -104,19 +110,23 @@ def _quick_phi(trace: Any, theta: Array, cell: Array) -> Array:
 
     It is NaN if a base is not positive.
     """
-    bases = []
+    powers: list[_Power] = []
 
     def perform(operation: JaxprEqn, *operands: Any) -> Any:
-        if operation.primitive.name == "jit":
+        name = operation.primitive.name
+        if name == "jit":
             return interpret(operation.params["jaxpr"], perform, operands)
-        if operation.primitive.name == "pow" and all(
-            jnp.result_type(x) == theta.dtype for x in operands
-        ):
-            bases.append(operands[0])
-            return jnp.exp(operands[1] * jnp.log(operands[0]))
+        if name == "pow" and all(jnp.result_type(x) == theta.dtype for x in operands):
+            exponent = operands[1] * jnp.log(operands[0])
+            powers.append(_Power(operands[0], exponent, jnp.exp(exponent)))
+            return powers[-1].value
+        for power in powers if name == "div" else ():
+            if operands[1] is power.value:
+                # The derivative of a quotient would take two more exponentials.
+                return operands[0] * jnp.exp(-power.log)
         return apply(operation, *operands)
 
     (phi,) = interpret(trace, perform, (theta, cell))
-    for base in bases:
-        phi = jnp.where(jnp.all((base > 0) & (base < jnp.inf)), phi, jnp.nan)
+    for power in powers:
+        phi = jnp.where(jnp.all((power.base > 0) & (power.base < jnp.inf)), phi, jnp.nan)
     return phi
