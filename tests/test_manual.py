@@ -68,7 +68,7 @@ def test_links_lead_somewhere():
 
 
 def test_notebooks_have_clean_outputs_and_use_public_names():
-    assert len(NOTEBOOKS) == 9
+    assert len(NOTEBOOKS) == 10
     for path in NOTEBOOKS:
         cells = [cell for cell in json.loads(read(path))["cells"] if cell["cell_type"] == "code"]
         assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1)), path

@@ -34,6 +34,7 @@ _JAXOPT_DEFAULTS = ("maxiter", MAX_ITERATIONS), ("tol", 1e-8)
 _OPTAX_STEPS, _PATIENCE = 20_000, 500
 # It also ends at this gradient per observation, which is small enough to show a boundary.
 _FLAT = 1e-11
+NO_RESIDUALS = "The MLE has a loss, but no residuals for a least-squares solver."
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,8 @@ class Optax:
         point, state = start, optimiser.init(start)
         if isinstance(state, optax.LookaheadState):
             point = optax.LookaheadParams.init_synced(start)
-        carry = lax.while_loop(lambda x: x[-1], step, (point, state, start, jnp.inf, 0, 0, True))
+        carry: Any = point, state, start, jnp.inf, 0, 0, True
+        carry = lax.while_loop(lambda x: x[-1], step, carry)
         return carry[2], carry[4]
 
 
@@ -106,11 +108,8 @@ def as_stock(solver: Any, estimator: Estimator) -> Stock:
             "minimise qd.objective(...).loss."
         )
     if isinstance(estimator, MLE):
-        raise ValueError(NO_RESIDUALS + " Use an optax optimiser, such as optax.lbfgs().")
+        raise ValueError(f"{NO_RESIDUALS} Use an optax optimiser, such as optax.lbfgs().")
     return stock
-
-
-NO_RESIDUALS = "The MLE has a loss, but no residuals for a least-squares solver."
 
 
 def _makes_least_squares(solver: Any) -> bool:
@@ -128,7 +127,7 @@ def staged(
     posed = pose(structure, estimator, width, sample, init)
     if not isinstance(posed.objective, Quadratic):
         return posed, None
-    first, start, problem = first_stage(*posed[:3])
+    first, start, problem = first_stage(posed.objective, posed.start, posed.problem)
     return posed._replace(start=start, problem=problem), first
 
 
@@ -142,7 +141,7 @@ def estimate_by(
     xp, exact = namespace(point), isinstance(estimator, MLE)
     path = xp.array([start, point])
     solution = judge(objective.local_model, path, problem, sample.counts.n, exact)
-    if first is not None:
+    if first is not None and isinstance(objective, Quadratic):
         solution = after_first_stage(objective, first, solution)
     point = choose(solution.status == _status.NOT_FINITE, start, solution.point)
     return finish(posed, sample, init, solution._replace(point=point, iterations=steps))

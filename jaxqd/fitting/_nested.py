@@ -17,8 +17,6 @@ from jaxqd.estimation._sample import Sample, table_width
 from jaxqd.estimation._structure import Structure
 from jaxqd.fitting._checks import check_support, specify
 from jaxqd.fitting._nesting import Fitted, check_nested, check_same_data, restrictions
-from jaxqd.fitting._nesting import locate as locate
-from jaxqd.fitting._nesting import observations as observations
 from jaxqd.fitting._regression_result import Regression
 from jaxqd.inference._distance_test import Model, distance_difference
 from jaxqd.inference._gof import explained

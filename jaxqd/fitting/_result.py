@@ -77,7 +77,7 @@ class Result(ABC):
 
         `function` takes a dict like `params`, and returns a number or an array. The error is NaN
         for an entry that depends on a parameter without one, and, with a warning, for one whose
-        derivative is zero or missing, such as a quantile of counts.
+        derivative is zero or missing, such as a quantile of counts. A constant has the error 0.
 
         >>> import jaxqd as qd
         >>> fit = qd.fit(qd.families.poisson, qd.datasets.load("horse_kicks"), qd.MLE())

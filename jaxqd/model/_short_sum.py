@@ -94,12 +94,12 @@ def short_logpmf(recurrence: Recurrence, theta: Array, cell: Array) -> Array:
         has_hope = (reach < limit) & (state.total > 0) & (state.first < limit)
         return any_lane(has_hope & ~is_settled(state))
 
-    initial = recurrence.begin(theta).initial
+    initial: Any = recurrence.begin(theta).initial
     initial = list(jnp.where(initial >= 0, initial, jnp.nan) / lax.stop_gradient(initial.sum()))
     zero, first = jnp.zeros(()), jnp.asarray(recurrence.first_row, float)
-    wanted = sum(jnp.where(cell == start + j, x, 0.0) for j, x in enumerate(initial))
+    wanted = reduce(add, (jnp.where(cell == start + j, x, 0.0) for j, x in enumerate(initial)))
     recent, errors = (initial[::-1] + [zero] * order)[:order], [zero] * order * (order > 1)
-    state = _Sum(first, recent, errors, sum(initial), wanted, (zero + 1, zero))
+    state = _Sum(first, recent, errors, reduce(add, initial), wanted, (zero + 1, zero))
     state = lax.while_loop(goes_on, run, state)
     share = state.wanted / state.total
     return jnp.log(jnp.where(is_settled(state) & (share > tiny), share, jnp.nan))

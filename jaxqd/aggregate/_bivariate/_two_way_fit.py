@@ -34,7 +34,7 @@ from jaxqd.estimation._sample import Sample
 from jaxqd.estimation._structure import Structure
 from jaxqd.fitting._checks import plain_model
 from jaxqd.fitting._fit_result import Fit
-from jaxqd.fitting._nested import locate, observations
+from jaxqd.fitting._nesting import locate, observations
 from jaxqd.fitting._result import Result
 from jaxqd.inference._gof import explained
 from jaxqd.inference._intervals import IntervalMethod

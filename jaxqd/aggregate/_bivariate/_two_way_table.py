@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxqd._runtime import is_traced, whole_number
 from jaxqd.aggregate._numerics._checks import as_array
-from jaxqd.data._counts import as_vector, check_frequencies, check_values
+from jaxqd.data._checks import as_vector, check_frequencies, check_values
 from jaxqd.inference._pooled import class_starts
 from jaxqd.inference._test_result import Rectangle
 
