@@ -63,7 +63,7 @@ def warn_of_dropped(dropped: int, count: int, stacklevel: int) -> None:
     warnings.warn(message, RuntimeWarning, stacklevel=stacklevel)
 
 
-def per_row(label: str, source: Any, ndim: int) -> Any:
+def with_rows(label: str, source: Any, ndim: int) -> Any:
     """A vector or matrix whose rows can be taken, with its missing values still as they were."""
     if not hasattr(source, "iloc") and not np.ma.isMaskedArray(source):
         try:

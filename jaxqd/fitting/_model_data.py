@@ -13,7 +13,7 @@ from jaxqd.estimation._structure import Covariates, Structure
 from jaxqd.fitting import _columns, _formulas
 from jaxqd.fitting._exposure import check_exposures, scale_name
 from jaxqd.fitting._formulas import Bins, Encoder
-from jaxqd.fitting._missing import Missing, check_length, complete_rows, in_place, per_row, take
+from jaxqd.fitting._missing import Missing, check_length, complete_rows, in_place, take, with_rows
 from jaxqd.fitting._terms import read_terms, split_formula
 
 Formula = str | Mapping[str, str]
@@ -68,7 +68,7 @@ def read_rows(
         if bins:
             raise ValueError("bins needs a formula and a DataFrame.")
         given = _by_parameter(plain, data, "a design matrix")
-        given = {name: per_row("design matrix", x, 2) for name, x in given.items()}
+        given = {name: with_rows("design matrix", x, 2) for name, x in given.items()}
         sources = {f"design matrix for {name}": x for name, x in given.items()}
         frame, count = None, len(next(iter(given.values())))
         index = _index([vectors["response"], *given.values()], count)
@@ -89,7 +89,7 @@ def read_rows(
     arrays = [role for role, x in vectors.items() if x is not None and not isinstance(x, str)]
     for role in arrays:
         check_alignment(role, vectors[role], data)
-        sources[role] = per_row(role, vectors[role], 1)
+        sources[role] = with_rows(role, vectors[role], 1)
     positions = complete_rows(sources, count, missing)
     vectors |= {role: take(sources[role], positions) for role in arrays}
 

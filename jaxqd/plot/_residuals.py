@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxqd._arrays import special
-from jaxqd.fitting._missing import per_row, refuse_gaps, take
+from jaxqd.fitting._missing import refuse_gaps, take, with_rows
 from jaxqd.fitting._regression_result import Regression
 from jaxqd.fitting._residuals import Kind
 from jaxqd.fitting._row_queries import moments
@@ -116,7 +116,7 @@ def _abscissa(fit: Regression, against: Any) -> tuple[str, Any]:
             )
         exposed = np.maximum(np.cumsum(fit.design._is_exposed) - 1, 0)
         return against, classes[against].iloc[labels.membership.value[exposed]]
-    (index, positions), values = labels.rows.value, per_row("covariate", against, 1)
+    (index, positions), values = labels.rows.value, with_rows("covariate", against, 1)
     if len(values) not in (len(index), len(positions)):
         raise ValueError(f"against has {len(values)} entries, but there are {len(index)} rows.")
     if isinstance(values, pd.Series) and not any(map(values.index.equals, (index, labels.index))):
