@@ -19,7 +19,7 @@ from jaxqd.cli._lookup import (
     init_and_fixed,
     values_by_name,
 )
-from jaxqd.cli._outputs import check_outputs, draw, panel, report_dropped
+from jaxqd.cli._outputs import check_outputs, draw, report_dropped, subplot
 from jaxqd.cli._single import as_record, as_summary
 from jaxqd.model._family import Family
 
@@ -41,7 +41,7 @@ def _fit(options: Namespace) -> Any:
     family, (data, dropped) = find_family(options.family), find_counts(options)
     result = fit(family, data, find_estimator(options), **init_and_fixed(options))
     report_dropped(options, dropped)
-    draw(options, panel("frequencies", result))
+    draw(options, subplot("frequencies", result))
     if not options.json:
         return as_summary(options, result)
     test = result.gof(method="distance" if data._lasts is None else "pearson")
@@ -79,7 +79,7 @@ def _compare(options: Namespace) -> Any:
     frame = frame.drop(refused)
     report_dropped(options, dropped)
     fits = frame.pop("fit")[frame.aic.notna()].tolist()
-    draw(options, panel("frequencies", fits if named else fits[:_DRAWN_FAMILIES]))
+    draw(options, subplot("frequencies", fits if named else fits[:_DRAWN_FAMILIES]))
     if options.json:
         record = {"n": n, "dropped": dropped, "estimator": repr(estimator)}
         return record | {"fits": _records(frame), "refused": refused}
@@ -116,7 +116,7 @@ def _regress(options: Namespace) -> Any:
     result = fit_model(options, find_estimator(options), **init_and_fixed(options))
     dropped = result.design._labels.dropped
     report_dropped(options, dropped)
-    draw(options, panel("rootogram", result))
+    draw(options, subplot("rootogram", result))
     if not options.json:
         return as_summary(options, result)
     return as_record(options, result) | {
@@ -148,8 +148,8 @@ def _simulate(options: Namespace) -> Any:
     if options.save:
         study.save(options.save)
     summary, setting = study.summary(), study._setting
-    panels = [panel("sampling_distribution", study, parameter=name) for name in summary.index]
-    draw(options, *panels, panel("pvalues", study))
+    panels = [subplot("sampling_distribution", study, parameter=name) for name in summary.index]
+    draw(options, *panels, subplot("pvalues", study))
     if options.json:
         record = {"distribution": setting.drawn_from, "family": setting.fitted}
         sizes = {"estimator": setting.estimator, "n": setting.n, "replicates": len(study.pvalue)}
@@ -160,12 +160,12 @@ def _simulate(options: Namespace) -> Any:
 
 def _families(options: Namespace) -> Any:
     if options.name is None:
-        records = [_family_record(name, getattr(families, name)) for name in _lookup.NAMES]
+        records = [_family_record(name, getattr(families, name)) for name in _lookup.FAMILY_NAMES]
         if options.json:
             return {"families": records}
         width = max(len(record["name"]) for record in records)
         return "\n".join(f"{record['name']:{width}}  {record['summary']}" for record in records)
-    is_named = options.name in _lookup.NAMES
+    is_named = options.name in _lookup.FAMILY_NAMES
     entry = getattr(families, options.name) if is_named else find_family(options.name)
     record = _family_record(options.name if is_named else entry.name, entry)
     if options.json:

@@ -24,7 +24,7 @@ _TRANSFORMS: dict[str, Any] = {
     "zero_truncated": lambda family: truncated(family, lower=1),
 }
 # The other two constructors take functions.
-NAMES = sorted(set(families.__all__) - {"exponential_family", "mixed_poisson"})
+FAMILY_NAMES = sorted(set(families.__all__) - {"exponential_family", "mixed_poisson"})
 
 
 def find_family(text: str) -> Family:
@@ -35,8 +35,8 @@ def find_family(text: str) -> Family:
     if ":" in text or text.endswith(".py"):
         return _from_file(text)
     call = _CALL.fullmatch(catalogue_spelling(text))
-    if call is None or call[1] not in NAMES:
-        close = difflib.get_close_matches(text.lower(), NAMES, n=1, cutoff=0.7)
+    if call is None or call[1] not in FAMILY_NAMES:
+        close = difflib.get_close_matches(text.lower(), FAMILY_NAMES, n=1, cutoff=0.7)
         hint = f"Did you mean {close[0]}? " if close else ""
         raise ValueError(f"there is no family {text!r}. {hint}`jaxqd families` lists them.")
     name, argument = call.groups()

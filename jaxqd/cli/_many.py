@@ -21,7 +21,7 @@ from jaxqd.cli._lookup import (
     is_file,
     none_takes,
 )
-from jaxqd.cli._outputs import draw, panel, report_dropped
+from jaxqd.cli._outputs import draw, report_dropped, subplot
 from jaxqd.data._many._files import read_long, read_rows
 from jaxqd.data._many._inputs import as_tables
 from jaxqd.data._many._tables import Tables
@@ -37,7 +37,7 @@ def fit_each(options: Namespace) -> Any:
     fits = _fits(family, tables, find_estimator(options), **init_and_fixed(options))
     fits._warn()
     report_dropped(options, dropped)
-    draw(options, *(panel("estimates", fits, parameter=name) for name in fits._structure.domains))
+    draw(options, *(subplot("estimates", fits, parameter=name) for name in fits._structure.domains))
     record = {"family": family.name, "estimator": repr(fits.estimator), "dropped": dropped}
     return _results(options, fits.to_frame(method="profile" if options.profile else "wald"), record)
 

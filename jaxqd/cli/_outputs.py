@@ -33,7 +33,7 @@ def report_dropped(options: Namespace, rows: int) -> None:
         print(f"jaxqd: dropped {rows:,} incomplete row{'s' * (rows != 1)}.", file=sys.stderr)
 
 
-def panel(name: str, result: Any, **options: Any) -> Callable[[Any], Any]:
+def subplot(name: str, result: Any, **options: Any) -> Callable[[Any], Any]:
     """The plots are loaded only if one is drawn."""
     return lambda ax: getattr(jaxqd.plot, name)(result, ax, **options)
 
@@ -47,10 +47,10 @@ def draw(options: Namespace, *panels: Callable[..., Any]) -> None:
     columns = min(len(panels), 3)
     rows = -(-len(panels) // columns)
     figure = Figure((6 if columns == 1 else 4.5 * columns, 3.8 * rows), 150, layout="constrained")
-    for index, panel in enumerate(panels):
+    for index, subplot in enumerate(panels):
         ax = figure.add_subplot(rows, columns, index + 1)
         try:
-            panel(ax)
+            subplot(ax)
         except (ValueError, TypeError) as error:
             ax.set_axis_off()
             warnings.warn(f"A plot is left blank. {error}", RuntimeWarning, stacklevel=1)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxqd.data._classes import bounds_of
 from jaxqd.data._shapes import could_be_frequencies
-from jaxqd.data._tables import Pair
+from jaxqd.data._tables import TwoColumns
 from jaxqd.data._words import FREQUENCY, frequency_columns, normalised
 
 
@@ -54,7 +54,7 @@ def _is_table(series: Any) -> bool:
     labels, lasts = _bounds(index)
     has_classes = bool(np.any(labels < lasts))
     own = "" if index.name is None else normalised(index.name)
-    pair = Pair(own, name, labels, numbers, bool(np.all(labels < lasts)))
+    pair = TwoColumns(own, name, labels, numbers, bool(np.all(labels < lasts)))
 
     if isinstance(index, pd.RangeIndex) and index.name is None:
         is_doubtful = name in FREQUENCY or could_be_frequencies(numbers)

@@ -17,7 +17,7 @@ from jaxqd.data._shapes import (
     is_smooth,
     is_unimodal,
 )
-from jaxqd.data._tables import Pair, is_claim_rate
+from jaxqd.data._tables import TwoColumns, is_claim_rate
 from jaxqd.data._words import (
     AGE,
     NUMBER_WORDS,
@@ -212,10 +212,10 @@ def _tallies_labels(layout: Layout, column: int) -> bool:
     return is_named or could_be_frequencies(numbers)
 
 
-def _pair(layout: Layout, first: int, second: int) -> Pair:
+def _pair(layout: Layout, first: int, second: int) -> TwoColumns:
     values, numbers = _numbers(layout, first, second)
     names = _name(layout, first), _name(layout, second)
-    return Pair(*names, values, numbers, _lacks_single_values(layout, first))
+    return TwoColumns(*names, values, numbers, _lacks_single_values(layout, first))
 
 
 def _is_table(layout: Layout, first: int, second: int) -> bool:

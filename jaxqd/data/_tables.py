@@ -16,7 +16,7 @@ def is_claim_rate(names: tuple[str, str], counts: np.ndarray, rates: np.ndarray)
 
 
 @dataclass(frozen=True)
-class Pair:
+class TwoColumns:
     """Names are normalised, and "" if there is none. `values` has the first value of a class."""
 
     name: str

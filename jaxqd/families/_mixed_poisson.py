@@ -19,7 +19,7 @@ from jaxqd.families._mixing_polynomials import (
     is_literal_zero,
 )
 from jaxqd.families._mixing_quadrature import Density
-from jaxqd.families._mixing_steps import Terms
+from jaxqd.families._mixing_steps import Relation
 from jaxqd.model._autodiff import reversible
 from jaxqd.model._decorator import Guess, check_params, family
 from jaxqd.model._domains import Domain
@@ -101,7 +101,7 @@ def with_slope(
         is_beta = is_literal_zero(probed.lower) and probed.upper is not None and order == 2
         is_beta &= len(probed.eta) <= len(probed.vartheta) == 3
         law = (BetaLaw if is_beta else MixedLaw)(
-            density, lambda theta: Terms.with_sizes(equation(list(theta)), terms), unimodal
+            density, lambda theta: Relation.with_sizes(equation(list(theta)), terms), unimodal
         )
 
         def phi(i: Array, /, **values: Array) -> list[ArrayLike]:

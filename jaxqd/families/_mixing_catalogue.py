@@ -17,7 +17,7 @@ from jaxqd.model._domains import positive, real
 from jaxqd.model._family import Family
 from jaxqd.model._origin import remembered
 
-Pair = tuple[Sequence[ArrayLike], Sequence[ArrayLike]]
+Quotient = tuple[Sequence[ArrayLike], Sequence[ArrayLike]]
 
 
 def _precision(mean: Array, variance: Array) -> Array:
@@ -38,7 +38,7 @@ def _beta_guess(mean: Array, variance: Array) -> dict[str, Array]:
     support=lambda a, b, scale: (0.0, scale),
     guess=_beta_guess,
 )
-def poisson_beta(a: Array, b: Array, scale: Array) -> Pair:
+def poisson_beta(a: Array, b: Array, scale: Array) -> Quotient:
     """Poisson mixed with u(x) ∝ x^(a−1) (scale − x)^(b−1) on (0, scale); a, b, scale > 0.
 
     With m_n = n! p_n, m_{n+2} = (n + a + b + scale) m_{n+1} − scale (n + a) m_n.
@@ -57,7 +57,7 @@ def _pareto_guess(mean: Array, variance: Array) -> dict[str, Array]:
     params={"shape": positive, "scale": positive},
     guess=_pareto_guess,
 )
-def poisson_pareto(shape: Array, scale: Array) -> Pair:
+def poisson_pareto(shape: Array, scale: Array) -> Quotient:
     """Poisson mixed with u(x) ∝ (scale + x)^−(shape+1) on x > 0; shape, scale > 0.
 
     With m_n = n! p_n, m_{n+2} = (n + 1 − shape − scale) m_{n+1} + scale (n + 1) m_n.
@@ -77,7 +77,7 @@ def _inverse_gamma_guess(mean: Array, variance: Array) -> dict[str, Array]:
     params={"shape": positive, "scale": positive},
     guess=_inverse_gamma_guess,
 )
-def poisson_inverse_gamma(shape: Array, scale: Array) -> Pair:
+def poisson_inverse_gamma(shape: Array, scale: Array) -> Quotient:
     """Poisson mixed with u(x) ∝ x^−(shape+1) exp(−scale/x) on x > 0; shape, scale > 0.
 
     With m_n = n! p_n, m_{n+2} = (n + 1 − shape) m_{n+1} + scale m_n.
@@ -91,7 +91,7 @@ def poisson_inverse_gamma(shape: Array, scale: Array) -> Pair:
     params={"mu": real, "sigma": positive},
     guess=lambda mean, variance: {"mu": mean, "sigma": jnp.sqrt(excess_variance(mean, variance))},
 )
-def poisson_truncated_normal(mu: Array, sigma: Array) -> Pair:
+def poisson_truncated_normal(mu: Array, sigma: Array) -> Quotient:
     """Poisson mixed with u(x) ∝ exp(−(x − mu)² / (2 sigma²)) on x > 0; mu real, sigma > 0.
 
     With m_n = n! p_n, m_{n+2} = (mu − sigma²) m_{n+1} + sigma² (n + 1) m_n.
@@ -112,7 +112,7 @@ def _truncated_gamma_guess(mean: Array, variance: Array) -> dict[str, Array]:
     support=lambda shape, scale, upper: (0.0, upper),
     guess=_truncated_gamma_guess,
 )
-def poisson_truncated_gamma(shape: Array, scale: Array, upper: Array) -> Pair:
+def poisson_truncated_gamma(shape: Array, scale: Array, upper: Array) -> Quotient:
     """Poisson mixed with u(x) ∝ x^(shape−1) exp(−x/scale) on (0, upper); all three are positive.
 
     With m_n = n! p_n and c = 1 + 1/scale,
@@ -130,7 +130,7 @@ def _sichel_guess(mean: Array, variance: Array) -> dict[str, ArrayLike]:
 @mixed_poisson(
     params={"index": real, "concentration": positive, "scale": positive}, guess=_sichel_guess
 )
-def sichel(index: Array, concentration: Array, scale: Array) -> Pair:
+def sichel(index: Array, concentration: Array, scale: Array) -> Quotient:
     """Sichel: Poisson mixed with u(x) ∝ x^(index−1) exp(−w (x/scale + scale/x) / 2) on x > 0.
 
     `index` is real, and w = `concentration` and `scale` are positive. The recursion is
@@ -195,11 +195,11 @@ def poisson_loglogistic(power: int) -> Family:
     return _loglogistic(whole_number("power", power, minimum=1))
 
 
-def _gamma_slope(power: int, shape: Array | float, scale: Array) -> Pair:
+def _gamma_slope(power: int, shape: Array | float, scale: Array) -> Quotient:
     return (shape * power, *[0] * (power - 1), -power / scale**power), (1, *[0] * power)
 
 
-def _beta_slope(power: int, a: Array | float, b: Array | float, scale: Array) -> Pair:
+def _beta_slope(power: int, a: Array | float, b: Array | float, scale: Array) -> Quotient:
     gap, knee = [0] * (power - 1), scale**power
     return (a * power * knee, *gap, -b * power), (knee, *gap, 1)
 
@@ -213,7 +213,7 @@ def _with_power(
 ) -> Family:
     """`slope` gives 1 + x u′/u as a ratio of polynomials in x."""
 
-    def polynomials(**params: Array) -> Pair:
+    def polynomials(**params: Array) -> Quotient:
         top, bottom = slope(**params)
         return add(list(top), multiply(list(bottom), [-1])), (0, *bottom)
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqd.families._mixing_quadrature import Density, find_mode, log_integrals
-from jaxqd.families._mixing_steps import MANY_ROWS, SteppingKernel, Terms, stepped_row
+from jaxqd.families._mixing_steps import MANY_ROWS, Relation, SteppingKernel, stepped_row
 from jaxqd.families._special import log_poisson
 from jaxqd.model._kernel import ROW, Kernel, Recipe
 from jaxqd.model._law import Diagnosis, Fault, Source
@@ -43,7 +43,7 @@ class MixedLaw:
     """
 
     density: Callable[[Array], Density]
-    terms: Callable[[Array], tuple[Terms, Terms]]
+    terms: Callable[[Array], tuple[Relation, Relation]]
     unimodal: bool
 
     @property

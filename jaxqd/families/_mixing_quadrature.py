@@ -22,7 +22,7 @@ _NODES = 32
 _MAX_PANELS = 256
 # The last Legendre coefficients of an accepted panel. The rule's error is nearer their square.
 _ROUGHNESS = 1e-8
-_NEGLIGIBLE = -42.0
+_LOG_FAINTEST = -42.0
 _MODE_RANGE, _BISECTIONS = 256.0, 58
 # Where to look for a further mode, in units of the first panel.
 _LOOKOUTS = 1.25 ** np.arange(64.0)
@@ -126,7 +126,7 @@ def log_integrals(
     first_width, reach_up, reach_down = _survey(lax.stop_gradient(density), cells, rate, mode)
     # A density that flattens out at an end can hold much mass at a low level.
     end_slopes = jnp.abs(density.numerator / density.denominator)[np.array([0, -1])]
-    negligible = _NEGLIGIBLE + jnp.log(jnp.min(end_slopes, initial=1.0))
+    negligible = _LOG_FAINTEST + jnp.log(jnp.min(end_slopes, initial=1.0))
 
     def next_panel(walk: _Walk) -> _Walk:
         approaching, upwards = walk.stage == _APPROACH, walk.stage == _UPWARDS

@@ -27,7 +27,7 @@ FARTHEST, SUM_REACH = 2**15, 8
 # The relative error left of a start, times the square of the steps, which bounds two derivatives.
 _FORGOTTEN = 1e-14
 # Minus the log of a mass that is left out.
-_NEGLIGIBLE = 42.0
+_LOG_DEPTH = 42.0
 _LONGEST_LEAD, _LONGEST_SERIES = 2.0**17, 64.0
 _HUGE = 2.0**64
 
@@ -118,11 +118,11 @@ class TiltedBeta(NamedTuple):
 
     def _last_cell(self) -> Array:
         """By Bernstein's bounds on a Poisson and on a negative binomial, which both lie higher."""
-        (a, b, length), slack = _plain(self.a, self.b, self.length), _NEGLIGIBLE / 3
-        poisson = length + slack + jnp.sqrt(slack**2 + 2 * _NEGLIGIBLE * length)
+        (a, b, length), slack = _plain(self.a, self.b, self.length), _LOG_DEPTH / 3
+        poisson = length + slack + jnp.sqrt(slack**2 + 2 * _LOG_DEPTH * length)
         odds = length / (b - 1 if self.tilt is None else b - 1 + _plain(self.tilt)[0])
-        mixed = a * odds + jnp.sqrt(2 * _NEGLIGIBLE * a * odds * (1 + odds))
-        mixed += _NEGLIGIBLE * (1 + odds)
+        mixed = a * odds + jnp.sqrt(2 * _LOG_DEPTH * a * odds * (1 + odds))
+        mixed += _LOG_DEPTH * (1 + odds)
         return jnp.ceil(jnp.where((b >= 1) & (odds > 0) & (mixed < poisson), mixed, poisson))
 
     def _by_sum(self, last: Array, longest: float) -> Jet:
@@ -171,10 +171,10 @@ class TiltedBeta(NamedTuple):
         decay, excess = length + (b - 1), abs(b - 1) + 1
         # The mass at the upper end, which the series does not see.
         end = a * (1 + jnp.log(decay / a)) + jnp.log(a) / 2 - jnp.log(jnp.minimum(b, 1)) - decay
-        longest = jnp.where((end < -_NEGLIGIBLE) & (decay > a), _LONGEST_SERIES, 0.0)
+        longest = jnp.where((end < -_LOG_DEPTH) & (decay > a), _LONGEST_SERIES, 0.0)
 
         def has_faded(before: Array, term: Array) -> Array:
-            return term + excess * before < math.exp(-_NEGLIGIBLE)
+            return term + excess * before < math.exp(-_LOG_DEPTH)
 
         def step(k: Array, before: Array, term: Array) -> tuple[Array, ...]:
             factor = (a + 1 + k) / decay

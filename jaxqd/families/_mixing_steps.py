@@ -18,14 +18,14 @@ MANY_ROWS = 512
 _FIRST_ERROR, _TOLERANCE = (2e-14, 5e-16), (2e-12, 1e-14)
 
 
-class Terms(NamedTuple):
+class Relation(NamedTuple):
     """Σ_j (constants_j + (n + j + 1) slopes_j) (n + j)! p_{n+j} = 0."""
 
     constants: Array
     slopes: Array
 
     @classmethod
-    def with_sizes(cls, equation: Equation, pattern: Pattern) -> tuple["Terms", "Terms"]:
+    def with_sizes(cls, equation: Equation, pattern: Pattern) -> tuple["Relation", "Relation"]:
         """The terms, and what they would be if nothing in them cancelled."""
         eta, vartheta = [abs(c) for c in equation.eta], [-abs(c) for c in equation.vartheta]
         own, sizes = (
@@ -44,7 +44,7 @@ class Terms(NamedTuple):
 
 
 def stepped_row(
-    quadrature: Callable[[Array], Array], terms: Terms, sizes: Terms, cells: Array
+    quadrature: Callable[[Array], Array], terms: Relation, sizes: Relation, cells: Array
 ) -> tuple[Array, Array]:
     """Log probabilities of ascending cells that span under a row, and which can be trusted.
 

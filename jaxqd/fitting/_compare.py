@@ -16,7 +16,7 @@ from jaxqd.fitting._checks import check_support
 from jaxqd.fitting._fit import fit
 from jaxqd.fitting._fit_result import Fit
 from jaxqd.fitting._missing import Missing, warn_of_dropped
-from jaxqd.fitting._model_data import Formula
+from jaxqd.fitting._model_data import Formulas
 from jaxqd.fitting._same_rows import SameRows, formula_of
 from jaxqd.fitting._trials import Constructor, by_row, check_takes
 from jaxqd.inference._gof import FitTest
@@ -40,7 +40,7 @@ def compare(
     data: Any,
     estimator: Estimator = _BY_LIKELIHOOD,
     *,
-    formula: Formula | None = None,
+    formula: Formulas | None = None,
     frequency: Any = None,
     exposure: Any = None,
     trials: Any = None,
@@ -90,7 +90,7 @@ def compare_with_fits(
 def compare_regressions(
     members: list[Any],
     names: list[str],
-    formulas: list[Formula],
+    formulas: list[Formulas],
     rows: SameRows,
     estimator: Estimator,
     progress: bool | None = None,

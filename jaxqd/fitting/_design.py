@@ -14,7 +14,7 @@ from jaxqd.fitting._coefficients import Link, coefficient_vector
 from jaxqd.fitting._columns import as_frame
 from jaxqd.fitting._exposure import row_scale, scale_name
 from jaxqd.fitting._formulas import Bins
-from jaxqd.fitting._model_data import Formula, assemble, check_alignment, per_row
+from jaxqd.fitting._model_data import Formulas, assemble, check_alignment, per_row
 from jaxqd.fitting._result import on_device_by_name
 from jaxqd.fitting._specification import Labels, read_specification
 from jaxqd.fitting._trials import Constructor, with_trials
@@ -151,7 +151,7 @@ class Design:
 
 def design(
     family: Family | Constructor,
-    formula: Formula | None,
+    formula: Formulas | None,
     data: Any,
     params: Mapping[str, float],
     *,

@@ -12,7 +12,7 @@ import numpy as np
 from jaxqd._runtime import whole_number
 from jaxqd.data._frames import read_variables
 from jaxqd.fitting._columns import canonical, check_levels, column, conformed, numbers, specimen
-from jaxqd.fitting._terms import Terms, Use, check_arithmetic, possible_columns
+from jaxqd.fitting._terms import RightSide, Use, check_arithmetic, possible_columns
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -42,7 +42,7 @@ def read_model_data(
 class Encoder:
     """Turns rows into design matrices the same way each time: same types, levels and bins."""
 
-    terms: Mapping[str, Terms]
+    terms: Mapping[str, RightSide]
     specs: dict[str, Any]
     edges: dict[str, np.ndarray]
     specimens: dict[str, "pd.Series"]
@@ -85,7 +85,7 @@ class Encoder:
 
 
 def build_encoder(
-    terms: Mapping[str, Terms], frame: "pd.DataFrame", bins: Bins
+    terms: Mapping[str, RightSide], frame: "pd.DataFrame", bins: Bins
 ) -> tuple[Encoder, dict[str, np.ndarray], "pd.DataFrame"]:
     """The encoder, each parameter's matrix, and the covariates that they were made from."""
     import formulaic
@@ -108,13 +108,13 @@ def build_encoder(
     return Encoder(terms, specs, edges, specimens, fitted), matrices, frame[used]
 
 
-def variables(terms: Mapping[str, Terms]) -> list[str]:
+def variables(terms: Mapping[str, RightSide]) -> list[str]:
     """The columns that the formulas read, in the order of their names within each formula."""
     names = (name for own in terms.values() for name in sorted(u.name for u in own.uses.values()))
     return list(dict.fromkeys(names))
 
 
-def _check_columns(terms: Terms, frame: "pd.DataFrame") -> None:
+def _check_columns(terms: RightSide, frame: "pd.DataFrame") -> None:
     for name, _, role, _ in terms.uses.values():
         kind = frame[name].dtype.kind
         if kind == "c" or (kind in "mM" and role == "term"):
@@ -147,7 +147,7 @@ def _as_used(values: "pd.Series", use: Use) -> "pd.Series":
     return values.astype(float) if kind in "bi" and use.role in ("term", "number") else values
 
 
-def _matrix(spec: Any, terms: Terms, frame: "pd.DataFrame") -> tuple[np.ndarray, Any]:
+def _matrix(spec: Any, terms: RightSide, frame: "pd.DataFrame") -> tuple[np.ndarray, Any]:
     import pandas as pd
     from formulaic.errors import DataMismatchWarning, FormulaicError
     from formulaic.materializers import PandasMaterializer
@@ -172,7 +172,7 @@ def _matrix(spec: Any, terms: Terms, frame: "pd.DataFrame") -> tuple[np.ndarray,
     return values, matrix.model_spec
 
 
-def _check_levels(spec: Any, terms: Terms, frame: "pd.DataFrame") -> None:
+def _check_levels(spec: Any, terms: RightSide, frame: "pd.DataFrame") -> None:
     for factor, contrasts in spec.factor_contrasts.items():
         wrapped = re.fullmatch(r"C\((\w+)(,.*)?\)", factor.expr)
         if use := terms.uses.get(wrapped[1] if wrapped else factor.expr):

@@ -16,7 +16,7 @@ from jaxqd.fitting._formulas import Bins, Encoder
 from jaxqd.fitting._missing import Missing, check_length, complete_rows, in_place, take, with_rows
 from jaxqd.fitting._terms import read_terms, split_formula
 
-Formula = str | Mapping[str, str]
+Formulas = str | Mapping[str, str]
 # Numbers, after their label in messages.
 Labelled = tuple[str, Any]
 
@@ -48,9 +48,9 @@ class ModelData(NamedTuple):
     clusters: np.ndarray | None
 
 
-def read_rows(
+def model_rows(
     plain: Structure,
-    formula: Formula | None,
+    formula: Formulas | None,
     data: Any,
     bins: Bins | None,
     missing: Missing | None,

@@ -18,7 +18,7 @@ from jaxqd.estimation._structure import Structure
 from jaxqd.fitting._checks import check_support, specify
 from jaxqd.fitting._nesting import Fitted, check_nested, check_same_data, restrictions
 from jaxqd.fitting._regression_result import Regression
-from jaxqd.inference._distance_test import Model, distance_difference
+from jaxqd.inference._distance_test import Hypothesis, distance_difference
 from jaxqd.inference._gof import explained
 from jaxqd.inference._test_result import TestResult, chi_square_test
 
@@ -195,7 +195,7 @@ def _difference_test(
     boundary: bool, well_filled: bool, estimator: Estimator, width: int, *parts: tuple[Any, Any]
 ) -> TestResult:
     """`parts` has the structures, the samples and the estimates, with the full model's first."""
-    fall = distance_difference(well_filled, estimator, width, *map(Model, *parts))
+    fall = distance_difference(well_filled, estimator, width, *map(Hypothesis, *parts))
     return _nested_test(_DIFFERENCE, boundary, *fall)
 
 

@@ -29,7 +29,7 @@ from jaxqd.fitting._covariance import (
 from jaxqd.fitting._design import Design
 from jaxqd.fitting._formulas import Bins, read_model_data
 from jaxqd.fitting._missing import Missing, in_place, warn_of_dropped
-from jaxqd.fitting._model_data import Formula, Response
+from jaxqd.fitting._model_data import Formulas, Response
 from jaxqd.fitting._regression_result import Regression
 from jaxqd.fitting._residuals import Observed
 from jaxqd.fitting._specification import Specification, read_specification
@@ -40,7 +40,7 @@ from jaxqd.model._family import Family
 
 def regress(
     family: Family | Constructor,
-    formula: Formula | ArrayLike,
+    formula: Formulas | ArrayLike,
     data: Any,
     *,
     frequency: Any = None,

@@ -18,10 +18,10 @@ from jaxqd.fitting._regression_tables import beside, distance_rows, frequencies,
 from jaxqd.fitting._residuals import Kind, Observed, residuals
 from jaxqd.fitting._result import Result
 from jaxqd.fitting._separation import is_separated
-from jaxqd.inference._distance_test import Model, class_distances
+from jaxqd.inference._distance_test import Hypothesis, class_distances
 from jaxqd.inference._gof import Cells, FitTest, Method, explained
 from jaxqd.inference._intervals import check_level
-from jaxqd.inference._pooled import NAMES
+from jaxqd.inference._pooled import TEST_NAMES
 from jaxqd.inference._test_result import MIN_EXPECTED, TestResult, chi_square_test
 from jaxqd.model._distribution import Distribution
 
@@ -129,7 +129,7 @@ class Regression(Result):
         self._require_single("classes()")
         test, count = self._checked(cells, method), self.design._labels.count
         if method == "distance":
-            model = Model(self._structure, *on_host((self._sample, self._estimate)))
+            model = Hypothesis(self._structure, *on_host((self._sample, self._estimate)))
             with np.errstate(all="ignore"):
                 found = class_distances(
                     test.cells == "expected", self.estimator, self._width, model
@@ -147,14 +147,14 @@ class Regression(Result):
         test = self._checked(cells, method)
         if test.cells == "expected" and self._is_single and not self._may_fill_cells:
             # That spares laying out every class on all the cells.
-            name = NAMES.get(method, "D²")
+            name = TEST_NAMES.get(method, "D²")
             return explained(chi_square_test(name, np.nan, 0), _TOO_FEW, 3)
         if method == "distance":
             return explained(self._test(test), _TOO_FEW, 3)
         self._require_single(f"The {method} test of a regression")
         statistics, dfs = pooled_by_class(self.design, self._sample, test)
         df = dfs.sum() - len(self._structure.domains)
-        return explained(chi_square_test(NAMES[method], statistics.sum(), df), _TOO_FEW, 3)
+        return explained(chi_square_test(TEST_NAMES[method], statistics.sum(), df), _TOO_FEW, 3)
 
     def __repr__(self) -> str:
         ending = self.status if self._is_single else "traced or batched"

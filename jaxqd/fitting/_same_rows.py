@@ -13,7 +13,7 @@ from jaxqd.estimation._estimators import Estimator
 from jaxqd.fitting._columns import as_frame
 from jaxqd.fitting._formulas import read_model_data
 from jaxqd.fitting._missing import Missing
-from jaxqd.fitting._model_data import Formula, check_alignment
+from jaxqd.fitting._model_data import Formulas, check_alignment
 from jaxqd.fitting._regress import checked_response, regress
 from jaxqd.fitting._regression_result import Regression
 from jaxqd.fitting._specification import read_specification
@@ -39,7 +39,7 @@ class SameRows:
     @classmethod
     def read(
         cls,
-        formula: Formula,
+        formula: Formulas,
         data: Any,
         frequency: Any,
         exposure: Any,
@@ -74,7 +74,7 @@ class SameRows:
         n = checked_response(family, specs[0])[1].sum()
         return cls(frame, columns, float(n), int(np.sum(~is_kept)))
 
-    def regress(self, family: Any, formula: Formula, estimator: Estimator) -> Regression:
+    def regress(self, family: Any, formula: Formulas, estimator: Estimator) -> Regression:
         own = by_row(family) or family
         if isinstance(formula, Mapping) and (first := next(iter(own.params))) not in formula:
             raise ValueError(f"There is no formula for {first}, the first parameter of {own.name}.")
@@ -84,13 +84,13 @@ class SameRows:
         )
 
 
-def _response(names: list[str], formula: Formula) -> str:
+def _response(names: list[str], formula: Formulas) -> str:
     if len(set(filter(None, names))) != 1:
         raise ValueError(f"There must be one response, as in 'count ~ age', in {formula!r}.")
     return max(names)
 
 
-def formula_of(members: list[Any], formula: Formula) -> list[Formula]:
+def formula_of(members: list[Any], formula: Formulas) -> list[Formulas]:
     """Each family's part of a dict of formulas."""
     if not isinstance(formula, Mapping):
         return [formula] * len(members)

@@ -15,7 +15,7 @@ from jaxqd.fitting._coefficients import Link, check_rank, with_columns
 from jaxqd.fitting._exposure import check_takes_exposure, scale_name
 from jaxqd.fitting._formulas import Bins, Encoder
 from jaxqd.fitting._missing import Missing
-from jaxqd.fitting._model_data import Formula, Response, assemble, read_rows
+from jaxqd.fitting._model_data import Formulas, Response, assemble, model_rows
 from jaxqd.model._family import Family
 
 
@@ -72,7 +72,7 @@ class Specification(NamedTuple):
 
 def read_specification(
     family: Family,
-    formula: Formula | None,
+    formula: Formulas | None,
     data: Any,
     frequency: Any,
     exposure: Any,
@@ -88,7 +88,7 @@ def read_specification(
         raise ValueError("The fixed values of a regression must be concrete, not traced.")
     plain, known = specify(family, MLE(), None, fixed)
     vectors = {"response": counts, "exposure": exposure, "frequency": frequency, "cluster": cluster}
-    read = read_rows(plain, formula, data, bins, missing, **vectors)
+    read = model_rows(plain, formula, data, bins, missing, **vectors)
     structure = with_columns(plain, read.names, link)
     if exposure is not None:
         check_takes_exposure(structure)

@@ -82,7 +82,7 @@ class _Token(NamedTuple):
         return self.brackets[-1].is_code
 
 
-class Terms(NamedTuple):
+class RightSide(NamedTuple):
     """A parsed right-hand side in aliases. `is_rowwise` if no row can affect another's values."""
 
     formula: Any
@@ -121,7 +121,7 @@ def possible_columns(formula: str) -> tuple[list[str], list[str]]:
     return names, [name for name, role in found if role == "levels"]
 
 
-def read_terms(text: str, columns: Collection[str]) -> Terms:
+def read_terms(text: str, columns: Collection[str]) -> RightSide:
     aliases: dict[Use, str] = {}
     pieces, is_rowwise = [], True
     for token in _tokens(text):
@@ -144,13 +144,13 @@ def read_terms(text: str, columns: Collection[str]) -> Terms:
         pieces.append(f" {alias}{rest}")
         is_rowwise &= not rest
     uses = {alias: use for use, alias in aliases.items()}
-    terms = Terms(None, uses, is_rowwise)
+    terms = RightSide(None, uses, is_rowwise)
     terms = terms._replace(formula=_parsed("".join(pieces), text, terms))
     _warn_of_lost_powers(text)
     return terms
 
 
-def check_arithmetic(terms: Terms, booleans: Collection[str]) -> None:
+def check_arithmetic(terms: RightSide, booleans: Collection[str]) -> None:
     """Refuse the operators that would give another number than they do in R."""
 
     def is_boolean(node: ast.AST) -> bool:
@@ -307,7 +307,7 @@ def _warn_of_lost_powers(text: str) -> None:
             )
 
 
-def _parsed(aliased: str, text: str, terms: Terms) -> Any:
+def _parsed(aliased: str, text: str, terms: RightSide) -> Any:
     import formulaic
 
     try:

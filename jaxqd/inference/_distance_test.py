@@ -30,7 +30,7 @@ class ClassDistances(NamedTuple):
     cells: Any
 
 
-class Model(NamedTuple):
+class Hypothesis(NamedTuple):
     """A structure with its data and estimate. Without an estimate, every parameter is known."""
 
     structure: Structure
@@ -46,7 +46,7 @@ class _LaidOut(NamedTuple):
     point: Any
 
     @classmethod
-    def of(cls, estimator: Estimator, width: int, model: Model) -> "_LaidOut":
+    def of(cls, estimator: Estimator, width: int, model: Hypothesis) -> "_LaidOut":
         (structure, sample, found), efficient = model, estimator._for_distance_test
         point, frame = namespace(sample).zeros(0), None
         if found is not None:
@@ -61,7 +61,11 @@ class _LaidOut(NamedTuple):
 
 
 def class_distances(
-    well_filled: bool, estimator: Estimator, width: int, model: Model, within: int | None = None
+    well_filled: bool,
+    estimator: Estimator,
+    width: int,
+    model: Hypothesis,
+    within: int | None = None,
 ) -> ClassDistances:
     """They are minimised again from any estimate.
 
@@ -74,7 +78,7 @@ def class_distances(
 
 
 def distance_difference(
-    well_filled: bool, estimator: Estimator, width: int, full: Model, null: Model
+    well_filled: bool, estimator: Estimator, width: int, full: Hypothesis, null: Hypothesis
 ) -> tuple[Any, Any, Any]:
     """The null's D² less the full model's, its degrees of freedom, and the cells of both.
 
@@ -93,7 +97,7 @@ def distance_difference(
 
 def _distances(
     estimator: Estimator,
-    model: Model,
+    model: Hypothesis,
     laid: _LaidOut,
     used: Any,
     least_df: int,

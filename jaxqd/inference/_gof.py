@@ -14,7 +14,7 @@ from jaxqd.estimation._estimators import Estimator
 from jaxqd.estimation._sample import Sample
 from jaxqd.estimation._structure import Structure
 from jaxqd.inference import _pooled
-from jaxqd.inference._distance_test import Model, class_distances
+from jaxqd.inference._distance_test import Hypothesis, class_distances
 from jaxqd.inference._test_result import TestResult, chi_square_test
 from jaxqd.model._distribution import Distribution
 from jaxqd.model._family import Family
@@ -38,7 +38,7 @@ class FitTest:
 
     @classmethod
     def checked(cls, method: str, cells: Cells, family: Family, data: Counts) -> "FitTest":
-        check_choice("method", method, ("distance", *_pooled.NAMES))
+        check_choice("method", method, ("distance", *_pooled.TEST_NAMES))
         if method == "distance" and data._lasts is not None:
             raise ValueError(
                 "D² needs the frequency of each single value, but these counts were seen as "
@@ -66,7 +66,7 @@ def run_test(
 ) -> TestResult:
     """Without an estimate, every parameter is known. Pooled tests take a single class."""
     if test.method == "distance":
-        model, is_filled = Model(structure, sample, found), test.cells == "expected"
+        model, is_filled = Hypothesis(structure, sample, found), test.cells == "expected"
         parts = class_distances(is_filled, estimator, width, model, test.within)
         return chi_square_test("D²", parts.statistics.sum(), parts.df, parts.cells)
     theta = sample.known if found is None else found.values

@@ -16,7 +16,7 @@ from jaxqd.model._distribution import Distribution
 from jaxqd.model._family import Family
 from jaxqd.model._queries import LOG_TAILS, PPF
 
-NAMES = {"pearson": "Pearson X²", "likelihood_ratio": "G²"}
+TEST_NAMES = {"pearson": "Pearson X²", "likelihood_ratio": "G²"}
 # Classes may begin at each of this many cells, and in a wider table at as many quantiles.
 _CANDIDATES = 1024
 
@@ -69,7 +69,9 @@ def pooled_test(
     cells = sum_by(group, xp.where(begins, firsts + 1, 0.0), size) - 1
 
     statistic = discrepancy(method, observed, expected) + 0 * sample.total(distribution.family)
-    result = chi_square_test(NAMES[method], statistic, begins.sum() - 1 - free, cells.astype(int))
+    result = chi_square_test(
+        TEST_NAMES[method], statistic, begins.sum() - 1 - free, cells.astype(int)
+    )
     return replace(result, _observed=observed, _expected=expected)
 
 

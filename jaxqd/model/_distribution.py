@@ -30,7 +30,7 @@ from jaxqd.model._generating import summed_pgf
 from jaxqd.model._jet import Chart
 from jaxqd.model._logspace import UNDERFLOW
 from jaxqd.model._pgf._law import GeneratedLaw
-from jaxqd.model._queries import DRAWS, LOG_TAILS, LOGPMF, MOMENTS, PPF, Query, moments
+from jaxqd.model._queries import DRAWS, LOG_TAILS, LOGPMF, MOMENTS, OWN_PGF, PPF, Query, moments
 from jaxqd.model._table import LONGEST
 
 if TYPE_CHECKING:
@@ -122,7 +122,7 @@ class Distribution:
         most = LONGEST if self.family._has_slow_cells else 2**20
         with np.errstate(all="ignore"):
             if isinstance(law, GeneratedLaw):
-                total = on_host(_own_pgf(self, z))
+                total = on_host(_ask_elementwise(OWN_PGF, self, z))
             else:
                 total = summed_pgf(logpmf, self.family.start, z, None if is_abstract else most)
         if not is_abstract and np.any(np.isnan(total) & ~np.isnan(z)):
@@ -275,15 +275,3 @@ def _ask_elementwise(query: Query, distribution: Distribution, points: ArrayLike
         padded = [jnp.pad(x, (0, -size % block), mode="edge") for x in flat]
         answers = jax.lax.map(lambda x: ask_one(*x), padded, batch_size=block)[:size]
     return answers.reshape(arrays[0].shape + answers.shape[1:])
-
-
-@compiled()
-def _own_pgf(distribution: Distribution, z: Array) -> Array:
-    family: Any = distribution.family
-
-    def at(point: Array, *values: Array) -> Array:
-        theta = jnp.stack(values).astype(float)
-        return jnp.where(family._contains(theta), family._law.pgf(theta, point), jnp.nan)
-
-    arrays = jnp.broadcast_arrays(z, *distribution._values)
-    return jax.vmap(at)(*(array.ravel() for array in arrays)).reshape(z.shape)

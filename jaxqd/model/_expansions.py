@@ -22,7 +22,7 @@ from jaxqd.model._logspace import is_zero
 from jaxqd.model._recurrence import Products, Recurrence, log_run
 from jaxqd.model._smooth_law import SmoothLaw
 from jaxqd.model._steadied import Steadied
-from jaxqd.model._sweep import FIRST_TAIL, MAX_SWEPT_CELLS, NEGLIGIBLE
+from jaxqd.model._sweep import FIRST_TAIL, LOG_NEGLIGIBLE, MAX_SWEPT_CELLS
 from jaxqd.model._table import LONGEST, SHORT, tabulate
 
 if TYPE_CHECKING:
@@ -221,7 +221,7 @@ def turns_negative(family: "Family", chart: Chart, first: Any) -> Any:
         logs = found.value
     else:
         logs, faults = jax.vmap(block, 1)(jnp.asarray(chart.theta))
-    is_seen = (cells[1:] < family.start + ROW)[None] | (logs[:, :-1] > NEGLIGIBLE)
+    is_seen = (cells[1:] < family.start + ROW)[None] | (logs[:, :-1] > LOG_NEGLIGIBLE)
     is_first = (faults[:, 1:] == Fault.NEGATIVE) & (faults[:, :-1] == Fault.NONE)
     return (is_first & is_seen & (cells[1:] <= family._stop)[None]).any(axis=1)
 

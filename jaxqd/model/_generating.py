@@ -8,7 +8,7 @@ import numpy as np
 from jaxqd._arrays import scan, still
 from jaxqd._runtime import is_traced, namespace
 from jaxqd.model._logspace import LOG_ZERO, log_sum
-from jaxqd.model._sweep import NEGLIGIBLE
+from jaxqd.model._sweep import LOG_NEGLIGIBLE
 
 _BLOCK = 64
 _TRACED_CELLS = 2**12
@@ -55,8 +55,8 @@ def _sum(logs: Any, start: int, z: Any, log_radius: Any) -> tuple[Any, Any]:
     total, (sizes,) = scan(add_block, 0 * (xp.exp(logs[0]) * unit), rows)
     scale, mass = (log_sum(xp.moveaxis(x, 0, -1)) for x in (sizes, still(logs)))
     # Inside the circle, no later term can be larger than the power of z.
-    unreachable = (start + len(logs)) * log_radius < xp.maximum(scale + NEGLIGIBLE, -750)
-    faded = (sizes[0] + np.log(len(blocks)) < scale + NEGLIGIBLE) & (mass > -1e-9)
+    unreachable = (start + len(logs)) * log_radius < xp.maximum(scale + LOG_NEGLIGIBLE, -750)
+    faded = (sizes[0] + np.log(len(blocks)) < scale + LOG_NEGLIGIBLE) & (mass > -1e-9)
     # Terms of either sign may be far larger than their sum, or than 1.
     has_digits = (scale < 1) | (scale - xp.log(abs(still(total))) < np.log(1e7))
     return total * unit**start, (unreachable | faded) & has_digits

@@ -62,10 +62,10 @@ def defined(construct: Function) -> Function:
     def make(*arguments: Any, **options: Any) -> Any:
         with recording() as traces:
             family = construct(*arguments, **options)
-        if not (isinstance(family._origin, _Definition) and family._origin.call.func is make):
+        if not (isinstance(family._origin, _UsersCall) and family._origin.call.func is make):
             kept = {name: snapshot(value) for name, value in sorted(options.items())}
             call = partial(make, *map(snapshot, arguments), **kept)
-            vars(family)["_origin"] = _Definition(ref(family), call, traces)
+            vars(family)["_origin"] = _UsersCall(ref(family), call, traces)
         return family
 
     return make  # type: ignore[return-value]
@@ -92,7 +92,7 @@ def reduced(family: Any) -> tuple[Any, ...]:
     origin = family._origin
     if _look_up(_CATALOGUE, family.name) is family:
         return resolve_name, (f"{_CATALOGUE}:{family.name}",)
-    if isinstance(origin, _Definition):
+    if isinstance(origin, _UsersCall):
         return _restored, (family.name, *origin.pickled())
     if origin is None:
         raise pickle.PicklingError(f"{family!r} has no record of how it was made.")
@@ -117,7 +117,7 @@ def _restored(name: str, key: Key, maker: Callable[[], Any]) -> Any:
 
 
 @dataclass(eq=False)
-class _Definition:
+class _UsersCall:
     family: ref[Any]
     call: partial[Any]
     traces: list[Any]
@@ -182,7 +182,7 @@ def _described(value: Any) -> Any:
         return original(value)
     if (origin := value._origin) is None or _look_up(_CATALOGUE, value.name) is value:
         return value.name
-    call, traces = (origin.call, origin.traces) if isinstance(origin, _Definition) else (origin, [])
+    call, traces = (origin.call, origin.traces) if isinstance(origin, _UsersCall) else (origin, [])
     options = {name: _described(option) for name, option in call.keywords.items()}
     return value.name, list(map(_described, call.args)), options, traces
 

@@ -8,10 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqd.model._kernel import Recipe
-from jaxqd.model._law import Block, Diagnosis, Fault
+from jaxqd.model._law import Block, Fault
 from jaxqd.model._logspace import LOG_ZERO
-from jaxqd.model._moments import COUNT, Power
-from jaxqd.model._swept_law import SweptLaw
+from jaxqd.model._swept_law import KnownLaw
 from jaxqd.model._tail_fit import UNKNOWN, Far
 
 
@@ -42,11 +41,10 @@ class PointwiseSource:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class PointwiseLaw(SweptLaw):
+class PointwiseLaw(KnownLaw):
     """A normalised pmf with known moments. Only its tail sums and quantiles need a sweep."""
 
     source: PointwiseSource
-    known_moments: Callable[[Array], tuple[Array, Array]]
     normalised: bool = True
 
     @property
@@ -61,11 +59,3 @@ class PointwiseLaw(SweptLaw):
 
     def logpmf(self, theta: Array, cells: Array) -> Array:
         return self.source.log_weights(theta, cells)
-
-    def moments(self, theta: Array, statistic: Power = COUNT) -> tuple[Array, Array]:
-        return (
-            self.known_moments(theta) if statistic is COUNT else super().moments(theta, statistic)
-        )
-
-    def diagnose(self, theta: Array) -> Diagnosis:
-        return Diagnosis(jnp.asarray(Fault.NONE, int), jnp.zeros(()))

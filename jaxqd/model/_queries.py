@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import cache, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -150,7 +151,13 @@ def _tabulated_draws(family: "Family", chart: Chart, uniforms: np.ndarray, _: fl
     return table.beyond(np.log1p(-uniforms), draws > table.cells[-1], np.minimum(draws, highest))
 
 
+def _own_pgf(family: Any, theta: Array, z: Array) -> Array:
+    """Of a family that was made from one."""
+    return jax.vmap(partial(family._law.pgf, theta))(z)
+
+
 LOGPMF = Query(lambda family, theta, k: _logpmf(family, Chart(theta[:, None]), k[None])[0], _logpmf)
+OWN_PGF = Query(_own_pgf, lambda *_: None)
 LOG_TAILS = Query(_traced_tails, _tabulated_tails)
 PPF = Query(_traced_ppf, _tabulated_ppf)
 MOMENTS = moments(1)

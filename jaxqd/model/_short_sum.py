@@ -20,7 +20,7 @@ from jaxqd.model._interpreter import apply, interpret
 from jaxqd.model._law import Source
 from jaxqd.model._recurrence import Recurrence, rounding
 from jaxqd.model._steadied import UNSTEADY, Steadied
-from jaxqd.model._sweep import FIRST_TAIL, NEGLIGIBLE
+from jaxqd.model._sweep import FIRST_TAIL, LOG_NEGLIGIBLE
 
 # Cells between rescalings, and the fewest in all, which are those of a sweep's first block.
 _RUN, _FEWEST = 8, 64
@@ -40,7 +40,7 @@ class _Sum(NamedTuple):
     masses: tuple[Array, Array]
 
 
-class _Power(NamedTuple):
+class _Raised(NamedTuple):
     base: Array
     log: Array
     value: Array
@@ -87,7 +87,7 @@ def short_logpmf(recurrence: Recurrence, theta: Array, cell: Array) -> Array:
     def is_settled(state: _Sum) -> Array:
         """As in a sweep, the rest is taken to fall geometrically."""
         latest, earlier = state.masses
-        has_faded = latest**2 * state.first <= math.exp(NEGLIGIBLE) * (earlier - latest)
+        has_faded = latest**2 * state.first <= math.exp(LOG_NEGLIGIBLE) * (earlier - latest)
         return (has_faded | (state.first > stop)) & (state.first > reach)
 
     def goes_on(state: _Sum) -> Array:
@@ -110,7 +110,7 @@ def _quick_phi(trace: Any, theta: Array, cell: Array) -> Array:
 
     It is NaN if a base is not positive.
     """
-    powers: list[_Power] = []
+    powers: list[_Raised] = []
 
     def perform(operation: JaxprEqn, *operands: Any) -> Any:
         name = operation.primitive.name
@@ -118,7 +118,7 @@ def _quick_phi(trace: Any, theta: Array, cell: Array) -> Array:
             return interpret(operation.params["jaxpr"], perform, operands)
         if name == "pow" and all(jnp.result_type(x) == theta.dtype for x in operands):
             exponent = operands[1] * jnp.log(operands[0])
-            powers.append(_Power(operands[0], exponent, jnp.exp(exponent)))
+            powers.append(_Raised(operands[0], exponent, jnp.exp(exponent)))
             return powers[-1].value
         for power in powers if name == "div" else ():
             if operands[1] is power.value:

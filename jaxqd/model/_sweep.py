@@ -28,7 +28,7 @@ from jaxqd.model._tail_fit import (
 )
 
 MAX_SWEPT_CELLS = 2**22
-NEGLIGIBLE = math.log(1e-17)
+LOG_NEGLIGIBLE = math.log(1e-17)
 # Mass that may be left out when rounding error ends a sweep early.
 TOLERATED_LOSS = math.log(1e-9)
 # A probability whose estimated relative rounding error is larger is not reported.
@@ -217,7 +217,7 @@ def _tail(source: Source, theta: Array, anchors: Array, last: Array) -> Tail:
 
 def has_faded(log_rest: Any, last: Any, log_mass: Any, growth: int = 2) -> Any:
     """The rest must be negligible in the moments up to the order `growth` too."""
-    return log_rest + growth * namespace(last).log(last + 1) < log_mass + NEGLIGIBLE
+    return log_rest + growth * namespace(last).log(last + 1) < log_mass + LOG_NEGLIGIBLE
 
 
 def log_remainder(log_weights: Any) -> Any:

@@ -15,8 +15,8 @@ from jaxqd.model._logspace import LOG_ZERO, UNDERFLOW, is_zero, log_complement, 
 from jaxqd.model._moments import COUNT, Moments, Power, moments_above
 from jaxqd.model._short_sum import plain_recursion, short_logpmf
 from jaxqd.model._sweep import (
+    LOG_NEGLIGIBLE,
     MAX_SWEPT_CELLS,
-    NEGLIGIBLE,
     TOLERATED_LOSS,
     Question,
     Summary,
@@ -160,7 +160,7 @@ class SweptLaw:
         result = self._sweep(theta, lambda *_: None, None, Question())[0]
         fault, cell = result.diagnosis
         # Trouble far beyond all the mass matters only to a query that reaches it.
-        harmless = result.log_lost < result.log_visited + NEGLIGIBLE
+        harmless = result.log_lost < result.log_visited + LOG_NEGLIGIBLE
         excused = harmless & ((fault == Fault.UNSTABLE) | (fault == Fault.NOT_FINITE))
         fault = jnp.where(excused, Fault.NONE, fault)
         fault = jnp.where((fault == Fault.NONE) & ~harmless, Fault.UNSTABLE, fault)
@@ -201,6 +201,21 @@ class SweptLaw:
             normalised=self.normalised,
             max_cells=self.max_cells,
         )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class KnownLaw(SweptLaw):
+    """One that is valid on its whole domain, and has formulas for its mean and variance."""
+
+    known_moments: Callable[[Array], tuple[Array, Array]]
+
+    def moments(self, theta: Array, statistic: Power = COUNT) -> tuple[Array, Array]:
+        return (
+            self.known_moments(theta) if statistic is COUNT else super().moments(theta, statistic)
+        )
+
+    def diagnose(self, theta: Array) -> Diagnosis:
+        return Diagnosis(jnp.asarray(Fault.NONE, int), jnp.zeros(()))
 
 
 def _has_unknown_rest(result: Sweep) -> Array:

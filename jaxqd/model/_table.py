@@ -213,51 +213,20 @@ def _judged(
     asked: Asked,
     tail_of: Callable[..., Any] | None,
 ) -> Table:
-    """End each row with its first block after which nothing matters. Closed forms have no notes."""
-    is_closed, (classes, length), (reach, depth, _, growth) = (
-        not len(notes),
-        logs.value.shape,
-        asked,
-    )
-    cells = origin + np.arange(length, dtype=float)[None]
-    inside, lasts = cells <= family._stop, cells[:, ROW - 1 :: ROW]
-    whole = np.where(inside, logs.value, LOG_ZERO)
-    own = np.where(cells >= family.start, whole, LOG_ZERO)
-    faults, errors, outline, rise = (np.isnan(whole), 0, whole, cells * 0) if is_closed else notes
-    spoilt = inside & ((faults != Fault.NONE) | ((errors > ERROR_LIMIT) & ~is_zero(whole)))
-
-    def so_far(log_weights: np.ndarray) -> np.ndarray:
-        return running_log_sum(log_sum(log_weights.reshape(classes, -1, ROW)))
-
-    # The fall is taken late in a block, so that a spike at the start does not pass for one.
-    visited, rest = so_far(own), log_remainder(outline.reshape(classes, -1, ROW)[..., ROW // 2 :])
-    beyond = np.maximum(so_far(np.where(cells > reach, own, LOG_ZERO)), visited + depth)
-    ends = (has_faded(rest, lasts, beyond, growth) | is_zero(rest)) & (
-        lasts >= np.minimum(rise[:, :1], family._stop)
-    )
-    # A formula may resume after a gap, which a recursion cannot.
-    ends |= is_zero(rest) & (family._kernels.far != "levels")
-    if is_closed:
-        ends &= so_far(whole) > -1e-9
-    elif family._kernels.far == "levels":
-        ends &= visited >= np.fmax.reduce(visited, axis=1, keepdims=True) - 1e-15
-    ends = (ends | (lasts >= family._stop)) & ~is_zero(visited)
-    first_spoilt = np.where(spoilt.any(axis=1), np.argmax(spoilt, axis=1), length)
-    ends &= lasts < origin + first_spoilt[:, None]
-    complete = ends.any(axis=1)
-
-    last = np.where(complete, lasts[0, np.argmax(ends, axis=1)], np.inf)
-    logs = logs.where(inside & (cells >= family.start) & (cells <= last[:, None]))
-    normalised, diverges = np.full(classes, is_closed and not family._is_cut), complete & False
+    """Normalise a run of weights, and say which rows are settled. Closed forms have no notes."""
+    is_closed, run = not len(notes), _Run.of(family, origin, logs.value, notes)
+    last = _last_cells(family, run, asked, is_closed)
+    complete, cells = last < np.inf, run.cells
+    logs = logs.where((cells >= family.start) & (cells <= np.minimum(last, family._stop)[:, None]))
+    normalised, diverges = np.full(len(last), is_closed and not family._is_cut), complete & False
     tail = total = None
     if not normalised[0]:
         total = logs.log_sum()
         # A peak that a sweep can reach is left to it, as it may be too narrow for a tail's nodes.
-        is_past = (rise[:, 0] <= cells[0, -1]) & (whole[:, -1] <= whole[:, -2] + 1e-12)
-        is_past |= rise[:, 0] > origin + MAX_SWEPT_CELLS
-        if found := tail_of and tail_of(
-            logs, origin, ~complete & (first_spoilt == length) & is_past
-        ):
+        is_past = (run.rise <= cells[0, -1]) & (run.whole[:, -1] <= run.whole[:, -2] + 1e-12)
+        is_past |= run.rise > origin + MAX_SWEPT_CELLS
+        is_open = ~complete & (run.first_spoilt == cells.size) & is_past
+        if found := tail_of and tail_of(logs, origin, is_open):
             tail, mass, diverges = found
             total = total.log_add(mass)
             tail = tail.scaled(total.map(np.negative))
@@ -265,21 +234,73 @@ def _judged(
         logs = (logs - total).where(~is_zero(logs.value))
         if family._has_constant and not is_closed and not family._is_derived:
             complete &= np.abs(total.value[:, 0]) <= 1e-8
-    fault = np.zeros(classes, int)
+    fault = np.zeros(len(last), int)
     # A formula may hold where φ fails.
     if not (is_closed or complete.all() or isinstance(family._law, SmoothLaw)):
-        rows, index = np.arange(classes), np.minimum(first_spoilt, length - 1)
-        before = np.where(cells < origin + index[:, None], own, LOG_ZERO)
-        found = faults[rows, index] * inside[0, index]
-        is_felt = before[rows, index - 1] >= log_sum(before) + _FELT
-        fault[:] = np.where(is_felt & (found != Fault.UNSTABLE), found, Fault.NONE)
-        grows = (rise[:, 0] > origin + MAX_SWEPT_CELLS) & (first_spoilt == length)
-        grows &= (rise[:, 0] <= family._stop) & (length >= LONGEST)
-        fault[grows] = Fault.TOO_LONG
-        fault[diverges | (np.isinf(rise[:, 0]) & (first_spoilt >= max(length, SHORT)))] = (
-            Fault.DIVERGES
-        )
-        fault[complete] = Fault.NONE
+        fault[:] = np.where(complete, Fault.NONE, _faults(family, run, diverges))
         logs = logs.where((fault == Fault.NONE)[:, None], np.nan)
-    cell = np.where(fault == Fault.TOO_LONG, MAX_SWEPT_CELLS, origin + first_spoilt)
+    cell = np.where(fault == Fault.TOO_LONG, MAX_SWEPT_CELLS, origin + run.first_spoilt)
     return Table(origin, logs, complete, normalised, fault, cell, tail, total)
+
+
+class _Run(NamedTuple):
+    """Log weights up to the family's stop, and `own` ones from its start too, with their notes."""
+
+    cells: np.ndarray
+    whole: np.ndarray
+    own: np.ndarray
+    outline: np.ndarray
+    faults: np.ndarray
+    first_spoilt: np.ndarray
+    rise: np.ndarray
+
+    @classmethod
+    def of(cls, family: "Family", origin: int, logs: np.ndarray, notes: np.ndarray) -> "_Run":
+        cells = origin + np.arange(logs.shape[1], dtype=float)[None]
+        inside = cells <= family._stop
+        whole = np.where(inside, logs, LOG_ZERO)
+        own = np.where(cells >= family.start, whole, LOG_ZERO)
+        faults, errors, outline, rise = (
+            notes if len(notes) else (np.isnan(whole), 0, whole, 0 * cells)
+        )
+        spoilt = inside & ((faults != Fault.NONE) | ((errors > ERROR_LIMIT) & ~is_zero(whole)))
+        first_spoilt = np.where(spoilt.any(axis=1), np.argmax(spoilt, axis=1), cells.size)
+        return cls(cells, whole, own, outline, faults, first_spoilt, rise[:, 0])
+
+
+def _last_cells(family: "Family", run: _Run, asked: Asked, is_closed: bool) -> np.ndarray:
+    """The end of each row's first block after which nothing matters, or inf."""
+    classes, lasts = len(run.whole), run.cells[:, ROW - 1 :: ROW]
+
+    def so_far(log_weights: np.ndarray) -> np.ndarray:
+        return running_log_sum(log_sum(log_weights.reshape(classes, -1, ROW)))
+
+    # The fall is taken late in a block, so that a spike at the start does not pass for one.
+    rest = log_remainder(run.outline.reshape(classes, -1, ROW)[..., ROW // 2 :])
+    visited, above = so_far(run.own), so_far(np.where(run.cells > asked.reach, run.own, LOG_ZERO))
+    ends = has_faded(rest, lasts, np.maximum(above, visited + asked.depth), asked.growth)
+    ends = (ends | is_zero(rest)) & (lasts >= np.minimum(run.rise[:, None], family._stop))
+    # A formula may resume after a gap, which a recursion cannot.
+    is_formula = family._kernels.far == "levels"
+    ends |= is_zero(rest) & (not is_formula)
+    if is_closed:
+        ends &= so_far(run.whole) > -1e-9
+    elif is_formula:
+        ends &= visited >= np.fmax.reduce(visited, axis=1, keepdims=True) - 1e-15
+    ends = (ends | (lasts >= family._stop)) & ~is_zero(visited)
+    ends &= lasts < run.cells[0, 0] + run.first_spoilt[:, None]
+    return np.where(ends.any(axis=1), lasts[0, np.argmax(ends, axis=1)], np.inf)
+
+
+def _faults(family: "Family", run: _Run, diverges: np.ndarray) -> np.ndarray:
+    """What spoils every answer of each row that is not complete."""
+    origin, length, rows = run.cells[0, 0], run.cells.size, np.arange(len(run.whole))
+    index = np.minimum(run.first_spoilt, length - 1)
+    before = np.where(run.cells < origin + index[:, None], run.own, LOG_ZERO)
+    found = run.faults[rows, index] * (origin + index <= family._stop)
+    is_felt = before[rows, index - 1] >= log_sum(before) + _FELT
+    grows = (run.rise > origin + MAX_SWEPT_CELLS) & (run.first_spoilt == length)
+    grows &= (run.rise <= family._stop) & (length >= LONGEST)
+    diverges = diverges | (np.isinf(run.rise) & (run.first_spoilt >= max(length, SHORT)))
+    cases = [diverges, grows, is_felt & (found != Fault.UNSTABLE)]
+    return np.select(cases, [Fault.DIVERGES, Fault.TOO_LONG, found], Fault.NONE)

@@ -19,11 +19,11 @@ from jaxqd.simulation._job import typed_key
 from jaxqd.studies._simulate import simulate
 from jaxqd.studies._study import StudyGrid
 
-Model = Distribution | Design
+Drawable = Distribution | Design
 
 
 def simulate_grid(
-    distributions: Model | Iterable[Model] | Mapping[Any, Model],
+    distributions: Drawable | Iterable[Drawable] | Mapping[Any, Drawable],
     n: int | Iterable[int] | None = None,
     *,
     replicates: int,

@@ -165,7 +165,7 @@ def _special(
             "negative_binomial or a poisson_inverse_gaussian, and the others are Poisson."
         )
     forms: Any = tuple(count.closed for count in counts)
-    pmf, log_start = _bivariate_recursions.special(sizes, forms)
+    pmf, log_start = _bivariate_recursions.special_counts(sizes, forms)
     why_not = "The special recursion underflows or is unstable here. Use method='auto'."
     return require(pmf, _is_sound(pmf, log_start, marginals), why_not)
 

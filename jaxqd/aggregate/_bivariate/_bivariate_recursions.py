@@ -78,7 +78,7 @@ def _right(row: Array, cells: int = 1) -> Array:
 
 
 @compiled(static=1)
-def special(sizes: tuple[int, int], forms: Forms) -> tuple[Array, Array]:
+def special_counts(sizes: tuple[int, int], forms: Forms) -> tuple[Array, Array]:
     """Counts whose N₀ is negative binomial or Poisson-inverse Gaussian, and the log of the start.
 
     Each cell takes a few terms, some of them negative.

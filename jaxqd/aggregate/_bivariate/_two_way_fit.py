@@ -38,7 +38,7 @@ from jaxqd.fitting._nesting import locate, observations
 from jaxqd.fitting._result import Result
 from jaxqd.inference._gof import explained
 from jaxqd.inference._intervals import IntervalMethod
-from jaxqd.inference._pooled import NAMES, discrepancy
+from jaxqd.inference._pooled import TEST_NAMES, discrepancy
 from jaxqd.inference._profile import Profiler, Surface
 from jaxqd.inference._test_result import Rectangle, TestResult, chi_square_test
 from jaxqd.model._distribution import Distribution
@@ -164,7 +164,7 @@ class BivariateFit(Fit):
         return "a table of {} by {}".format(*self.data.shape), test
 
     def _grouped_test(self, cells: Any, method: str) -> TestResult:
-        check_choice("method", method, tuple(NAMES))
+        check_choice("method", method, tuple(TEST_NAMES))
         shape = tuple(length + 1 for length in self.data.shape[-2:])
         if isinstance(cells, str):
             check_choice("A rule for cells", cells, ("expected",))
@@ -201,7 +201,7 @@ def _grouped_test(
     observed = sum_by(labels[:rows, :columns].ravel(), table.ravel(), len(classes))
     fitted = sum_by(labels.ravel(), fitted.ravel(), len(classes))
     statistic, df = discrepancy(method, observed, fitted), len(classes) - 1 - len(structure.free)
-    result = chi_square_test(NAMES[method], statistic, df, np.arange(len(classes)))
+    result = chi_square_test(TEST_NAMES[method], statistic, df, np.arange(len(classes)))
     return replace(result, _observed=observed, _expected=fitted, _rectangles=classes)
 
 

@@ -32,7 +32,7 @@ from jaxqd.model._logspace import LOG_ZERO, floored, log_sum, safe_log
 from jaxqd.model._origin import remembered
 from jaxqd.model._pointwise import PointwiseLaw, PointwiseSource
 
-Model = Literal["B", "B1", "B2", "B3"]
+ClusterModel = Literal["B", "B1", "B2", "B3"]
 
 # Which parameter is α₁, α₂, ρ₁ and ρ₂.
 _MODELS = {
@@ -158,7 +158,7 @@ def _poisson_table(size: int, mean: float, log_scale: float, *clusters: Array) -
     return lax.scan(add_cluster, jnp.zeros((size, size)).at[0, 0].set(1.0), clusters)[0]
 
 
-def cluster_family(trials: int, model: Model = "B") -> Family:
+def cluster_family(trials: int, model: ClusterModel = "B") -> Family:
     """`cluster_sum` with two clusters, as a family to fit to many observed sums by `MLE()`.
 
     Model `"B"` has `p1`, `alpha1`, `alpha2`, `rho1` and `rho2`. In `"B2"` the clusters share one

@@ -14,7 +14,7 @@ from jaxqd.data._limits import MAX_ROW, check_data_sets, check_row
 from jaxqd.data._many._cells import as_numbers, is_numeric, observed
 from jaxqd.data._many._long import long_tables
 from jaxqd.data._many._matrices import array_blocks, frame_blocks, sparse_blocks
-from jaxqd.data._many._tables import UNREAD, Block, Tables, spans, tabulate
+from jaxqd.data._many._tables import UNREAD, Entries, Tables, spans, tables_of
 
 _ONE_DATA_SET = (
     "These data look like one data set, which qd.fit takes. For many, pass a row of observations "
@@ -41,7 +41,7 @@ def as_tables(
         check_data_sets(len(data))
         kind: Any = object if len(set(map(type, data))) > 1 else None
         labels: pd.Index = pd.Index(list(data), kind, tupleize_cols=False)
-        return tabulate(labels, _item_blocks(list(data.values()), are_rows=False))
+        return tables_of(labels, _item_blocks(list(data.values()), are_rows=False))
     if isinstance(data, Counts):
         raise ValueError(_ONE_DATA_SET)
     if not isinstance(data, list | tuple | pd.DataFrame | pd.Series) and not sparse.issparse(data):
@@ -50,7 +50,7 @@ def as_tables(
     check_data_sets(size)
     labels = data.index if isinstance(data, pd.DataFrame | pd.Series) else pd.RangeIndex(size)
     if isinstance(data, list | tuple) or (data.ndim == 1 and data.dtype == object):
-        return tabulate(labels, _item_blocks(list(data), are_rows=True))
+        return tables_of(labels, _item_blocks(list(data), are_rows=True))
     if data.ndim == 1:
         raise ValueError(_ONE_DATA_SET)
     if data.ndim != 2:
@@ -58,8 +58,8 @@ def as_tables(
             f"The data must have a row for each data set, but have shape {data.shape}."
         )
     if isinstance(data, pd.DataFrame):
-        return tabulate(labels, frame_blocks(data))
-    return tabulate(labels, sparse_blocks(data) if sparse.issparse(data) else array_blocks(data))
+        return tables_of(labels, frame_blocks(data))
+    return tables_of(labels, sparse_blocks(data) if sparse.issparse(data) else array_blocks(data))
 
 
 def _as_array(data: Any) -> np.ndarray:
@@ -73,7 +73,7 @@ def _as_array(data: Any) -> np.ndarray:
     return data if np.ma.isMaskedArray(data) else np.asarray(data)
 
 
-def _item_blocks(items: Sequence[Any], are_rows: bool) -> Iterator[Block]:
+def _item_blocks(items: Sequence[Any], are_rows: bool) -> Iterator[Entries]:
     """A row may have missing entries. Anything else is read just as `fit` reads it."""
     if all(isinstance(item, Number | str) for item in items):
         raise ValueError(_ONE_DATA_SET)
@@ -81,7 +81,7 @@ def _item_blocks(items: Sequence[Any], are_rows: bool) -> Iterator[Block]:
         rows = [_numbers(item, are_rows) for item in items[first:last]]
         owners = np.repeat(np.arange(last - first), [row.size for row in rows])
         read_alone = partial(_read_item, items[first:last], are_rows)
-        yield Block(last - first, owners, np.concatenate(rows, dtype=float), None, read_alone)
+        yield Entries(last - first, owners, np.concatenate(rows, dtype=float), None, read_alone)
 
 
 def _length(item: Any) -> int:

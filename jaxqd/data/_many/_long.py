@@ -10,7 +10,7 @@ from jaxqd.data._classes import is_count
 from jaxqd.data._counts import Counts
 from jaxqd.data._limits import check_data_sets
 from jaxqd.data._many._cells import as_numbers, is_numeric, observed
-from jaxqd.data._many._tables import Block, Tables, spans, tabulate
+from jaxqd.data._many._tables import Entries, Tables, spans, tables_of
 from jaxqd.data._pandas import no_column
 from jaxqd.data._tables import is_claim_rate
 from jaxqd.data._words import TALLY, frequency_columns, labels_rows, named, normalised
@@ -48,12 +48,12 @@ def grouped(keys: "list[pd.Series]", cells: "pd.Series", weights: "pd.Series | N
     order = np.argsort(owners, kind="stable")
     firsts = [key.iloc[order[offsets[:-1]]] for key in keys]
     labels = pd.MultiIndex.from_arrays(firsts) if keys[1:] else pd.Index(firsts[0])
-    return tabulate(labels, _blocks(order, offsets, cells, weights))
+    return tables_of(labels, _blocks(order, offsets, cells, weights))
 
 
 def _blocks(
     order: np.ndarray, offsets: np.ndarray, cells: "pd.Series", weights: "pd.Series | None"
-) -> Iterator[Block]:
+) -> Iterator[Entries]:
     values, tallies = as_numbers(cells), None if weights is None else as_numbers(weights)
 
     def read_alone(first: int, row: int) -> Counts:
@@ -65,7 +65,7 @@ def _blocks(
         rows = order[offsets[first] : offsets[last]]
         owners = np.repeat(np.arange(last - first), np.diff(offsets[first : last + 1]))
         own = None if tallies is None else tallies[rows]
-        yield Block(last - first, owners, values[rows], own, partial(read_alone, first))
+        yield Entries(last - first, owners, values[rows], own, partial(read_alone, first))
 
 
 def _find(frame: "pd.DataFrame", name: Hashable) -> "pd.Series":

@@ -9,7 +9,7 @@ import numpy as np
 from jaxqd.data._counts import Counts
 from jaxqd.data._limits import check_row
 from jaxqd.data._many._cells import as_numbers, is_numeric, observed
-from jaxqd.data._many._tables import BLOCK_ENTRIES, Block, spans
+from jaxqd.data._many._tables import BLOCK_ENTRIES, Entries, spans
 from jaxqd.data._words import frequency_columns, named
 
 if TYPE_CHECKING:
@@ -21,14 +21,14 @@ _FRAME_ENTRIES = 2**21
 _FEW_COLUMNS = 20
 
 
-def array_blocks(matrix: np.ndarray) -> Iterator[Block]:
+def array_blocks(matrix: np.ndarray) -> Iterator[Entries]:
     _check_is_real(matrix.dtype)
     for rows in _row_slices(matrix.shape, BLOCK_ENTRIES):
         part = matrix[rows]
         yield _of_rows(as_numbers(part.ravel()).reshape(part.shape), part.__getitem__)
 
 
-def frame_blocks(frame: "pd.DataFrame") -> Iterator[Block]:
+def frame_blocks(frame: "pd.DataFrame") -> Iterator[Entries]:
     _check_is_wide(frame)
     if (sparse := _stored_entries(frame)) is not None:
         yield from sparse_blocks(*sparse)
@@ -58,9 +58,9 @@ def _row_slices(shape: tuple[int, ...], entries: int) -> Iterator[slice]:
     return (slice(first, first + step) for first in range(0, shape[0], step))
 
 
-def _of_rows(numbers: np.ndarray, cells_of: Callable[[int], Any]) -> Block:
+def _of_rows(numbers: np.ndarray, cells_of: Callable[[int], Any]) -> Entries:
     owners = np.repeat(np.arange(len(numbers)), numbers.shape[1])
-    return Block(len(numbers), owners, numbers.ravel(), None, lambda row: observed(cells_of(row)))
+    return Entries(len(numbers), owners, numbers.ravel(), None, lambda row: observed(cells_of(row)))
 
 
 def _check_is_real(dtype: np.dtype) -> None:
@@ -105,7 +105,7 @@ def _stored_entries(frame: "pd.DataFrame") -> tuple[Any, bool] | None:
     return sparse.csc_array((stored, rows, starts), frame.shape), fills == {0}
 
 
-def sparse_blocks(matrix: Any, leaves_out_zeros: bool = True) -> Iterator[Block]:
+def sparse_blocks(matrix: Any, leaves_out_zeros: bool = True) -> Iterator[Entries]:
     _check_is_real(matrix.dtype)
     matrix = matrix.tocsr()
     for first, last in spans(matrix.indptr):
@@ -117,7 +117,7 @@ def sparse_blocks(matrix: Any, leaves_out_zeros: bool = True) -> Iterator[Block]
         owners = np.concatenate([np.repeat(rows, stored), rows])
         values = np.concatenate([part.data, np.where(zeros > 0, 0.0, np.nan)], dtype=float)
         weights = np.concatenate([np.ones(part.data.size), zeros])
-        yield Block(rows.size, owners, values, weights, partial(_stored_row, part))
+        yield Entries(rows.size, owners, values, weights, partial(_stored_row, part))
 
 
 def _stored_row(matrix: Any, row: int) -> Counts:

@@ -58,7 +58,7 @@ class Tables:
         return sizes
 
 
-class Block(NamedTuple):
+class Entries(NamedTuple):
     """The unchecked entries of `size` consecutive data sets, which `owners` numbers from 0.
 
     A value of NaN was not observed. Without `weights`, each entry is one observation. A data set
@@ -81,7 +81,7 @@ def spans(offsets: np.ndarray) -> Iterator[tuple[int, int]]:
         first = last
 
 
-def tabulate(labels: "pd.Index", blocks: Iterable[Block]) -> Tables:
+def tables_of(labels: "pd.Index", blocks: Iterable[Entries]) -> Tables:
     offsets, first = np.zeros(len(labels) + 1, np.int64), 0
     values, frequencies = [], []
     special: dict[int, Counts] = {}
@@ -130,7 +130,7 @@ def _is_plain(counts: Counts) -> bool:
     return bool(_is_valid(values, weights).all() and weights.any() and np.all(np.diff(values) > 0))
 
 
-def _plainly_valid(block: Block) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
+def _plainly_valid(block: Entries) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
     """The owners, values and frequencies of those data sets, and which ones are not among them."""
     size, owners, values, weights, _ = block
     is_valid = _is_valid(values, weights)
