@@ -180,7 +180,7 @@ def _add_fitting(command: Any, estimator: str, picture: str, *values: str) -> No
     )
     for option in values:
         _add_values(command, option)
-    command.add_argument("--plot", metavar="FILE", help=f"draw {picture} as PNG, PDF or SVG")
+    command.add_argument("--plot", metavar="FILE", help=f"draw {picture} as PNG, PDF, SVG or JPEG")
 
 
 def _add_values(command: Any, option: str) -> None:

@@ -1,5 +1,7 @@
 """One report on whether a new family can be trusted."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -74,7 +76,7 @@ class FamilyCheck:
     def __bool__(self) -> bool:
         return self.ok
 
-    def to_frame(self) -> "pd.DataFrame":
+    def to_frame(self) -> pd.DataFrame:
         """One row, with a column for each property."""
         import pandas as pd
 

@@ -1,5 +1,7 @@
 """Several families on the same data, in one table."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -46,7 +48,7 @@ def compare(
     trials: Any = None,
     missing: Missing = "raise",
     progress: bool | None = None,
-) -> "pd.DataFrame":
+) -> pd.DataFrame:
     """Fit each family, and list estimates, likelihood, AIC, BIC and tests of fit, best AIC first.
 
     Rows are named by family, or by the keys of a mapping. A family that cannot take the data
@@ -81,7 +83,7 @@ def compare(
 
 def compare_with_fits(
     families: Any, data: Any, estimator: Estimator, progress: bool | None = None
-) -> "pd.DataFrame":
+) -> pd.DataFrame:
     (members, names), counts = _named(families, check_is_family), as_counts(data)
     with _compiling_ahead(members, counts):
         return _table(names, [partial(fit, x, counts, estimator) for x in members], progress)
@@ -94,7 +96,7 @@ def compare_regressions(
     rows: SameRows,
     estimator: Estimator,
     progress: bool | None = None,
-) -> "pd.DataFrame":
+) -> pd.DataFrame:
     pairs = zip(members, formulas, strict=True)
     table = _table(names, [partial(rows.regress, *pair, estimator) for pair in pairs], progress)
     if rows.dropped:
@@ -115,7 +117,7 @@ def _named(families: Any, check: Callable[[Any], None]) -> tuple[list[Any], list
 
 def _table(
     names: list[str], fitters: list[Callable[[], Any]], progress: bool | None
-) -> "pd.DataFrame":
+) -> pd.DataFrame:
     import pandas as pd
 
     rows = []

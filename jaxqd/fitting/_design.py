@@ -1,5 +1,7 @@
 """A regression model with known coefficients, for efficiency and simulation studies."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -117,7 +119,7 @@ class Design:
         batch = self._truth.distribution(on_host(self._covariates).take([index]))
         return Distribution(self.family, tuple(batch._theta[:, 0]))
 
-    def _class_frame(self) -> "pd.DataFrame":
+    def _class_frame(self) -> pd.DataFrame:
         """The covariates of each class: the data's columns, or else the design's."""
         import pandas as pd
 

@@ -1,5 +1,7 @@
 """`fit` and `gof`: the checks around one table."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from functools import partial
 from typing import Any

@@ -1,5 +1,7 @@
 """`fit_many`: one family fitted to each of many data sets."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Mapping
 from typing import Any
 

@@ -1,5 +1,7 @@
 """`objective`: what `fit` minimises, as pure functions."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any

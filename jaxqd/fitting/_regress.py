@@ -1,5 +1,7 @@
 """`regress`: the checks around one traced regression."""
 
+from __future__ import annotations
+
 import os
 import warnings
 from collections.abc import Mapping

@@ -271,7 +271,8 @@ def _check_signs(token: _Token, text: str) -> None:
             second = spelled("{'mean': 'y ~ x', 'p0': '~ z'}")
             raise ValueError(
                 f"Formulas have no . or |. List the columns in place of {text!r}."
-                + f" For a second part, as in pscl, write {second}." * (token.text == "|")
+                + (token.text == "|")
+                * f" There are no random effects. For a second part, as in pscl, write {second}."
             )
         return
     if token.text in ("!", "%in%"):

@@ -1,5 +1,7 @@
 """The `family` decorator: from a user's functions to a checked `Family`."""
 
+from __future__ import annotations
+
 import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence

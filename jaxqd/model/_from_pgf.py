@@ -1,5 +1,7 @@
 """The `from_pgf` decorator: from a probability generating function to a `Family`."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace

@@ -1,5 +1,7 @@
 """Studies over several true models, sample sizes and estimators."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Iterable, Mapping
 from itertools import product

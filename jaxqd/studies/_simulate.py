@@ -1,5 +1,7 @@
 """`simulate`: the checks around a run of the engine."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Mapping
 from dataclasses import replace

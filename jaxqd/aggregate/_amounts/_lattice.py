@@ -1,5 +1,7 @@
 """The distribution of an amount, on a grid."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -119,7 +121,7 @@ class Lattice:
         levels = require(uniforms(key, shape), whole, lambda: self._refusal("sample"))
         return self._ask(_invert, levels)
 
-    def to_frame(self) -> "pd.DataFrame":
+    def to_frame(self) -> pd.DataFrame:
         """The `pmf` and `cdf` of each `amount`."""
         import pandas as pd
 

@@ -1,5 +1,7 @@
 """`fit_bivariate` and its result."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -58,7 +60,7 @@ def fit_bivariate(
     second: Family = families.poisson,
     init: Mapping[str, ArrayLike] | None = None,
     fixed: Mapping[str, ArrayLike] | None = None,
-) -> "BivariateFit":
+) -> BivariateFit:
     """Fit (N₀ + N₁, N₀ + N₂) to pairs of counts, by maximum likelihood from five starts.
 
     Args:
@@ -150,7 +152,7 @@ class BivariateFit(Fit):
         """
         return explained(self._grouped_test(cells, method), _TOO_FEW, 3)
 
-    def frequencies(self) -> "pd.DataFrame":
+    def frequencies(self) -> pd.DataFrame:
         """The observed and expected frequency of each pair in `data`."""
         import pandas as pd
 

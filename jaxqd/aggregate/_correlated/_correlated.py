@@ -3,6 +3,8 @@
 With probability ρ all claims are one and the same draw, and otherwise they are independent.
 """
 
+from __future__ import annotations
+
 from typing import Any
 
 import jax.numpy as jnp

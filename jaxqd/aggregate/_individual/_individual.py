@@ -1,5 +1,7 @@
 """The individual model: the total over independent policies."""
 
+from __future__ import annotations
+
 import math
 import warnings
 from functools import partial
