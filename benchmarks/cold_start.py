@@ -79,6 +79,7 @@ for make in (lambda e: edited(1, e), lambda e: edited(2, e), logpmf, long_tail, 
     work(make(0.0))
     print(statistics.median(seconds(lambda: work(make(e))) for e in (0.1, 0.2, 0.3)))
 """
+FIRST_ANSWER = "print(qd.fit(edited(1, 0.0), data).summary())"
 SIX = """
 six = [F.poisson, F.negative_binomial, F.generalized_poisson, F.polya_aeppli, F.sichel]
 qd.compare([*six, qd.zero_inflated(F.poisson)], data)
@@ -154,6 +155,16 @@ def row(job, before, now, unit="s", peer="first release"):
     print(f"{job:44}{now:8.2f} {unit:3}{peer} {before:.2f}, {before / now:.2f} times", flush=True)
 
 
+def first_answer(old, new):
+    """From starting Python to the summary of a user's own family."""
+    jobs = [(old, PRELUDE + FIRST_ANSWER), (new, PRELUDE + FIRST_ANSWER), (new, STATSMODELS)]
+    jobs.append((new, "import jax"))
+    rounds = [[run(folder, "-c", code)[1] for folder, code in jobs] for _ in range(5)]
+    before, now, peer, jax = map(statistics.median, zip(*rounds, strict=True))
+    row("a first answer, with imports", before, now)
+    row(f"the same (importing JAX takes {jax:.2f} s)", peer, now, peer="statsmodels")
+
+
 def edits(old, new):
     for order in (1, 2):
         times = [measured(folder, EDITS.format(order)) for folder in (old, new)]
@@ -221,6 +232,6 @@ def memory(_, new):
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         folders = install(Path(scratch))
-        for job in (edits, ways, compare, command, warm_fit, studies, memory):
+        for job in (first_answer, edits, ways, compare, command, warm_fit, studies, memory):
             if job.__name__ in sys.argv or len(sys.argv) == 1:
                 job(*folders)

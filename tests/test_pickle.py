@@ -175,6 +175,19 @@ def test_a_family_goes_by_value_with_the_values_that_it_was_made_with(monkeypatc
         np.testing.assert_allclose(family(lam=1.0).pmf(CELLS), stats.poisson.pmf(CELLS, mean))
 
 
+def test_a_jitted_phi_goes_by_value(monkeypatch):
+    main = script(
+        monkeypatch, "@qd.family(params=POSITIVE)\n@jax.jit\ndef f(i, lam): return lam / i"
+    )
+    saved = cloudpickle.dumps(main.f)
+    assert pickle.loads(pickle.dumps(main.f)) is main.f
+    forget()
+    restored = pickle.loads(saved)
+    assert restored is not main.f
+    assert restored.name == "f"
+    np.testing.assert_allclose(restored(lam=2.0).pmf(CELLS), stats.poisson.pmf(CELLS, 2))
+
+
 DEFINITIONS = [
     "f = qd.family(params=POSITIVE)(lambda i, lam: lam / (i + c()))",
     "f = qd.family(params=POSITIVE)(lambda i, lam: jax.jit(lambda x: jnp.sum(table * x))(lam) / i)",

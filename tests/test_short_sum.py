@@ -121,3 +121,14 @@ def test_it_gives_up_on_what_it_cannot_trust():
     assert np.isnan(short(unstable, [0.1], [40]))
     assert np.isnan(short(bare_zeta, [1], [1]))
     assert np.isnan(short(bare_poisson, [1], [300]))
+
+
+def test_an_atom_at_the_stop_is_seen_by_every_sum():
+    @qd.family(params=ONE, stop=80)
+    def top_coded(i, a):
+        return jnp.where(i == 80, jnp.exp(a + gammaln(80.0) - 79 * jnp.log(a)), a / i)
+
+    wanted = stats.poisson.logpmf(2, 12) - np.log(2)
+    found = top_coded(a=12).logpmf(2), short(top_coded, [12], [2])[0]
+    swept = jax.jit(lambda a: top_coded(a=a).logpmf([2, 3]))(12.0)[0]
+    np.testing.assert_allclose([*found, swept], wanted, 1e-12)

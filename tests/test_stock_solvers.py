@@ -37,6 +37,7 @@ def assert_as_default(family, estimator, solver, rtol=1e-7, **options):
         LBFGS,
         ADAM,
         optax.lookahead(optax.sgd(0.5, momentum=0.9), 5, 0.5),
+        optax.MultiSteps(ADAM, 2),
         slow(jaxopt.LevenbergMarquardt),
         slow(partial(jaxopt.GaussNewton, tol=1e-8)),
     ],
@@ -78,6 +79,14 @@ def test_an_overshoot_is_not_finite():
         fit = qd.fit(capped, DATA, solver=jaxopt.GaussNewton)
     assert fit.status == "not_finite"
     assert np.isnan(fit.params["lam"])
+
+
+def test_an_overshoot_to_an_edge_is_no_boundary():
+    data = table([120, 95, 60, 35, 20, 10, 6, 3, 1])
+    with pytest.warns(RuntimeWarning, match="not an optimum"):
+        fit = qd.fit(F.negative_binomial, data, qd.MLE(), {"size": 0.1}, solver=optax.sgd(100.0))
+    assert fit.status == "iteration_limit"
+    assert fit.params["size"] > 1e8
 
 
 def test_a_boundary_is_told_from_a_ridge():

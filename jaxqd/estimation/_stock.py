@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqd._arrays import choose, still
+from jaxqd._arrays import choose, may_hold, still
 from jaxqd._runtime import compiled, direct, namespace, on_host
 from jaxqd.estimation import _status
 from jaxqd.estimation._estimate import (
@@ -18,10 +18,11 @@ from jaxqd.estimation._estimate import (
     finish,
     first_stage,
     pose,
+    restart_from,
 )
 from jaxqd.estimation._estimators import MLE, Estimator
 from jaxqd.estimation._least_squares import loss, residuals
-from jaxqd.estimation._objectives import Quadratic
+from jaxqd.estimation._objectives import Likelihood, Objective, Quadratic
 from jaxqd.estimation._problem import Problem
 from jaxqd.estimation._sample import Sample
 from jaxqd.estimation._solver import judge, run_loop
@@ -34,6 +35,8 @@ _JAXOPT_DEFAULTS = ("maxiter", MAX_ITERATIONS), ("tol", 1e-8)
 _OPTAX_STEPS, _PATIENCE = 20_000, 500
 # It also ends at this gradient per observation, which is small enough to show a boundary.
 _FLAT = 1e-11
+# In log-likelihood, by which a point inside must beat one on an edge.
+_GAIN = 1e-3
 NO_RESIDUALS = "The MLE has a loss, but no residuals for a least-squares solver."
 
 
@@ -91,7 +94,7 @@ Stock = Jaxopt | Optax
 
 def as_stock(solver: Any, estimator: Estimator) -> Stock:
     """Neither library is imported to tell which this is from."""
-    if isinstance(solver, tuple) and hasattr(solver, "init") and hasattr(solver, "update"):
+    if not isinstance(solver, type) and hasattr(solver, "init") and hasattr(solver, "update"):
         return Optax(solver)
     if "residual_fun" in getattr(solver, "__dataclass_fields__", ()):
         if isinstance(solver, type):
@@ -141,10 +144,26 @@ def estimate_by(
     xp, exact = namespace(point), isinstance(estimator, MLE)
     path = xp.array([start, point])
     solution = judge(objective.local_model, path, problem, sample.counts.n, exact)
+    solution = _unless_stranded(objective, solution, problem, sample.counts.n)
     if first is not None and isinstance(objective, Quadratic):
         solution = after_first_stage(objective, first, solution)
     point = choose(solution.status == _status.NOT_FINITE, start, solution.point)
     return finish(posed, sample, init, solution._replace(point=point, iterations=steps))
+
+
+def _unless_stranded(
+    objective: Objective, solution: Solution, problem: Problem, n: Any
+) -> Solution:
+    """Far out on any edge the gradient vanishes, so a solver may only have overshot to there."""
+    is_flat = (solution.status == _status.BOUNDARY) | (solution.status == _status.NOT_IDENTIFIED)
+    if not may_hold(is_flat):
+        return solution
+    point, problem = still((solution.point, problem))
+    inside = restart_from(objective.structure, point, solution.status)
+    own = objective.solve(inside, problem, exact=isinstance(objective, Likelihood))
+    is_better = (own.status == _status.CONVERGED) | (n * (solution.value - own.value) > _GAIN)
+    status = choose(is_flat & is_better, _status.ITERATION_LIMIT, solution.status)
+    return solution._replace(status=status)
 
 
 @compiled(static=2)

@@ -97,8 +97,7 @@ def objective(
 
     The result has `start`, an unconstrained vector, and the pure functions `residuals(z)`,
     `loss(z)` and `params(z)`. They work under `jit`, `vmap` and both modes of differentiation.
-    The loss is NaN where the family is undefined, as outside a constraint. The arguments are
-    those of `fit`.
+    The loss is NaN outside a constraint. The arguments are those of `fit`.
 
     >>> import jaxqd as qd
     >>> target = qd.objective(qd.families.poisson, qd.datasets.load("horse_kicks"), qd.MLE())

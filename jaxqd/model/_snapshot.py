@@ -11,13 +11,30 @@ def snapshot(value: Any) -> Any:
     """It is shallow: a function keeps the values that it names, but not what is inside them."""
     if isinstance(value, FunctionType):
         return _Function(value)
+    if callable(value) and "__name__" in getattr(value, "__dict__", ()):
+        return value if isinstance(value, type) else _Wrapper(value)
     if isinstance(value, Mapping):
         return dict(value)
     return value if callable(value) else copy(value)
 
 
 def original(kept: Any) -> Any:
-    return kept.function if isinstance(kept, _Function) else kept
+    return kept.function if isinstance(kept, _Function | _Wrapper) else kept
+
+
+class _Wrapper:
+    """A callable such as `jax.jit` makes, whose own pickle would lose its name."""
+
+    def __init__(self, function: Any) -> None:
+        self.function = function
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _named, (self.function, self.function.__name__)
+
+
+def _named(function: Any, name: str) -> Any:
+    function.__name__ = name
+    return function
 
 
 class _Function:
