@@ -166,20 +166,23 @@ def _top_level(
 def compiler_options(
     long_running: bool = False, small: bool = False, batched: bool = False
 ) -> dict[str, Any]:
-    """XLA options for the version on which they were measured.
+    """XLA options for the versions on which they were measured.
 
-    The YNNPACK kernels are slow on small arrays. The older fusion emitters compile a third sooner,
-    and run a fifth slower, which matters only if a program is `long_running`. A `small` one gains
-    nothing from being compiled in parts. A `batched` one has many short sums, which could not fuse
-    with their terms if they were summed as trees, and it has a core to itself.
+    The YNNPACK kernels are slow on small arrays. The older fusion emitters, which only 0.10 has,
+    compile a third sooner and run a fifth slower, which matters only if a program is
+    `long_running`. A `small` one gains nothing from being compiled in parts. A `batched` one has
+    many short sums, which could not fuse with their terms if they were summed as trees, and it has
+    a core to itself.
     """
-    if jax.default_backend() != "cpu" or jax.__version_info__[:2] != (0, 10):
+    version = jax.__version_info__[:2]
+    if jax.default_backend() != "cpu" or version not in ((0, 10), (0, 12)):
         return {}
     options: dict[str, Any] = {
-        "xla_cpu_use_fusion_emitters": long_running,
         "xla_cpu_experimental_ynn_fusion_type": "",
         "xla_cpu_prefer_vector_width": 512,
     }
+    if version == (0, 10):
+        options["xla_cpu_use_fusion_emitters"] = long_running
     if small or batched:
         options |= {"xla_cpu_parallel_codegen_split_count": 1, "xla_backend_optimization_level": 1}
     if batched:

@@ -13,8 +13,6 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
-from jaxqd._runtime import compiler_options
-
 # Those that need no library routine. Sorts, scatters, transforms and matrix products do.
 _SELF_CONTAINED = frozenset(
     """
@@ -48,10 +46,9 @@ def natively(function: Callable[..., Any], *arguments: Any, products: bool = Fal
     shapes, inputs = [x.shape for x in arguments], [x if x.size else None for x in arguments]
     (first, *rest), tree = jax.tree.flatten(call(inputs))
     allowed = _SELF_CONTAINED | ({"dot_general"} if products else set())
-    # Under this setting, constants become inputs too.
-    can_mark = compiler_options() and not jax.config.values.get(
-        "jax_use_simplified_jaxpr_constants"
-    )
+    can_mark = jax.default_backend() == "cpu" and jax.__version_info__[:2] == (0, 10)
+    # Under this setting, which is the default in 0.12, constants become inputs too.
+    can_mark &= not jax.config.values.get("jax_use_simplified_jaxpr_constants")
     if can_mark and _primitives(call.trace(inputs).jaxpr.jaxpr) <= allowed:
         first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
     return jax.tree.unflatten(tree, lax.optimization_barrier([first, *rest]))[0]
