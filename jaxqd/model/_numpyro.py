@@ -18,8 +18,8 @@ except ModuleNotFoundError as error:
     if error.name != "numpyro":
         raise
     raise ModuleNotFoundError(
-        "to_numpyro() needs NumPyro, which is not installed. It comes with the extra: "
-        'pip install "jaxqd[numpyro]", or ".[numpyro]" in a clone.',
+        "to_numpyro() needs NumPyro, which is not installed. Run pip install numpyro, or install "
+        "the extra jaxqd[numpyro].",
         name=error.name,
     ) from None
 
