@@ -165,6 +165,7 @@ def test_moments_are_infinite_where_they_do_not_exist():
         assert_allclose(distribution.var(), variance, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_tails_and_samples_agree_with_the_pmf():
     distribution = catalogue.poisson_pareto(shape=3, scale=8)
     cdf = np.cumsum(distribution.pmf(RUN))
@@ -209,6 +210,7 @@ def test_polynomials_alone_give_the_catalogues_pmf():
             )
 
 
+@pytest.mark.slow
 def test_both_ends_may_be_parameters():
     @mixed_poisson(
         params={"lower": qd.positive, "upper": qd.positive},

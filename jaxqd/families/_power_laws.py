@@ -20,7 +20,10 @@ _BERNOULLI = (1 / 12, -1 / 720, 1 / 30240, -1 / 1209600, 1 / 47900160)
 
 
 def _zeta_logpmf(k: Array, rho: Array) -> Array:
-    return -(rho + 1) * jnp.log(k) - jnp.log(special.zeta(rho + 1, 1.0))
+    # Near the pole, ρ + 1 has lost ρ's digits, so Laurent's series takes over.
+    series = 1 / rho + 0.5772156649015329 + rho * (0.0728158454836767 - 0.0048451815964362 * rho)
+    total = jnp.where(rho < 1e-3, series, special.zeta(jnp.where(rho < 1e-3, 2.0, rho + 1), 1.0))
+    return -(rho + 1) * jnp.log(k) - jnp.log(total)
 
 
 @family(params={"rho": positive}, start=1, logpmf=_zeta_logpmf)

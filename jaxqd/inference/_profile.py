@@ -256,7 +256,10 @@ def _with_next_stride(walk: _Walk, mark: _Mark, target: Any, limit: Any) -> _Wal
     xp, (inside, root), last = namespace(walk, mark), walk.inside, walk.last
     secant = (target - mark.root) * (mark.distance - last.distance) / (mark.root - last.root)
     secant, gap = secant + (mark.distance - inside), walk.outside - inside
-    longest = xp.minimum(3 * xp.maximum(walk.stride, inside), _LONGEST_STRIDE)
+    # With separated data the fit may have stopped hundreds of units out.
+    longest = xp.minimum(
+        3 * xp.maximum(walk.stride, inside), xp.maximum(_LONGEST_STRIDE, inside / 16)
+    )
     is_usable = (secant > 0) & (secant < xp.minimum(gap, longest))
     stride = choose(is_usable, secant, xp.minimum(gap / 2, longest))
     # A jump may be only a poor start for the others, so its far side is tried again from near by.
