@@ -81,14 +81,14 @@ def pose(
     structure: Structure, estimator: Estimator, width: int, sample: Sample, init: Any
 ) -> Posed:
     chosen = structure.coefficients(still(init))
-    window = None
+    window: Any = None
     if not isinstance(estimator, MLE):
         window = lay_out(structure.family, estimator, width, sample)
     starts, frame = _starts(structure, estimator, width, still(sample), still(window), chosen)
     likelihood, problem = Likelihood.of(structure, sample, frame)
     # Among several tops, the range alone would prefer one with nearly all its mass outside.
     start = _chosen_start(likelihood, problem, starts, chosen)
-    if window is not None and not isinstance(estimator, MLE):
+    if not isinstance(estimator, MLE):
         distance, problem = distance_problem(structure, estimator, window, sample, frame)
         return Posed(distance, start, problem, (window.lower, window.upper))
     xp, data = namespace(sample), sample.pooled

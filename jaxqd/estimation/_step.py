@@ -31,8 +31,8 @@ _STOCK_TOLERANCE = (1e-4, 1e-2)
 _NEGLIGIBLE_SLOPE = 1e-8
 # Along some ridges the data never stop feeling a parameter that runs to 0. A long search holds it.
 _GONE, _LONG_SEARCH = -80.0, 64
-# Of the whole log-likelihood, in that many steps.
-_NEGLIGIBLE_GAIN = 1e-3
+# Of the whole log-likelihood: in that many steps, or over another solver's point.
+NEGLIGIBLE_GAIN = 1e-3
 
 
 class LocalModel(NamedTuple):
@@ -176,7 +176,7 @@ class Safeguard:
         is_due = state.iter_num % _LONG_SEARCH == _LONG_SEARCH - 1
         milestone, is_idle = choose(is_due, model.value, state.milestone), np.False_
         if self.point_only and trial.value is not None:
-            is_idle = is_due & (self.n * (state.milestone - model.value) < _NEGLIGIBLE_GAIN)
+            is_idle = is_due & (self.n * (state.milestone - model.value) < NEGLIGIBLE_GAIN)
         stalled, failed = radius < 1e-11, first & ~finite
         was_regular = state.was_regular | (accept & ~weak)
         hit_wall = ~finite | (state.hit_wall & (radius < 1e-3))

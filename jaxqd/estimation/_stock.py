@@ -26,7 +26,7 @@ from jaxqd.estimation._objectives import Likelihood, Objective, Quadratic
 from jaxqd.estimation._problem import Problem
 from jaxqd.estimation._sample import Sample
 from jaxqd.estimation._solver import judge, run_loop
-from jaxqd.estimation._step import MAX_ITERATIONS, Solution
+from jaxqd.estimation._step import MAX_ITERATIONS, NEGLIGIBLE_GAIN, Solution
 from jaxqd.estimation._structure import Structure
 
 # For a jaxopt class, whose own defaults stop after 30 steps.
@@ -35,8 +35,6 @@ _JAXOPT_DEFAULTS = ("maxiter", MAX_ITERATIONS), ("tol", 1e-8)
 _OPTAX_STEPS, _PATIENCE = 20_000, 500
 # It also ends at this gradient per observation, which is small enough to show a boundary.
 _FLAT = 1e-11
-# In log-likelihood, by which a point inside must beat one on an edge.
-_GAIN = 1e-3
 NO_RESIDUALS = "The MLE has a loss, but no residuals for a least-squares solver."
 
 
@@ -161,7 +159,8 @@ def _unless_stranded(
     point, problem = still((solution.point, problem))
     inside = restart_from(objective.structure, point, solution.status)
     own = objective.solve(inside, problem, exact=isinstance(objective, Likelihood))
-    is_better = (own.status == _status.CONVERGED) | (n * (solution.value - own.value) > _GAIN)
+    gain = n * (solution.value - own.value)
+    is_better = (own.status == _status.CONVERGED) | (gain > NEGLIGIBLE_GAIN)
     status = choose(is_flat & is_better, _status.ITERATION_LIMIT, solution.status)
     return solution._replace(status=status)
 

@@ -21,7 +21,7 @@ from jaxqd._runtime import (
     warn_if_float32,
 )
 from jaxqd.data._counts import as_counts
-from jaxqd.estimation import _least_squares
+from jaxqd.estimation import _least_squares, _status
 from jaxqd.estimation._estimators import DEFAULT_ESTIMATOR, Estimator
 from jaxqd.estimation._labels import has_two_labellings, relabelling
 from jaxqd.estimation._objectives import Conditional, Likelihood
@@ -119,7 +119,9 @@ def objective(
         if not np.isfinite(_least_squares.loss(own, start, problem)):
             check_start(structure, known, start)
             raise ValueError(f"{NO_START} The loss of {family.name} is not finite at the best.")
-        check_closed_forms(structure, problem.chart(structure, start).theta, np.ones(1))
+        # A start may lie as far out as a fit on a boundary.
+        theta = problem.chart(structure, start).theta
+        check_closed_forms(structure, theta, np.array([_status.BOUNDARY]))
         if isinstance(own, Conditional):
             size = len(_least_squares.residuals(own, start, problem))
             rows = _least_squares.rows_in_use(own, problem, size)

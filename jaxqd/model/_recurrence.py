@@ -107,8 +107,8 @@ class Recurrence:
         phi = self.coefficients(theta, jnp.asarray(RISE_PROBES))
         growth = jnp.where(jnp.all(phi >= 0, axis=0), jnp.sum(phi, axis=0) - 1, 0.0)
         # The last probes fall on the stop, where a top code may put an atom.
-        at_stop = self.stop if self.stop < RISE_PROBES[-1] else 0.0
-        return jnp.maximum(last_rise(growth, 1e-14, self.stop), at_stop * (growth[-1] > 1e-14))
+        at_stop, noise = self.stop if self.stop < RISE_PROBES[-1] else 0.0, 1e-14
+        return jnp.maximum(last_rise(growth, noise, self.stop), at_stop * (growth[-1] > noise))
 
     def far(self, theta: Array, cells: Array) -> Far:
         if not self.is_product:
