@@ -187,3 +187,8 @@ def test_correlated_sums_warn_of_neglected_claims_too():
     for total in (correlated_sum(2, claim, 0.0, 400), reinsurer_total(2, claim, 1, 0.0, 400)):
         with pytest.warns(RuntimeWarning, match="were left out"):
             total.logpmf(300)
+
+
+def test_the_check_for_neglected_claims_refuses_nothing():
+    total = compound(F.poisson(lam=200), discretize(stats.expon(), 1, 30, "lower"), 256)
+    assert total.logpmf(1000.5) == -np.inf

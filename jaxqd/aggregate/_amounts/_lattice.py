@@ -170,7 +170,7 @@ class Lattice:
         logs = self._ask(query, x)
         if not is_traced(logs) and np.any(error := np.asarray(self._neglected)):
             # A claim that was left out adds to a cell only if the other claims stay below it.
-            share = np.asarray(self.cdf(x)) if query is queries.logpmf else 1.0
+            share = self._or_nan(queries.cdf, as_floats(x)) if query is queries.logpmf else 1.0
             if np.any((np.exp(logs) < 1e3 * error * share) & np.isfinite(logs)):
                 message = (
                     f"{query.__name__} may be inaccurate there: large claims of probability "
